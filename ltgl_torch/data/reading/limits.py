@@ -1,0 +1,27 @@
+"""Size limits, checked before the work that they bound."""
+
+from __future__ import annotations
+
+MAX_BYTES = 2**30
+# Workbooks are parsed cell by cell in Python, some ten times slower than text.
+MAX_WORKBOOK_BYTES = 2**28
+MAX_CELLS = 50_000_000
+MAX_COLUMNS = 50_000
+
+_ADVICE = "Save only the rows and columns you need, or load the data yourself and call fit(X, y)."
+
+
+def check_bytes(size: int, *, workbook: bool = False) -> None:
+    limit = MAX_WORKBOOK_BYTES if workbook else MAX_BYTES
+    if size > limit:
+        kind = "a workbook (CSV and Parquet files may be larger)" if workbook else "a file"
+        raise ValueError(
+            f"The contents exceed {limit / 2**20:,.0f} MiB, the limit for {kind}. {_ADVICE}"
+        )
+
+
+def check_cells(n_cells: int, n_columns: int = 1) -> None:
+    if n_columns > MAX_COLUMNS:
+        raise ValueError(f"The table exceeds the limit of {MAX_COLUMNS:,} columns. {_ADVICE}")
+    if n_cells > MAX_CELLS:
+        raise ValueError(f"The table exceeds the limit of {MAX_CELLS:,} cells. {_ADVICE}")

@@ -1,0 +1,126 @@
+"""Named columns of uninterpreted cells: what every file format is turned into."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import dataclass, field, replace
+from difflib import get_close_matches
+from fnmatch import fnmatchcase
+from functools import cached_property
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ltgl_torch.data.reading.wording import listing, option, quote
+
+
+def matches(cells: pa.Array, pattern: str) -> np.ndarray:
+    """Which cells match the whole pattern, in either case."""
+    found = pc.match_substring_regex(cells, f"(?i)^(?:{pattern})$")
+    return found.to_numpy(zero_copy_only=False)
+
+
+def among(cells: pa.Array, texts: list[str]) -> np.ndarray:
+    return pc.is_in(cells, pa.array(texts, pa.string())).to_numpy(zero_copy_only=False)
+
+
+@dataclass(eq=False)
+class Column:
+    name: str
+    # Trimmed text, or numbers where the format gives a whole column one type.
+    cells: pa.Array
+    # The cells that a workbook stores as numbers: their text always has a decimal point.
+    stored_as_number: np.ndarray | None = None
+    named: bool = True
+    # A heading that spans this column and its neighbours, above their names.
+    heading: str = ""
+    # The order of an ordered categorical.
+    categories: list[str] | None = None
+
+    @property
+    def is_text(self) -> bool:
+        return pa.types.is_string(self.cells.type)
+
+    @cached_property
+    def text(self) -> pa.Array:
+        return self.cells if self.is_text else self.cells.cast(pa.string()).fill_null("")
+
+    def take(self, rows: np.ndarray) -> Column:
+        stored = None if self.stored_as_number is None else self.stored_as_number[rows]
+        return replace(self, cells=self.cells.take(rows), stored_as_number=stored)
+
+    def sample(self, size: int = 1000) -> Column:
+        """Evenly spread cells that are not empty, enough to tell what the column holds."""
+        filled = pc.not_equal(self.cells, "") if self.is_text else self.cells.is_valid()
+        rows = np.flatnonzero(filled.to_numpy(zero_copy_only=False))
+        return self.take(rows[:: max(1, len(rows) // size)])
+
+    def locate(self, row: int, row_numbers: np.ndarray) -> str:
+        """A cell and its place, for a message."""
+        cell = quote(self.text[int(row)].as_py())
+        return f"{cell} in row {row_numbers[row]} of column {quote(self.name)}"
+
+
+@dataclass(eq=False)
+class Table:
+    columns: list[Column]
+    # Each row's number as an editor or a spreadsheet shows it.
+    row_numbers: np.ndarray
+    notes: list[str] = field(default_factory=list)
+    # What was detected: format, encoding, delimiter, sheet.
+    source: dict[str, str] = field(default_factory=dict)
+    # The times, where the format itself says which they are.
+    time: Column | None = None
+
+    def __post_init__(self) -> None:
+        taken = {column.name for column in self.columns}
+        seen: Counter[str] = Counter()
+        for column in self.columns:
+            name = column.name
+            if seen[name]:
+                while (new := f"{name}.{seen[name]}") in taken:
+                    seen[name] += 1
+                column.name = new
+                taken.add(new)
+                self.notes.append(f"Another column is also named {quote(name)}: now {quote(new)}.")
+            seen[name] += 1
+
+    @cached_property
+    def _by_name(self) -> dict[str, Column]:
+        return {column.name: column for column in self.columns}
+
+    def get(self, name: str) -> Column | None:
+        """The column of this name, or else the only one that differs in case or spacing."""
+        if name in self._by_name:
+            return self._by_name[name]
+        wanted = name.casefold().split()
+        alike = [column for column in self.columns if column.name.casefold().split() == wanted]
+        return alike[0] if len(alike) == 1 else None
+
+    def find(self, name: str, asked_by: str) -> Column:
+        if column := self.get(name):
+            return column
+        close = get_close_matches(name, self._by_name, n=1)
+        raise ValueError(
+            f"{option(asked_by)} names {quote(name)}, but there is no such column. "
+            + (f"Did you mean {quote(close[0])}? " if close else "")
+            + f"The columns are {self.names()}. If these are not the names, give the row that "
+            f"holds them with {option('header_row')}."
+        )
+
+    def select(self, selector: str, asked_by: str) -> list[Column]:
+        """The columns meant by a name, a range ``first:last`` or a pattern with ``*``."""
+        if column := self.get(selector):
+            return [column]
+        first, colon, last = selector.partition(":")
+        if colon:
+            begin = self.columns.index(self.find(first, asked_by)) if first else 0
+            end = self.columns.index(self.find(last, asked_by)) + 1 if last else None
+            found = self.columns[begin:end]
+        else:
+            found = [column for column in self.columns if fnmatchcase(column.name, selector)]
+        return found or [self.find(selector, asked_by)]
+
+    def names(self) -> str:
+        return listing((quote(column.name) for column in self.columns), most=12)

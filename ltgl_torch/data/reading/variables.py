@@ -1,0 +1,123 @@
+"""Decide which columns are variables, and say why the others are not."""
+
+from __future__ import annotations
+
+import re
+
+import numpy as np
+import pyarrow as pa
+
+from ltgl_torch.data.reading.dates import holds_dates
+from ltgl_torch.data.reading.numbers import MISSING, holds_numbers
+from ltgl_torch.data.reading.table import Column, Table, among, matches
+from ltgl_torch.data.reading.wording import listing, option, quote
+
+_UNITS = "sample|subject|patient|animal|mouse|donor|experiment|trial|run|row|plate|well|group|obs"
+# Matched against a name's words, and only for columns of whole numbers. "ID3" is a gene.
+_IDENTIFIER = re.compile(
+    r"(.* )?(id|replicates?|replica|rep|batch)( (no|nr|number))?|unnamed \d+|(sample|subject)id"
+    rf"|({_UNITS})( (no|nr|number|index))?|index|idx|nr|year|quarter|month|week|day|hour"
+    r"|time( ?(point|stamp|step))?|"
+)
+_DETAILS = re.compile(r"sample|meta ?data|detail|annotation|info|design|descri", re.IGNORECASE)
+
+
+def choose_variables(
+    table: Table,
+    roles: dict[Column, str],
+    *,
+    columns: list[str],
+    drop: list[str],
+    keep: list[str],
+    marks: list[str],
+) -> tuple[list[Column], dict[str, str]]:
+    """The variables, and a reason for each other column. ``roles`` are already spoken for."""
+    chosen = dict.fromkeys(c for selector in columns for c in table.select(selector, "columns"))
+    dropped = {c for selector in drop for c in table.select(selector, "drop")}
+    kept = dict.fromkeys(c for selector in keep for c in table.select(selector, "keep"))
+    forced = {*kept, *filter(None, map(table.get, columns))}
+    candidates = {**chosen, **kept} if columns else dict.fromkeys(table.columns)
+
+    reasons: dict[Column, str] = {}
+    labels = set()
+    for column in table.columns:
+        if column in roles and column not in kept:
+            reasons[column] = roles[column]
+        elif column in dropped:
+            reasons[column] = "dropped"
+        elif column not in candidates:
+            reasons[column] = "not selected"
+        elif column not in forced and (reason := _not_a_variable(column, table, marks)):
+            reasons[column] = reason
+            if reason != "empty":
+                labels.add(column)
+
+    variables = [column for column in candidates if column not in reasons]
+    for column in _among_labels(table, variables, labels, roles):
+        if column not in forced:
+            reasons[column] = f"under the heading {quote(column.heading)}"
+    variables = [column for column in variables if column not in reasons]
+    left_out = {column.name: reasons[column] for column in table.columns if column in reasons}
+    if not variables:
+        why = listing(f"{quote(name)} ({reason})" for name, reason in left_out.items())
+        raise ValueError(
+            f"No column is left as a variable: {why}. Name the variables with {option('columns')}."
+        )
+    _note_doubts(table, [column for column in variables if column not in forced], labels)
+    return variables, left_out
+
+
+def _not_a_variable(column: Column, table: Table, marks: list[str]) -> str | None:
+    if table.source["format"] in ("npy", "npz"):
+        return None
+    sample = column.sample()
+    absent = among(sample.text, MISSING + marks)
+    if absent.all():
+        if among(column.text, MISSING + marks).all():
+            return "empty"
+        sample = column.take(np.flatnonzero(~among(column.text, MISSING + marks)))
+    if holds_dates(sample):
+        return "dates"
+    if not holds_numbers(sample, marks):
+        return "text"
+    present = sample.text.filter(~among(sample.text, MISSING))
+    if matches(present, r"-?\d+([.,]0)?|\d*[a-z].*").all():
+        words = re.sub(r"(?<=[a-z])(?=[A-Z])|[\W_]+", " ", column.name).lower().strip()
+        if _IDENTIFIER.fullmatch(words) or _counts_rows(column):
+            return "identifier"
+        others_named = any(other.named for other in table.columns)
+        if column is table.columns[0] and not column.named and others_named:
+            return "identifier"
+    return None
+
+
+def _counts_rows(column: Column) -> bool:
+    if len(column.cells) < 8 or not matches(column.text, r"\d{1,18}").all():
+        return False
+    steps = np.diff(column.text.cast(pa.int64()).to_numpy())
+    return bool((steps == 1).all() or (steps == -1).all())
+
+
+def _among_labels(
+    table: Table, variables: list[Column], labels: set[Column], roles: dict[Column, str]
+) -> list[Column]:
+    """Variables under a first heading, such as "Sample details", that mostly covers labels."""
+    heading = table.columns[0].heading
+    section = {column for column in table.columns if column.heading == heading}
+    inside = [column for column in variables if column in section]
+    mostly_labels = len(section & {*labels, *roles}) >= len(section) / 2
+    if _DETAILS.search(heading) and mostly_labels and len(inside) < len(variables):
+        return inside
+    return []
+
+
+def _note_doubts(table: Table, variables: list[Column], labels: set[Column]) -> None:
+    position = {column: index for index, column in enumerate(table.columns)}
+    last_label = max((position[column] for column in labels), default=-1)
+    early = [column for column in variables if position[column] < last_label]
+    if early and len(early) < len(variables) / 2:
+        table.notes.append(
+            f"Kept as variables, though they stand among the labels: "
+            f"{listing(quote(column.name) for column in early)}. If they only describe the "
+            f"samples, use {option('drop')}."
+        )

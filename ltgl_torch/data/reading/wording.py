@@ -1,0 +1,32 @@
+"""Pieces of the reader's messages."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+
+def option(name: str) -> str:
+    """An option's name for both kinds of user: ``day_first (--day-first)``."""
+    return f"{name} (--{name.replace('_', '-')})"
+
+
+def count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def quote(text: object) -> str:
+    """A user's text, shortened and with control characters escaped."""
+    text = str(text)
+    return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def listing(items: Iterable[object], most: int = 8) -> str:
+    shown = [str(item) for item in items]
+    rest = f" and {len(shown) - most:,} more" if len(shown) > most else ""
+    return ", ".join(shown[:most]) + rest
+
+
+def check_choice(name: str, value: object, choices: tuple[object, ...]) -> None:
+    if value not in choices:
+        valid = ", ".join(repr(choice) for choice in choices if choice is not None)
+        raise ValueError(f"{option(name)} must be one of {valid}, not {value!r}.")
