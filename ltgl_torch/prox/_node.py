@@ -1,0 +1,118 @@
+"""The row-column overlap norm and its prox, through one weight per node.
+
+Both minimise ``φ(w) = Σ_j w_j / 2 + Σ_ij a_ij² / (4 (w_i + w_j + h_ij))`` over ``w ≥ 0``, where
+``h`` is half the step, or nearly zero for the norm. With ``q_j = Σ_i a_ij² / (w_i + w_j + h_ij)²``
+the minimiser has ``q_j ≤ 1``, with equality where ``w_j > 0``.
+"""
+
+import torch
+from torch import Tensor
+
+from ._tensors import Step, as_step, diagonal, is_free_to_read, outer_sum, symmetrize, tiny
+
+_WARM_UP_ROUNDS = 4
+# The CPU stops at convergence, mostly within 10 rounds. A device runs a fixed number, because
+# asking would stall it.
+_MAX_ROUNDS_CPU = 200
+_ROUNDS_DEVICE = 40
+# Relative to the largest entry. It keeps φ finite and moves the norm by less than round-off.
+_SMOOTHING = 1e-15
+# The Hessian is singular when the changed edges form a bipartite graph.
+_RIDGE = 1e-11
+_STATIONARY = 1e-11
+
+
+def refine_node_weights(a: Tensor, half_step: Tensor, w: Tensor) -> Tensor:
+    """Move every weight at once, by a Newton step on ``q_j^(-1/2) = 1`` with all moving alike."""
+    spans = outer_sum(w).add_(half_step)
+    squares = (a / spans).square_()
+    q = squares.sum(-1)
+    slope = squares.div_(spans).sum(-1).clamp_min_(tiny(a))
+    return torch.addcdiv(w, q * (q.sqrt() - 1), slope, value=0.5).clamp_min_(0)
+
+
+def _newton_candidates(a: Tensor, spans: Tensor, w: Tensor) -> tuple[Tensor, Tensor]:
+    """Return trial points along projected Newton directions, and how far ``w`` is from optimal."""
+    squares = (a / spans).square_()
+    q = squares.sum(-1)
+    hessian = squares.div_(spans)
+    slope = hessian.sum(-1).clamp_min_(1e-200)
+    error = torch.where(w > 0, (q - 1).abs(), q - 1).amax(-1)
+    secular = q * (q.sqrt() - 1)
+    free = (w + 0.5 * (q - 1) / slope > 0).to(a.dtype)
+    hessian.mul_(free.unsqueeze(-1)).mul_(free.unsqueeze(-2))
+    diagonal(hessian).add_(slope, alpha=1 + _RIDGE)
+    targets = torch.stack([secular, 0.5 * (q - 1)], -1) * free.unsqueeze(-1)
+    moves = torch.cholesky_solve(targets, torch.linalg.cholesky_ex(hessian).L)
+    bold, plain = (moves - (w * (1 - free)).unsqueeze(-1)).unbind(-1)
+    # A weight at zero cannot block the step: the projection holds it there.
+    reach = torch.where((plain < 0) & (w > 0), -w / plain, 1.0).amin(-1, keepdim=True).clamp_max(1)
+    trials = [bold, plain * reach, plain * (0.3 * reach), 0.5 * secular / slope, w * (q.sqrt() - 1)]
+    return (w + torch.stack(trials)).clamp_min_(0), error
+
+
+def node_weights(a: Tensor, half_step: Tensor) -> Tensor:
+    """Minimise φ by projected Newton, in float64 whatever the input's dtype."""
+    scale = a.abs().amax((-2, -1), keepdim=True).double().clamp_min(1e-290)
+    unit, half_step = a / scale, (half_step / scale).clamp(_SMOOTHING, 1e50)
+    w = 0.5 * torch.linalg.vector_norm((unit.abs() - half_step).clamp_min_(0), dim=-1)
+    for _ in range(_WARM_UP_ROUNDS):
+        w = refine_node_weights(unit, half_step, w)
+    on_host = is_free_to_read(a)
+    for _ in range(_MAX_ROUNDS_CPU if on_host else _ROUNDS_DEVICE):
+        spans = outer_sum(w).add_(half_step)
+        trials, error = _newton_candidates(unit, spans, w)
+        if on_host and (error <= _STATIONARY).all():
+            break
+        # The change in φ, written without subtracting two values of φ.
+        moves = trials - w
+        gains = outer_sum(moves).div_(outer_sum(trials).add_(half_step)).mul_(unit.square() / spans)
+        change = (0.5 * moves.sum(-1) - 0.25 * gains.sum((-2, -1))).nan_to_num(torch.inf)
+        # Newton's own point wins whenever round-off hides the difference.
+        change[0] -= 1e-15 * moves[0].abs().sum(-1).nan_to_num(0.0)
+        w = trials.take_along_dim(change.argmin(0)[None, :, None], 0)[0]
+    return (w * scale.squeeze(-1)).to(a.dtype)
+
+
+def shrink_by_nodes(a: Tensor, half_step: Tensor, w: Tensor) -> Tensor:
+    """Return the prox that belongs to the weights ``w``."""
+    sums = outer_sum(w)
+    return sums.div_((sums + half_step).clamp_min_(tiny(a))).mul_(a)
+
+
+def node_norm(x: Tensor) -> Tensor:
+    """Evaluate ``min Σ_j ‖V_·j‖₂`` over ``V + Vᵀ = x``.
+
+    Parameters
+    ----------
+    x : Tensor of shape (k, d, d)
+        Only its symmetric part is used.
+
+    Returns
+    -------
+    Tensor of shape (k,)
+    """
+    a = symmetrize(x.double())
+    smoothing = (_SMOOTHING * a.abs().amax((-2, -1), keepdim=True)).clamp_min(tiny(a))
+    w = node_weights(a, smoothing)
+    value = 0.5 * w.sum(-1) + 0.25 * (a * (a / (outer_sum(w) + smoothing))).sum((-2, -1))
+    return value.to(x.dtype)
+
+
+def prox_node(v: Tensor, step: Step) -> Tensor:
+    """Shrink whole nodes: the prox of `node_norm`.
+
+    Parameters
+    ----------
+    v : Tensor of shape (k, d, d)
+        Only its symmetric part is used.
+    step : float or Tensor
+
+    Returns
+    -------
+    Tensor
+        ``v_ij (w_i + w_j) / (w_i + w_j + step / 2)``, where ``w ≥ 0`` minimises
+        ``Σ_j w_j / 2 + Σ_ij v_ij² / (4 (w_i + w_j + step / 2))``.
+    """
+    a, half_step = symmetrize(v), 0.5 * as_step(step, v)
+    return shrink_by_nodes(a, half_step, node_weights(a, half_step))

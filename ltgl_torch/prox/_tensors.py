@@ -1,0 +1,50 @@
+"""Small operations on stacks of square matrices."""
+
+import torch
+from torch import Tensor
+
+Step = Tensor | float
+
+
+def as_step(step: Step, like: Tensor) -> Tensor:
+    """Return the step as a three-axis tensor beside ``like``."""
+    if not isinstance(step, Tensor):
+        return like.new_full((1, 1, 1), step)
+    return step.reshape((1,) * (3 - step.ndim) + tuple(step.shape))
+
+
+def is_entrywise(step: Tensor) -> bool:
+    """Tell whether the step varies within a matrix."""
+    return step.shape[-2:] != (1, 1)
+
+
+def diagonal(x: Tensor) -> Tensor:
+    """Return a view of each matrix's diagonal."""
+    return x.diagonal(dim1=-2, dim2=-1)
+
+
+def without_diagonal(x: Tensor) -> Tensor:
+    """Return a copy whose diagonals are zero."""
+    copy = x.clone()
+    diagonal(copy).zero_()
+    return copy
+
+
+def symmetrize(x: Tensor) -> Tensor:
+    """Return ``(x + xᵀ) / 2``."""
+    return torch.add(x, x.mT).mul_(0.5)
+
+
+def outer_sum(w: Tensor) -> Tensor:
+    """Return the matrices ``w_i + w_j``."""
+    return w.unsqueeze(-1) + w.unsqueeze(-2)
+
+
+def tiny(x: Tensor) -> float:
+    """Return the smallest normal number of the tensor's dtype."""
+    return torch.finfo(x.dtype).tiny
+
+
+def is_free_to_read(x: Tensor) -> bool:
+    """Tell whether Python can branch on the tensor's values without stalling a device."""
+    return x.device.type == "cpu"
