@@ -1,0 +1,29 @@
+"""Convex functions of matrix stacks, each with its value and its proximal operator."""
+
+from ._base import HardConstraint, Penalty
+from ._check import PenaltyError, check_penalty
+from ._edges import EdgeSign, FusedLasso, GroupLasso, OffDiagonalL1
+from ._names import get_penalty
+from ._spectral import GaussianLoss, PSDTrace
+from ._temporal import L1, L2, Laplacian, LInf, Node, OffDiagonal, VariableGroups
+
+__all__ = [
+    "L1",
+    "L2",
+    "EdgeSign",
+    "FusedLasso",
+    "GaussianLoss",
+    "GroupLasso",
+    "HardConstraint",
+    "LInf",
+    "Laplacian",
+    "Node",
+    "OffDiagonal",
+    "OffDiagonalL1",
+    "PSDTrace",
+    "Penalty",
+    "PenaltyError",
+    "VariableGroups",
+    "check_penalty",
+    "get_penalty",
+]

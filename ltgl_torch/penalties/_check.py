@@ -1,0 +1,171 @@
+"""A test that a penalty's two methods agree, and that it is safe to batch."""
+
+import copy
+from collections.abc import Callable, Iterator
+
+import torch
+from torch import Tensor
+
+from ..prox._tensors import symmetrize
+from ._base import Penalty
+
+_STEPS = (0.03, 0.4, 2.5, 20.0)
+_INPUT_SCALES = (0.2, 1.0, 6.0)
+_RANDOM_RIVALS = 4
+_SLACK = 1e-7
+
+
+class PenaltyError(ValueError):
+    """A penalty failed `check_penalty`. The message begins with the property that failed."""
+
+
+def check_penalty(
+    penalty: Penalty,
+    shape: tuple[int, int, int] | None = None,
+    device: str | torch.device = "cpu",
+) -> None:
+    """Test a penalty on random input, and raise if it breaks the contract.
+
+    The properties are *shape*, *dtype*, *device*, *no mutation*, *finite*, *batch independence*
+    and *optimality*. For the last, ``z = prox(v, s)`` must satisfy
+    ``f(x) ≥ f(z) + ⟨v - z, x - z⟩ / s`` at many rival points ``x``; if the penalty is not convex,
+    no rival may have a lower ``s f(x) + ‖x - v‖² / 2``. Steps vary in size, between the items of
+    a batch and, if the penalty declares ``entrywise_steps``, within a matrix.
+
+    Parameters
+    ----------
+    penalty : Penalty
+        It is copied, not changed.
+    shape : (k, d, d), optional
+        Needed if the penalty works at one size only. The default is (3, 5, 5).
+    device : str or torch.device, default "cpu"
+
+    Raises
+    ------
+    PenaltyError
+        Naming the property that fails.
+    """
+    if not isinstance(penalty, Penalty):
+        raise PenaltyError(f"type: expected an instance of a Penalty subclass, not {penalty!r}.")
+    guess = penalty.guess()
+    size = tuple(shape or (guess.shape if guess is not None else (3, 5, 5)))
+    generator = torch.Generator("cpu").manual_seed(0)
+
+    def draw(*sizes: int) -> Tensor:
+        values = torch.randn(sizes or size, generator=generator, dtype=torch.float64, device="cpu")
+        return values.to(device)
+
+    with torch.no_grad():
+        for dtype in (torch.float32, torch.float64):
+            subject = copy.deepcopy(penalty).to(device=device, dtype=dtype)
+            v = symmetrize(draw()).to(dtype)
+            for point in (v, torch.zeros_like(v)):
+                _check_calls(subject, point, v.new_full((len(v), 1, 1), 0.4))
+        if subject.separable:
+            _check_batches(subject, v * draw(len(v), 1, 1).exp())
+        for scale in _INPUT_SCALES:
+            for step in _steps(subject, size, draw):
+                _check_optimality(subject, scale * symmetrize(draw()), step, draw)
+        if subject.curvature is not None:
+            quadratic = subject.curvature * v.square().sum((-2, -1))
+            if not torch.allclose(subject(v), quadratic):
+                raise _failure(subject, "curvature", "forward is not curvature * ‖x‖²")
+
+
+def _failure(penalty: Penalty, name: str, detail: str) -> PenaltyError:
+    return PenaltyError(f"{name}: in {type(penalty).__name__}, {detail}.")
+
+
+def _check_calls(penalty: Penalty, v: Tensor, step: Tensor) -> None:
+    calls = (("forward", penalty, (v,), v.shape[:1]), ("prox", penalty.prox, (v, step), v.shape))
+    for name, method, originals, expected in calls:
+        arguments = [original.clone() for original in originals]
+        try:
+            output = method(*arguments)
+        except RuntimeError as error:
+            detail = f"{name} failed on {v.dtype} input of shape {tuple(v.shape)}: {error}"
+            raise _failure(penalty, "shape, dtype or device", detail) from error
+        if not isinstance(output, Tensor) or output.shape != expected:
+            found = tuple(output.shape) if isinstance(output, Tensor) else type(output).__name__
+            raise _failure(penalty, "shape", f"{name} returned {found}, not {tuple(expected)}")
+        if output.dtype != v.dtype:
+            raise _failure(penalty, "dtype", f"{name} turned {v.dtype} into {output.dtype}")
+        if output.device != v.device:
+            raise _failure(penalty, "device", f"{name} moved {v.device} to {output.device}")
+        if not all(map(torch.equal, arguments, originals)):
+            raise _failure(penalty, "no mutation", f"{name} changed its input")
+        if output.isnan().any() or (name == "prox" and output.isinf().any()):
+            where = "random input" if v.any() else "a zero matrix"
+            raise _failure(penalty, "finite", f"{name} returned NaN or inf for {where}")
+        # Under another default device, a tensor made without device= lands in the wrong place.
+        try:
+            with torch.device("meta"):
+                misplaced = method(*arguments).device != v.device
+        except (RuntimeError, TypeError):
+            misplaced = True
+        if misplaced:
+            raise _failure(penalty, "device", f"{name} creates a tensor without device=")
+
+
+def _check_batches(penalty: Penalty, v: Tensor) -> None:
+    """Change every item but one, whose results must stay the same."""
+    step = v.new_full((len(v), 1, 1), 0.4)
+    for item in range(len(v)):
+        other, other_step = 3 * v.flip(-1, -2), 5 * step
+        other[item], other_step[item] = v[item], step[item]
+        same_prox = torch.allclose(
+            penalty.prox(v, step)[item], penalty.prox(other, other_step)[item]
+        )
+        if not (same_prox and torch.allclose(penalty(v)[item], penalty(other)[item])):
+            detail = "one item's result depends on the others (if meant, set separable = False)"
+            raise _failure(penalty, "batch independence", detail)
+
+
+def _steps(
+    penalty: Penalty, size: tuple[int, ...], draw: Callable[..., Tensor]
+) -> Iterator[Tensor]:
+    ones = torch.ones_like(draw(size[0], 1, 1))
+    for step in _STEPS:
+        yield step * ones
+        if penalty.separable:
+            yield step * draw(size[0], 1, 1).exp()
+        if penalty.entrywise_steps:
+            units = draw(1, size[1], 1).exp()
+            yield step * ones * units * units.mT
+
+
+def _rivals(
+    penalty: Penalty, v: Tensor, z: Tensor, step: Tensor, draw: Callable[..., Tensor]
+) -> Iterator[Tensor]:
+    """Yield points near ``z`` and far from it, many of them inside the penalty's domain."""
+    targets = [v, torch.zeros_like(v), penalty.prox(v, step / 2), penalty.prox(v, step * 2)]
+    for _ in range(_RANDOM_RIVALS):
+        noise = symmetrize(draw()) * v.abs().mean()
+        targets += [z + noise, penalty.prox(v + noise, step), z + noise * z / v.abs().mean()]
+    for target in targets:
+        for share in (1.0, 0.01, -0.01):
+            yield torch.lerp(z, target, share)
+
+
+def _check_optimality(
+    penalty: Penalty, v: Tensor, step: Tensor, draw: Callable[..., Tensor]
+) -> None:
+    def total(values: Tensor) -> Tensor:
+        return values if penalty.separable else values.sum()
+
+    z = penalty.prox(v, step)
+    value = total(penalty(z))
+    if not value.isfinite().all():
+        raise _failure(penalty, "optimality", "prox returned a point where forward is not finite")
+    slack = _SLACK * (value.abs() + total((v.square() / step).sum((-2, -1))))
+    for rival in _rivals(penalty, v, z, step, draw):
+        move = rival - z
+        promised = (v - z) * move - (0 if penalty.convex else move.square() / 2)
+        shortfall = value + total((promised / step).sum((-2, -1))) - total(penalty(rival))
+        if (shortfall > slack).any():
+            detail = (
+                f"prox(v, step) does not minimise step * forward(x) + ‖x - v‖² / 2 at steps near "
+                f"{float(step.median()):.2g}. Check the constants, and that both methods describe "
+                "the same function (if it is not convex, set convex = False)"
+            )
+            raise _failure(penalty, "optimality", detail)

@@ -1,0 +1,171 @@
+"""Penalties on which edges exist."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..prox import prox_off_diagonal_l1
+from ..prox._chain import fuse
+from ..prox._tensors import as_step, diagonal, symmetrize, tiny, without_diagonal
+from ._base import HardConstraint, Penalty, as_float_tensor
+
+
+def _edge_weights(weights: Any, name: str, max_ndim: int) -> Tensor:
+    """Validate a number or symmetric matrices of weights, in which ``inf`` forbids an edge."""
+    values = as_float_tensor(weights, name)
+    is_square = 2 <= values.ndim <= max_ndim and values.shape[-1] == values.shape[-2]
+    if values.ndim and not is_square:
+        raise ValueError(f"{name} must be a number or (d, d), not of shape {tuple(values.shape)}.")
+    if not (values >= 0).all():
+        raise ValueError(f"{name} must not be negative or NaN.")
+    if not is_square:
+        return values
+    if not torch.allclose(values, values.mT, rtol=1e-6, atol=0):
+        raise ValueError(f"{name} must be symmetric: edge (i, j) is edge (j, i).")
+    return without_diagonal(symmetrize(values))
+
+
+def _weighted_size(x: Tensor, weights: Tensor) -> Tensor:
+    """Return ``Σ_{i≠j} w_ij |x_ij|``, where ``inf`` times zero is zero."""
+    costs = (x.abs() * weights).masked_fill_(x == 0, 0)
+    diagonal(costs).zero_()
+    return costs.sum((-2, -1))
+
+
+def _thresholds(step: Tensor, weights: Tensor) -> Tensor:
+    """Return ``step * weights``, where a forbidden edge stays forbidden at step zero."""
+    return step.clamp_min(tiny(step)) * weights
+
+
+def _describe(weights: Tensor) -> str:
+    return f"{float(weights):g}" if weights.ndim == 0 else f"<{tuple(weights.shape)}>"
+
+
+class OffDiagonalL1(Penalty):
+    """``f(x) = Σ_{i≠j} w_ij |x_ij|``: few edges.
+
+    Parameters
+    ----------
+    weights : float or array of shape (d, d) or (k, d, d), default 1
+        ``w``, symmetric. 0 leaves an edge unpenalised; ``inf`` forces it to zero.
+    """
+
+    entrywise_steps = True
+    weights: Tensor
+
+    def __init__(self, weights: Any = 1.0) -> None:
+        super().__init__()
+        self.register_buffer("weights", _edge_weights(weights, "The edge weights", 3))
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Return the weighted sum of absolute values off the diagonal."""
+        return _weighted_size(x, self.weights.to(x.dtype))
+
+    def prox(self, v: Tensor, step: Tensor) -> Tensor:
+        """See `prox_off_diagonal_l1`."""
+        return prox_off_diagonal_l1(v, _thresholds(as_step(step, v), self.weights.to(v.dtype)))
+
+    def extra_repr(self) -> str:
+        return f"weights={_describe(self.weights)}"
+
+
+class FusedLasso(Penalty):
+    """``f(x) = Σ_t Σ_{i≠j} a_ij |x_t,ij| + Σ_t b_t Σ_ij |x_{t+1,ij} - x_t,ij|``, as one penalty.
+
+    It equals `OffDiagonalL1` on a variable plus `L1` on its differences. Its prox solves the
+    whole series at once, so a solve needs fewer steps and fused entries are exactly equal.
+
+    Parameters
+    ----------
+    sparsity : float or array of shape (d, d)
+        ``a``, as in `OffDiagonalL1`.
+    fusion : float or array of shape (k - 1,)
+        ``b``.
+    fuse_diagonal : bool, default True
+        If False, the second sum leaves out the diagonal.
+    """
+
+    separable = False
+    entrywise_steps = True
+    sparsity: Tensor
+    fusion: Tensor
+
+    def __init__(self, sparsity: Any, fusion: Any, fuse_diagonal: bool = True) -> None:
+        super().__init__()
+        self.register_buffer("sparsity", _edge_weights(sparsity, "sparsity", 2))
+        self.register_buffer("fusion", as_float_tensor(fusion, "fusion"))
+        if self.fusion.ndim > 1 or not (self.fusion.isfinite() & (self.fusion >= 0)).all():
+            raise ValueError("fusion must be a finite number ≥ 0, or one for each pair of times.")
+        self.fuse_diagonal = fuse_diagonal
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Return each time's sparsity term plus the change that leads to it."""
+        changes = x.diff(dim=0).abs_()
+        if not self.fuse_diagonal:
+            diagonal(changes).zero_()
+        value = _weighted_size(x, self.sparsity.to(x.dtype))
+        value[1:] += self.fusion.to(x.dtype) * changes.sum((-2, -1))
+        return value
+
+    def prox(self, v: Tensor, step: Tensor) -> Tensor:
+        """Fuse each entry over time, then soft-threshold it."""
+        steps = as_step(step, v)[0].expand(v.shape[1:])
+        thresholds = without_diagonal(_thresholds(steps, self.sparsity.to(v.dtype)))
+        if not self.fuse_diagonal:
+            steps = without_diagonal(steps)
+        return fuse(v, steps, self.fusion.to(v.dtype).expand(len(v) - 1), thresholds)
+
+    def extra_repr(self) -> str:
+        return (
+            f"sparsity={_describe(self.sparsity)}, fusion={_describe(self.fusion)}, "
+            f"fuse_diagonal={self.fuse_diagonal}"
+        )
+
+
+class GroupLasso(Penalty):
+    """``f(x) = Σ_{i≠j} (Σ_t x_t,ij²)^½``: an edge exists at all times or at none.
+
+    Put it on the variable itself, not on its differences.
+    """
+
+    separable = False
+    entrywise_steps = True
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Return the value, shared equally between the times."""
+        return (without_diagonal(x.square().sum(0).sqrt()).sum() / len(x)).expand(len(x))
+
+    def prox(self, v: Tensor, step: Tensor) -> Tensor:
+        """Shrink each edge's series by one factor."""
+        norm = v.square().sum(0).sqrt_()
+        factor = (norm - as_step(step, v)[0]).clamp_min_(0).div_(norm.clamp_min(tiny(v)))
+        diagonal(factor).fill_(1)
+        return v * factor
+
+
+class EdgeSign(HardConstraint):
+    """Every edge has a partial correlation ``-x_ij / sqrt(x_ii x_jj)`` of one sign, or zero.
+
+    Parameters
+    ----------
+    sign : {"positive", "negative"}, default "positive"
+        "positive" demands ``x_ij ≤ 0`` for ``i ≠ j``, and "negative" demands ``x_ij ≥ 0``.
+    """
+
+    entrywise_steps = True
+
+    def __init__(self, sign: str = "positive") -> None:
+        super().__init__()
+        if sign not in ("positive", "negative"):
+            raise ValueError(f"sign must be 'positive' or 'negative', not {sign!r}.")
+        self.sign = sign
+
+    def project(self, v: Tensor) -> Tensor:
+        """Set the edges of the wrong sign to zero."""
+        z = v.clamp_max(0) if self.sign == "positive" else v.clamp_min(0)
+        diagonal(z).copy_(diagonal(v))
+        return z
+
+    def extra_repr(self) -> str:
+        return f"sign={self.sign!r}"

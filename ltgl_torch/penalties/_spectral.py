@@ -1,0 +1,95 @@
+"""Penalties on eigenvalues: the likelihood and the low-rank penalty."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..prox import prox_gaussian_loss, prox_psd_trace
+from ..prox._linearized import track_spectral_map
+from ..prox._spectral import spectral_input
+from ..prox._tensors import diagonal, symmetrize, tiny
+from ..prox._threads import eigvalsh
+from ._base import Penalty, as_float_tensor
+
+
+def log_determinant(x: Tensor) -> Tensor:
+    """Return ``logdet x``, or ``-inf`` where ``x`` is not positive definite."""
+    factor, failed = torch.linalg.cholesky_ex(x)
+    return (2 * diagonal(factor).log().sum(-1)).where(failed == 0, -torch.inf)
+
+
+class GaussianLoss(Penalty):
+    """The negative Gaussian log-likelihood, ``f(x) = tr(S x) - logdet x``.
+
+    Parameters
+    ----------
+    covariances : array or Tensor of shape (k, d, d)
+        The empirical covariances ``S``. They are copied.
+    """
+
+    entrywise_steps = True
+    covariances: Tensor
+
+    def __init__(self, covariances: Any) -> None:
+        super().__init__()
+        stack = as_float_tensor(covariances, "covariances")
+        if stack.ndim != 3 or stack.shape[1] != stack.shape[2] or not stack.numel():
+            raise ValueError(f"covariances must have shape (T, d, d), not {tuple(stack.shape)}.")
+        if not stack.sum().isfinite():
+            raise ValueError("covariances holds NaN or inf. Remove the missing values first.")
+        self.register_buffer("covariances", symmetrize(stack))
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Return the loss, which is ``inf`` where ``x`` is not positive definite."""
+        return (self.covariances * x).sum((-2, -1)) - log_determinant(symmetrize(x))
+
+    def prox(self, v: Tensor, step: Tensor) -> Tensor:
+        """See `prox_gaussian_loss`."""
+        return prox_gaussian_loss(v, step, self.covariances)
+
+    def guess(self) -> Tensor:
+        """Return the inverse of each variable's mean variance, on the diagonal."""
+        variances = diagonal(self.covariances).mean(0)
+        variances = variances.where(variances > 0, variances.max().clamp_min(1e-30))
+        return torch.diag(1 / variances).expand_as(self.covariances)
+
+    def extra_repr(self) -> str:
+        return "T={}, d={}".format(*self.covariances.shape)
+
+    def _track(self, v: Tensor, step: Tensor, memo: Any) -> tuple[Tensor, Any]:
+        return track_spectral_map(spectral_input(v, step, self.covariances), memo)
+
+    def _conjugate(self, y: Tensor, weight: Tensor) -> Tensor:
+        shifted = self.covariances - y / weight[:, None, None]
+        return -(weight * (log_determinant(shifted) + y.shape[-1])).sum()
+
+
+class PSDTrace(Penalty):
+    """The nuclear norm of a positive semidefinite matrix: ``f(x) = tr x`` over ``x ⪰ 0``.
+
+    The constraint ``x ⪰ 0`` holds at any weight, zero included.
+    """
+
+    entrywise_steps = True
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Return the trace, or ``inf`` where ``x`` is indefinite beyond round-off."""
+        trace = diagonal(x).sum(-1)
+        shifted = symmetrize(x)
+        diagonal(shifted).add_(1e-5 * trace.abs().unsqueeze(-1) + tiny(x) ** 0.5)
+        return trace.where(torch.linalg.cholesky_ex(shifted).info == 0, torch.inf)
+
+    def prox(self, v: Tensor, step: Tensor) -> Tensor:
+        """See `prox_psd_trace`."""
+        return prox_psd_trace(v, step)
+
+    def _track(self, v: Tensor, step: Tensor, memo: Any) -> tuple[Tensor, Any]:
+        return track_spectral_map(spectral_input(v, step, None), memo)
+
+    def _conjugate(self, y: Tensor, weight: Tensor) -> Tensor:
+        return y.new_zeros(())
+
+    def _dual_scale(self, y: Tensor, weight: Tensor) -> float:
+        largest = eigvalsh(y)[:, -1]
+        return float((weight / largest.maximum(weight)).min())
