@@ -1,0 +1,163 @@
+"""The built-in ways to couple times."""
+
+from numbers import Integral
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..penalties._base import as_float_tensor
+from ._base import Constraint
+from ._sparse import Sparse, indices
+
+
+def _pair_matrix(earlier: Tensor, later: Tensor, length: int) -> Sparse:
+    rows = indices(len(earlier))
+    ones = torch.ones_like(rows, dtype=torch.float64)
+    entries = rows.repeat(2), torch.cat([later, earlier]), torch.cat([ones, -ones])
+    return Sparse.summing(*entries, (len(rows), length))
+
+
+def _times(times: Any) -> Tensor:
+    values = as_float_tensor(times, "times").to("cpu", torch.float64)
+    if values.ndim != 1 or not values.isfinite().all() or not (values.diff() > 0).all():
+        raise ValueError("times must be a list of finite numbers that increase strictly.")
+    return values
+
+
+class Difference(Constraint):
+    """Differences over time, ``(A x)_t = x_{t+lag} - x_t``, applied ``order`` times.
+
+    Parameters
+    ----------
+    order : int, default 1
+        2 penalises bends rather than changes (trend filtering), and so on.
+    lag : int, default 1
+        12 compares each month with the same month a year earlier.
+    periodic : bool, default False
+        Whether the first time follows the last.
+    times : sequence of length T, optional
+        When each matrix was observed. The differences then estimate derivatives: the j-th
+        round is divided by ``(times[t + j lag] - times[t]) / j``.
+    """
+
+    def __init__(
+        self, order: int = 1, *, lag: int = 1, periodic: bool = False, times: Any = None
+    ) -> None:
+        super().__init__()
+        for name, value in (("order", order), ("lag", lag)):
+            if not isinstance(value, Integral) or value < 1:
+                raise ValueError(f"{name} must be a whole number of at least 1, not {value!r}.")
+        if periodic and times is not None:
+            raise ValueError(
+                "periodic and times do not combine: the gap that closes the cycle "
+                "is unknown. Use Pairs with weights."
+            )
+        self.order, self.lag, self.periodic = int(order), int(lag), periodic
+        # Not a buffer: a cast to float32 would merge nearby timestamps.
+        self.times = None if times is None else _times(times)
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Return the differences of a stack."""
+        for spans in self._spans(len(x)):
+            x = x.roll(-self.lag, 0) - x if self.periodic else x[self.lag :] - x[: -self.lag]
+            if spans is not None:
+                x = x / spans.to(x).view(-1, *[1] * (x.ndim - 1))
+        return x
+
+    def _spans(self, length: int) -> list[Tensor | None]:
+        if self.times is None:
+            return [None] * self.order
+        if len(self.times) != length:
+            raise ValueError(
+                f"Difference was given {len(self.times)} times for a series of {length}."
+            )
+        rounds = range(1, self.order + 1)
+        return [(self.times[j * self.lag :] - self.times[: -j * self.lag]) / j for j in rounds]
+
+    def _matrix(self, length: int) -> Sparse:
+        matrix = Sparse.identity(length)
+        for spans in self._spans(length):
+            size = matrix.shape[0]
+            earlier = indices(size if self.periodic else max(size - self.lag, 0))
+            if not len(earlier):
+                return _pair_matrix(earlier, earlier, length)
+            once = _pair_matrix(earlier, (earlier + self.lag) % size, size)
+            matrix = (once if spans is None else once.scaled(1 / spans)) @ matrix
+        return matrix
+
+    def extra_repr(self) -> str:
+        options = [f"order={self.order}"] * (self.order > 1) + [f"lag={self.lag}"] * (self.lag > 1)
+        options += ["periodic=True"] * self.periodic
+        return ", ".join(options + ([] if self.times is None else [f"times=<{len(self.times)}>"]))
+
+
+class Pairs(Constraint):
+    """Differences between chosen times or conditions: the term is ``Σ_p w_p f(x_b(p) - x_a(p))``.
+
+    Parameters
+    ----------
+    pairs : sequence of (a, b)
+        Positions in the series, from 0.
+    weights : sequence of float, optional
+        ``w``, one per pair. They multiply the penalty's value, not its argument.
+    """
+
+    pairs: Tensor
+    weights: Tensor | None
+
+    def __init__(self, pairs: Any, weights: Any = None) -> None:
+        super().__init__()
+        places = as_float_tensor(pairs, "pairs").cpu()
+        if places.ndim != 2 or places.shape[1] != 2 or ((places < 0) | (places % 1 != 0)).any():
+            raise ValueError("pairs must be a list of (a, b), each a position counted from 0.")
+        self.register_buffer("pairs", places.long())
+        factors = None if weights is None else as_float_tensor(weights, "weights")
+        if factors is not None and not (
+            factors.shape == places.shape[:1] and (factors.isfinite() & (factors >= 0)).all()
+        ):
+            raise ValueError(f"weights must be {len(places)} finite numbers ≥ 0, one per pair.")
+        self.register_buffer("weights", factors)
+
+    @classmethod
+    def kernel(cls, times: Any, bandwidth: float, cutoff: float = 0.01) -> "Pairs":
+        """Couple all times, with weights ``exp(-(s - t)² / (2 bandwidth²))``.
+
+        Parameters
+        ----------
+        times : sequence of length T
+        bandwidth : float
+            In the units of ``times``.
+        cutoff : float, default 0.01
+            Pairs of lower weight are left out.
+
+        Returns
+        -------
+        Pairs
+        """
+        if not bandwidth > 0:
+            raise ValueError(f"bandwidth must be positive, not {bandwidth!r}.")
+        moments = _times(times)
+        weights = (-0.5 * ((moments[:, None] - moments) / bandwidth).square()).exp()
+        kept = (weights >= cutoff).triu(1)
+        if not kept.any():
+            raise ValueError(f"bandwidth={bandwidth!r} couples no two times. Widen it.")
+        return cls(kept.nonzero(), weights[kept])
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Return the difference of each pair."""
+        return x.index_select(0, self.pairs[:, 1]) - x.index_select(0, self.pairs[:, 0])
+
+    def _item_weights(self) -> Tensor | None:
+        return self.weights
+
+    def _matrix(self, length: int) -> Sparse:
+        pairs = self.pairs.cpu()
+        if (pairs >= length).any():
+            raise ValueError(
+                f"Pairs names position {int(pairs.max())}, but there are {length} times."
+            )
+        return _pair_matrix(pairs[:, 0], pairs[:, 1], length)
+
+    def extra_repr(self) -> str:
+        return f"<{len(self.pairs)} pairs>"
