@@ -1,0 +1,101 @@
+"""Sparse positive definite systems in time linear in their size, on any device.
+
+The unknowns are reordered to make the matrix banded, which makes it block tridiagonal. Cyclic
+reduction then halves it again and again, each time with a few batched matmuls.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..constraints._sparse import Sparse, indices
+
+# Smaller blocks leave the batched matmuls mostly overhead.
+_MIN_BLOCK = 8
+
+
+def _breadth_first_order(pattern: Sparse) -> Tensor:
+    """Order the unknowns so that neighbours are close (after Cuthill and McKee)."""
+    size = pattern.shape[0]
+    degrees = torch.bincount(pattern.rows, minlength=size)
+    bounds, neighbours = [0, *degrees.cumsum(0).tolist()], pattern.columns.tolist()
+    seen, order = [False] * size, []
+    for root in degrees.argsort(stable=True).tolist():
+        queue = [] if seen[root] else [root]
+        seen[root] = True
+        for node in queue:
+            for other in neighbours[bounds[node] : bounds[node + 1]]:
+                if not seen[other]:
+                    seen[other] = True
+                    queue.append(other)
+        order += queue
+    return torch.tensor(order, device="cpu")
+
+
+class BlockLayout:
+    """Where each unknown sits in the block tridiagonal form of a sparsity pattern."""
+
+    def __init__(self, pattern: Sparse) -> None:
+        self.size = pattern.shape[0]
+        self.places = _breadth_first_order(pattern).argsort()
+        bandwidth = int((self.places[pattern.rows] - self.places[pattern.columns]).max())
+        self.block = max(bandwidth, _MIN_BLOCK)
+        self.count = -(-self.size // self.block)
+
+    def blocks(self, matrix: Sparse) -> Tensor:
+        """Return the diagonal blocks and those just below them, as (2, count, block, block)."""
+        rows, columns = self.places[matrix.rows], self.places[matrix.columns]
+        band = rows // self.block - columns // self.block
+        where = band, columns // self.block, rows % self.block, columns % self.block
+        blocks = matrix.values.new_zeros((2, self.count, self.block, self.block))
+        return blocks.index_put_(tuple(part[band >= 0] for part in where), matrix.values[band >= 0])
+
+
+class _Level(NamedTuple):
+    inverse: Tensor  # of each odd block
+    before: Tensor  # that inverse times the odd block's coupling to the even block before it
+    after: Tensor  # the same for the even block after it, where there is one
+
+
+def inverse(matrices: Tensor) -> Tensor:
+    """Invert positive definite matrices."""
+    return torch.cholesky_inverse(torch.linalg.cholesky(matrices))
+
+
+class CyclicReduction:
+    """A factorised block tridiagonal system."""
+
+    def __init__(self, layout: BlockLayout, blocks: Tensor, like: Tensor) -> None:
+        self.layout, self.places = layout, layout.places.to(like.device)
+        main, lower = blocks[0].clone(), blocks[1, :-1]
+        padding = indices(layout.block)[layout.size - (layout.count - 1) * layout.block :]
+        main[-1, padding, padding] = 1
+        self.levels = []
+        while len(main) > 1:
+            odd, into, out_of = inverse(main[1::2]), lower[0::2], lower[1::2]
+            before, after = odd @ into, odd[: len(out_of)] @ out_of.mT
+            main = main[0::2].clone()
+            main[: len(odd)] -= into.mT @ before
+            main[1:] -= out_of @ after
+            lower = -out_of @ before[: len(out_of)]
+            self.levels.append(_Level(odd.to(like), before.to(like), after.to(like)))
+        self.last = inverse(main).to(like)
+
+    def __call__(self, rhs: Tensor) -> Tensor:
+        """Solve for every entry of a stack at once."""
+        count, block = self.layout.count, self.layout.block
+        padded = rhs.new_zeros((count * block, *rhs.shape[1:])).index_copy_(0, self.places, rhs)
+        views = [padded.view(count, block, -1)]
+        for level in self.levels:
+            even, odd = views[-1][0::2], views[-1][1::2]
+            even[: len(odd)] -= level.before.mT @ odd
+            even[1:] -= level.after.mT @ odd[: len(level.after)]
+            views.append(even)
+        views[-1].copy_(self.last @ views[-1])
+        for level, view in zip(reversed(self.levels), reversed(views[:-1]), strict=True):
+            even, odd = view[0::2], view[1::2]
+            solved = (level.inverse @ odd).baddbmm_(level.before, even[: len(odd)], alpha=-1)
+            solved[: len(level.after)].baddbmm_(level.after, even[1:], alpha=-1)
+            odd.copy_(solved)
+        return padded.index_select(0, self.places)

@@ -1,0 +1,212 @@
+"""Two-block ADMM on ``Σ_i f_i(A_i x)``."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from numbers import Integral, Real
+
+import torch
+
+from ._callbacks import CallbackLike, as_callback
+from ._faults import divergence, guarded_prox, note_fault
+from ._finish import make_result
+from ._plan import compile_problem
+from ._precision import fits_float32, is_exhausted, promote, working_plan
+from ._problem import Problem
+from ._result import Result, Status
+from ._schedule import CHECK_EVERY, needs_exact
+from ._state import State, initial_state
+from ._step_sizes import tune
+from ._stopping import measure
+
+
+@dataclass(frozen=True, kw_only=True)
+class ADMM:
+    """The solver's settings. Each step is, with ``v_i = z_i + u_i + r (A_i x - z_i)``::
+
+        z_i = prox of f_i / ρ_i at v_i,    u_i = v_i - z_i
+        x   = argmin Σ_i ρ_i ‖A_i x - (z_i - u_i)‖² / 2  +  the quadratic terms
+
+    Parameters
+    ----------
+    tol : float, default 1e-4
+        Stop when the relative primal and dual residuals are both below this.
+    gap_tol : float, optional
+        Also demand ``duality_gap ≤ gap_tol * max(1, |objective|)``.
+    max_iter : int, default 2000
+    rho : float, optional
+        Every term's first ρ. By default it follows from the data's units. It tunes itself.
+    relaxation : float, default 1.6
+        ``r``, between 0 and 2.
+    linearize : bool, default True
+        Between exact steps, approximate the costly proxes from their last exact evaluation.
+    mixed_precision : bool, default True
+        Take the early steps of a float64 problem in float32.
+
+    Notes
+    -----
+    Whatever the last two settings, convergence is declared only after an exact step in the
+    problem's own dtype.
+    """
+
+    tol: float = 1e-4
+    gap_tol: float | None = None
+    max_iter: int = 2000
+    rho: float | None = None
+    relaxation: float = 1.6
+    linearize: bool = True
+    mixed_precision: bool = True
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.tol, Real) or not self.tol >= 0:
+            raise ValueError(f"tol must be a number ≥ 0, not {self.tol!r}.")
+        for name, value in (("gap_tol", self.gap_tol), ("rho", self.rho)):
+            if value is not None and not (isinstance(value, Real) and 0 < float(value) < math.inf):
+                raise ValueError(f"{name} must be a positive number or None, not {value!r}.")
+        if not isinstance(self.max_iter, Integral) or self.max_iter < 1:
+            raise ValueError(f"max_iter must be a whole number ≥ 1, not {self.max_iter!r}.")
+        if not 0 < self.relaxation < 2:
+            raise ValueError(f"relaxation must lie between 0 and 2, not {self.relaxation!r}.")
+
+    @torch.no_grad()
+    def init(self, problem: Problem, warm_start: Result | State | None = None) -> State:
+        """Return the state before the first step.
+
+        Parameters
+        ----------
+        problem : Problem
+        warm_start : Result or State, optional
+            Terms of the same name and shape keep their z, multiplier and ρ.
+
+        Returns
+        -------
+        State
+        """
+        target = compile_problem(problem)
+        if target.like.dtype == torch.float32 and not fits_float32(target):
+            raise ValueError(
+                "The data's scale is beyond float32. Use float64, or rescale the data."
+            )
+        plan = working_plan(target) if self.mixed_precision else target
+        warm = (
+            warm_start._iterate()
+            if isinstance(warm_start, State)
+            else warm_start and warm_start._iterate
+        )
+        return initial_state(target, plan, self.rho, warm)
+
+    @torch.no_grad()
+    def step(self, problem: Problem, state: State) -> State:
+        """Take one step. Every fifth also tunes ρ and checks convergence.
+
+        Parameters
+        ----------
+        problem : Problem
+            If it is not the one that ``state`` came from, this is a warm start.
+        state : State
+            It is not changed.
+
+        Returns
+        -------
+        State
+        """
+        if problem is not state._target.problem:
+            state = self.init(problem, state)
+        if state.n_iter + 1 == self.max_iter:
+            state = replace(state, _finishing=True)
+        if state._finishing:
+            state = promote(state)
+        state = self._z_step(state)
+        if (state.n_iter % CHECK_EVERY == 0 or state.n_iter == 1) and not state._finishing:
+            state = tune(state)
+        state = replace(state, _x=state._steps.x_step(state._z, state._u))
+        return self._check(state) if state.n_iter % CHECK_EVERY == 0 or state._finishing else state
+
+    def _z_step(self, state: State) -> State:
+        plan, fault, n_iter = state._steps.plan, state._fault, state.n_iter + 1
+        z, u, memos, exact_at = [], [], [], []
+        for i, block in enumerate(plan.split):
+            image = block.operator.apply(state._x)
+            v = torch.lerp(state._z[i].to(image.dtype), image, self.relaxation).add_(state._u[i])
+            memo = state._memos[i] if self.linearize and not needs_exact(state, i) else None
+            exact_at.append(n_iter if memo is None else state._exact_at[i])
+            try:
+                z_i, memo = guarded_prox(block, v, state._steps.prox[i], memo)
+            except torch.linalg.LinAlgError as error:
+                raise divergence(fault, plan) from error
+            fault = note_fault(fault, plan, v, z_i, i)
+            z.append(z_i)
+            u.append(v.sub_(z_i))
+            memos.append(memo)
+        moved = replace(state, _z=tuple(z), _u=tuple(u), _memos=tuple(memos), _fault=fault)
+        return replace(moved, _exact_at=tuple(exact_at), n_iter=n_iter, converged=False)
+
+    def _check(self, state: State) -> State:
+        progress = measure(state)
+        if not math.isfinite(progress.primal + progress.dual):
+            raise divergence(state._fault, state._steps.plan)
+        history = (*state.history, progress)
+        is_small = max(progress.primal, progress.dual) <= self.tol
+        is_promoted = state._steps.plan is state._target
+        is_exact = is_promoted and min(state._exact_at) == state.n_iter
+        finishing = not is_exact if is_small else not is_promoted and is_exhausted(history)
+        return replace(
+            state, history=history, converged=is_small and is_exact, _finishing=finishing
+        )
+
+    @torch.no_grad()
+    def solve(
+        self,
+        problem: Problem,
+        warm_start: Result | State | None = None,
+        callbacks: Iterable[CallbackLike] = (),
+    ) -> Result:
+        """Step until convergence.
+
+        Ctrl-C ends the solve early and returns the current iterate, with `Status.INTERRUPTED`.
+
+        Parameters
+        ----------
+        problem : Problem
+        warm_start : Result or State, optional
+            See `init`.
+        callbacks : iterable of Callback or functions
+
+        Returns
+        -------
+        Result
+        """
+        watchers = [as_callback(callback) for callback in callbacks]
+        state = self.init(problem, warm_start)
+        for watcher in watchers:
+            watcher.on_start(problem, state)
+        status, result, next_attempt = Status.MAX_ITER, None, 0
+        try:
+            while result is None and state.n_iter < self.max_iter:
+                state = self.step(problem, state)
+                if not state.history or state.history[-1].n_iter != state.n_iter:
+                    continue
+                wishes = [watcher.on_check(problem, state) for watcher in watchers]
+                if state.converged and (
+                    state.n_iter >= next_attempt or state.n_iter == self.max_iter
+                ):
+                    result = self._accept(make_result(state, Status.CONVERGED))
+                    # A certificate costs a few steps, so one that falls short is not retried at once.
+                    next_attempt = state.n_iter * 11 // 10
+                if any(wish is True for wish in wishes):
+                    status = Status.STOPPED
+                    break
+        except KeyboardInterrupt:
+            status = Status.INTERRUPTED
+        if result is None:
+            if status is not Status.MAX_ITER:
+                # An approximate step has neither the exact rank nor the problem's precision.
+                state = self.step(problem, replace(state, _finishing=True))
+            result = make_result(state, status)
+        for watcher in watchers:
+            watcher.on_end(problem, result)
+        return result
+
+    def _accept(self, result: Result) -> Result | None:
+        allowed = math.inf if self.gap_tol is None else self.gap_tol * max(1, abs(result.objective))
+        return result if result.converged and result.duality_gap <= allowed else None

@@ -1,0 +1,44 @@
+"""From a state to a result: a solution inside the objective's domain, and its certificate."""
+
+import math
+
+from torch import Tensor
+
+from ._certificate import lower_bound
+from ._plan import Plan, find_guess
+from ._result import Result, Status
+from ._state import State
+
+
+def make_result(state: State, status: Status) -> Result:
+    """Read the solution off a state.
+
+    A solution whose parts do not yet agree well enough to give a finite objective is repaired,
+    and does not count as converged.
+    """
+    plan, variables = state._target, state.variables
+    objective = _objective(plan, variables)
+    if not math.isfinite(objective):
+        status = Status.MAX_ITER if status is Status.CONVERGED else status
+        _move_into_domain(plan, variables)
+        objective = _objective(plan, variables)
+    gap = max(objective - lower_bound(state), 0.0) if math.isfinite(objective) else math.inf
+    return Result(variables, status, state.n_iter, objective, gap, state.history, state._iterate())
+
+
+def _objective(plan: Plan, variables: dict[str, Tensor]) -> float:
+    return float(plan.problem(variables))
+
+
+def _move_into_domain(plan: Plan, variables: dict[str, Tensor]) -> None:
+    """Add to the loss's leading variable a little more of the guess than makes the loss finite."""
+    found = find_guess(plan.problem)
+    if found is None or found[1].shape != plan.shape:
+        return
+    term, guess = plan.problem[found[0]], found[1]
+    leading = next(iter(term.constraint._blocks(plan.shape[0])))
+    for exponent in range(-12, 40):
+        outside = ~term.penalty(term.constraint(variables)).isfinite()
+        if not outside.any():
+            return
+        variables[leading] = variables[leading] + 2.0**exponent * outside.view(-1, 1, 1) * guess

@@ -1,0 +1,106 @@
+"""A problem as a sum of named terms."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..constraints import Constraint, Variable
+from ..penalties import HardConstraint, Penalty
+from ..penalties._base import as_float_tensor
+
+
+class Term(nn.Module):
+    """One summand of an objective: ``Σ_k weight_k f((A x)_k)``.
+
+    Parameters
+    ----------
+    penalty : Penalty
+        ``f``.
+    constraint : Constraint
+        ``A x``, such as ``theta - latent`` or ``theta.diff()``.
+    weight : float or sequence of length k, default 1
+        Not negative. At zero, the penalty's domain still holds.
+    """
+
+    weight: Tensor
+
+    def __init__(self, penalty: Penalty, constraint: Constraint, weight: Any = 1.0) -> None:
+        super().__init__()
+        if not isinstance(penalty, Penalty):
+            raise ValueError(f"A Term's first argument must be a Penalty, not {penalty!r}.")
+        if not isinstance(constraint, Constraint):
+            raise ValueError(f"A Term's second argument must be a Constraint, not {constraint!r}.")
+        self.penalty, self.constraint = penalty, constraint
+        self.register_buffer("weight", as_float_tensor(weight, "weight"))
+        if self.weight.ndim > 1 or not (self.weight.isfinite() & (self.weight >= 0)).all():
+            raise ValueError(
+                f"weight must be a finite number ≥ 0, or one per time, not {weight!r}."
+            )
+        if not penalty.separable and (self.weight.ndim or constraint._item_weights() is not None):
+            raise ValueError(f"{type(penalty).__name__} couples all times: give it one weight.")
+
+    def forward(self, variables: Mapping[str, Tensor]) -> Tensor:
+        """Return the term's value at the given variables."""
+        argument = self.constraint(variables)
+        if not len(argument):
+            return argument.new_zeros(())
+        values = self.penalty(argument)
+        if values.shape != argument.shape[:1]:
+            raise ValueError(
+                f"{type(self.penalty).__name__}.forward must return one value per matrix, shape "
+                f"({len(argument)},), not {tuple(values.shape)}."
+            )
+        return (self._weights().to(values) * values).where(values.isfinite(), values).sum()
+
+    def _weights(self) -> Tensor:
+        factors = self.constraint._item_weights()
+        return self.weight if factors is None else self.weight * factors
+
+    def extra_repr(self) -> str:
+        return f"weight={self.weight:g}" if not self.weight.ndim else f"weight=<{len(self.weight)}>"
+
+
+class Problem(nn.Module):
+    """Minimise ``Σ_i f_i(A_i x)`` over stacks ``x`` of symmetric matrices.
+
+    The problem is solved on the device, and in the dtype, of the penalty that holds its data.
+    A variable's solution comes from the prox of the first term placed directly on it, so its
+    zeros or its rank are exact.
+
+    Parameters
+    ----------
+    **terms : Term
+        By name. ``problem[name]`` returns one.
+    """
+
+    def __init__(self, /, **terms: Term) -> None:
+        super().__init__()
+        if not terms:
+            raise ValueError("A Problem needs at least one Term.")
+        for name, term in terms.items():
+            if not isinstance(term, Term):
+                raise ValueError(f"{name!r} must be a Term(penalty, constraint), not {term!r}.")
+            if hasattr(self, name) or "." in name or not name:
+                raise ValueError(f"{name!r} cannot name a term of an nn.Module. Choose another.")
+            self.add_module(name, term)
+
+    @property
+    def terms(self) -> dict[str, Term]:
+        """The terms by name, in order."""
+        return {name: term for name, term in self._modules.items() if isinstance(term, Term)}
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """The names of the unknowns, in order of appearance."""
+        return tuple(dict.fromkeys(m.name for m in self.modules() if isinstance(m, Variable)))
+
+    def __getitem__(self, name: str) -> Term:
+        return self.terms[name]
+
+    def forward(self, variables: Mapping[str, Tensor]) -> Tensor:
+        """Return the objective. Hard constraints count as met: the residuals measure them."""
+        soft = (t for t in self.terms.values() if not isinstance(t.penalty, HardConstraint))
+        zero = next(iter(variables.values())).new_zeros(())
+        return torch.stack([zero, *(term(variables) for term in soft)]).sum()

@@ -1,0 +1,117 @@
+"""What a solve returns."""
+
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import TYPE_CHECKING, NamedTuple
+
+from torch import Tensor
+
+if TYPE_CHECKING:
+    from ._state import Iterate
+
+
+class Status(StrEnum):
+    """Why a solve ended. ``status.advice`` says what to do about it."""
+
+    CONVERGED = "converged"
+    MAX_ITER = "max_iter"
+    INTERRUPTED = "interrupted"
+    STOPPED = "stopped"
+
+    @property
+    def advice(self) -> str:
+        """One or two sentences for the user."""
+        return _ADVICE[self]
+
+
+_ADVICE = {
+    Status.CONVERGED: "The residuals met the tolerance.",
+    Status.MAX_ITER: (
+        "The step limit came before the tolerance. Raise max_iter or tol; if the residuals do "
+        "not fall, check that the problem has a minimiser."
+    ),
+    Status.INTERRUPTED: "The solve was interrupted. A warm start goes on from this result.",
+    Status.STOPPED: "A callback stopped the solve. A warm start goes on from this result.",
+}
+
+
+class Residual(NamedTuple):
+    """Relative residuals, which have no units.
+
+    Attributes
+    ----------
+    primal : float
+        ``‖A x - z‖``, over the size of the solution.
+    dual : float
+        ``‖ρ Aᵀ(A x - z)‖``, the term's share of ``Σ_i A_iᵀ y_i``, over the size of a gradient.
+    """
+
+    primal: float
+    dual: float
+
+
+@dataclass(frozen=True)
+class Progress:
+    """The measurements of one convergence check.
+
+    Attributes
+    ----------
+    n_iter : int
+    residuals : dict of str to Residual
+        Per term. Quadratic terms that the x step minimises exactly have none.
+    rho : dict of str to float
+        Per term.
+    """
+
+    n_iter: int
+    residuals: dict[str, Residual]
+    rho: dict[str, float]
+
+    @property
+    def primal(self) -> float:
+        """The primal residual of all terms together."""
+        return sum(residual.primal**2 for residual in self.residuals.values()) ** 0.5
+
+    @property
+    def dual(self) -> float:
+        """The dual residual of all terms together."""
+        return sum(residual.dual**2 for residual in self.residuals.values()) ** 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """The outcome of `ADMM.solve`. ``result[name]`` is a variable's solution.
+
+    Attributes
+    ----------
+    variables : dict of str to Tensor
+    status : Status
+    n_iter : int
+    objective : float
+        At ``variables``.
+    duality_gap : float
+        ``objective - duality_gap`` is a lower bound on the optimum. ``inf`` if none is known.
+    history : tuple of Progress
+        One entry per convergence check.
+    """
+
+    variables: dict[str, Tensor] = field(repr=False)
+    status: Status
+    n_iter: int
+    objective: float
+    duality_gap: float
+    history: tuple[Progress, ...] = field(repr=False)
+    _iterate: "Iterate | None" = field(default=None, repr=False)
+
+    def __getitem__(self, name: str) -> Tensor:
+        return self.variables[name]
+
+    @property
+    def converged(self) -> bool:
+        """Whether the stopping rule was met."""
+        return self.status is Status.CONVERGED
+
+    @property
+    def residuals(self) -> dict[str, Residual]:
+        """Each term's residuals at the last check."""
+        return self.history[-1].residuals if self.history else {}
