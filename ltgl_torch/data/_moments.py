@@ -1,0 +1,124 @@
+"""Per-time covariances: all that a fit needs of the data."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..prox._tensors import diagonal, symmetrize
+from ._rows import Rows, block_times, to_numpy, variable_text
+from ._times import time_text
+
+CENTERINGS = ("time", "global", "none")
+# Relative to the variances; generous enough for covariances computed or stored in float32.
+_ROUND_OFF = 1e-5
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Second moments about ``location``, divided by each time's number of rows."""
+
+    covariances: np.ndarray  # (T, d, d), in the data's units
+    n_samples: np.ndarray  # (T,)
+    location: np.ndarray  # (T, d)
+    times: np.ndarray
+    names: np.ndarray | None
+
+    @property
+    def variances(self) -> np.ndarray:
+        """Each variable's variance, pooled over all rows."""
+        return np.average(np.diagonal(self.covariances, 0, 1, 2), 0, self.n_samples)
+
+
+def moments_of(rows: Rows, center: str) -> Moments:
+    """Centre the rows and return their moments."""
+    if center not in CENTERINGS:
+        raise ValueError(
+            f"center must be one of {', '.join(map(repr, CENTERINGS))}, not {center!r}."
+        )
+    counts = np.bincount(rows.time_index, minlength=len(rows.times))
+    if not counts.all():
+        raise ValueError(f"Time {time_text(rows.times[counts.argmin()])} has no rows.")
+    location = np.zeros((len(counts), rows.values.shape[1]))
+    # Measuring from the first row makes the variance of a constant exactly zero.
+    if center == "global":
+        location += rows.values[0] + (rows.values - rows.values[0]).mean(0)
+    elif center == "time":
+        _check_single_rows(counts, rows.times)
+        values, starts = _by_time(rows), counts.cumsum() - counts
+        offsets = values - np.repeat(values[starts], counts, 0)
+        location = values[starts] + np.add.reduceat(offsets, starts) / counts[:, None]
+    return moments_about(rows, location)
+
+
+def moments_about(rows: Rows, location: np.ndarray) -> Moments:
+    """Return the moments about a given centre. Times without rows get zeros."""
+    counts = np.bincount(rows.time_index, minlength=len(location))
+    centred = torch.from_numpy(_by_time(rows) - np.repeat(location, counts, 0))
+    if (counts == counts[0]).all():
+        blocks = centred.reshape(len(counts), counts[0], -1)
+        scatter = blocks.mT @ blocks
+    else:
+        scatter = torch.stack([block.T @ block for block in centred.split(counts.tolist())])
+    covariances = scatter.div_(torch.from_numpy(counts.clip(1)).view(-1, 1, 1)).numpy()
+    return Moments(covariances, counts, location, rows.times, rows.names)
+
+
+def _by_time(rows: Rows) -> np.ndarray:
+    is_sorted = (np.diff(rows.time_index) >= 0).all()
+    return rows.values if is_sorted else rows.values[rows.time_index.argsort(kind="stable")]
+
+
+def _check_single_rows(counts: np.ndarray, times: np.ndarray) -> None:
+    if (counts == 1).all():
+        raise ValueError(
+            'There is only 1 sample per time, so center="time" would leave nothing but zeros. '
+            'Use center="global" (--center global), or group the rows into windows.'
+        )
+    if (counts == 1).any():
+        warnings.warn(
+            f'Time {time_text(times[counts.argmin()])} has only 1 sample, which center="time" '
+            'turns into zeros. Merge it with a neighbour, or use center="global".',
+            stacklevel=4,
+        )
+
+
+def given_moments(covariances: Any, n_samples: Any, times: Any, names: Any) -> Moments:
+    """Check covariances that the user computed."""
+    if isinstance(covariances, list | tuple):
+        covariances = [to_numpy(matrix) for matrix in covariances]
+    stack = torch.from_numpy(np.array(to_numpy(covariances), dtype=np.float64, ndmin=3, order="C"))
+    if stack.ndim != 3 or stack.shape[1] != stack.shape[2] or not stack.numel():
+        raise ValueError(f"covariances must have shape (T, d, d), not {tuple(stack.shape)}.")
+    length, size = stack.shape[:2]
+    counts = np.asarray(to_numpy(n_samples), dtype=np.float64)
+    if counts.shape not in ((), (length,)) or not (np.isfinite(counts) & (counts > 0)).all():
+        raise ValueError(f"n_samples must be one positive number, or {length}: one per time.")
+    labels = block_times(times, length)
+    if names is not None:
+        names = np.array([str(name) for name in names], dtype=object)
+        if len(set(names)) != size or len(names) != size:
+            raise ValueError(f"variables must be {size} distinct names.")
+    _check_covariances(stack, labels, names)
+    counts = np.broadcast_to(counts, length).astype(float if (counts % 1).any() else int)
+    return Moments(symmetrize(stack).numpy(), counts, np.zeros((length, size)), labels, names)
+
+
+def _check_covariances(stack: torch.Tensor, times: np.ndarray, names: np.ndarray | None) -> None:
+    def refuse(bad: torch.Tensor, problem: str) -> None:
+        if bad.any():
+            time, *variables = bad.nonzero()[0].tolist()
+            where = " and ".join(variable_text(names, index) for index in variables)
+            at = f" at {where}" if where else ""
+            raise ValueError(f"The covariance of time {time_text(times[time])} {problem}{at}.")
+
+    refuse(~stack.isfinite(), "holds NaN or inf")
+    spreads = diagonal(stack).abs().sqrt()
+    spreads = spreads.where(spreads > 0, 1.0)
+    correlations = stack / spreads.unsqueeze(-1) / spreads.unsqueeze(-2)
+    refuse((correlations - correlations.mT).abs() > _ROUND_OFF, "is not symmetric")
+    diagonal(correlations).add_(_ROUND_OFF * stack.shape[-1] ** 0.5)
+    indefinite = torch.linalg.cholesky_ex(correlations).info > 0
+    refuse(indefinite, "is indefinite. Compute it from complete rows, or clip its eigenvalues at 0")

@@ -1,0 +1,133 @@
+"""Arrays in any accepted form, checked and turned into rows with time positions."""
+
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from sklearn.utils import check_array
+
+from ._times import as_labels, order_times, time_text
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Samples in their original order. ``values`` may be the user's own array: never write to it."""
+
+    values: np.ndarray  # (n, d), float64
+    time_index: np.ndarray  # (n,), positions in `times`
+    times: np.ndarray
+    names: np.ndarray | None  # of the variables
+
+    def take(self, rows: np.ndarray) -> "Rows":
+        """Return some of the rows, keeping the full list of times."""
+        return replace(self, values=self.values[rows], time_index=self.time_index[rows])
+
+
+def to_numpy(x: Any) -> Any:
+    """Bring a tensor to the host, and leave anything else as it is."""
+    return x.detach().to("cpu", torch.float64).numpy() if isinstance(x, torch.Tensor) else x
+
+
+def variable_text(names: np.ndarray | None, index: int) -> str:
+    """Name a variable in a message."""
+    return f"variable {index}" if names is None else f"variable {str(names[index])!r}"
+
+
+def as_rows(X: Any, y: Any = None) -> Rows:
+    """Check ``fit``'s input: rows with labels, a (T, n, d) array, or a list of (n_t, d)."""
+    X = to_numpy(X)
+    if isinstance(X, list | tuple) and len(X) and np.ndim(to_numpy(X[0])) == 2:
+        rows = _from_blocks([to_numpy(block) for block in X], y)
+    elif getattr(X, "ndim", None) == 3:
+        _warn_if_covariances(X)
+        values, _ = _as_matrix(np.reshape(X, (X.shape[0] * X.shape[1], X.shape[2])))
+        positions = np.repeat(np.arange(len(X)), X.shape[1])
+        rows = Rows(values, positions, block_times(y, len(X)), None)
+    else:
+        values, names = _as_matrix(X)
+        labels = as_labels(np.zeros(len(values), dtype=int) if y is None else y)
+        if len(labels) != len(values):
+            raise ValueError(f"y has {len(labels)} time labels for {len(values)} rows of X.")
+        times, positions = order_times(labels)
+        rows = Rows(values, positions, times, names)
+    _refuse_non_finite(rows)
+    return rows
+
+
+def block_times(y: Any, count: int) -> np.ndarray:
+    """Return the labels of data that come one block per time, in the blocks' own order."""
+    if y is None:
+        return np.arange(count)
+    labels = as_labels(y)
+    if len(labels) != count or not labels.is_unique:
+        raise ValueError(f"The data have {count} times, so they need {count} distinct time labels.")
+    return np.asarray(labels)
+
+
+def _as_matrix(X: Any) -> tuple[np.ndarray, np.ndarray | None]:
+    names = None
+    if isinstance(X, pd.DataFrame):
+        if not X.columns.is_unique:
+            repeated = X.columns[X.columns.duplicated()][0]
+            raise ValueError(f"Two columns are named {repeated!r}. Rename or drop one.")
+        for name, dtype in X.dtypes.items():
+            if not pd.api.types.is_numeric_dtype(dtype) and not _holds_numbers(X[name]):
+                raise ValueError(f"Column {name!r} is not numeric. Drop it, or pass it as y.")
+        is_numbered = X.columns.inferred_type == "integer"
+        names = np.array([name if is_numbered else str(name) for name in X.columns], dtype=object)
+        X = X.to_numpy(dtype=np.float64, na_value=np.nan)
+    elif isinstance(X, np.ma.MaskedArray):
+        X = X.astype(np.float64).filled(np.nan)
+    return check_array(X, dtype=np.float64, ensure_all_finite=False), names
+
+
+def _holds_numbers(column: pd.Series) -> bool:
+    return pd.api.types.infer_dtype(column) in ("integer", "floating", "mixed-integer-float")
+
+
+def _from_blocks(blocks: list[Any], y: Any) -> Rows:
+    times = block_times(y, len(blocks))
+    for time, block in zip(times, blocks, strict=True):
+        if not len(block):
+            raise ValueError(f"Time {time_text(time)} has no rows. Leave it out.")
+    matrices, names = zip(*map(_as_matrix, blocks), strict=True)
+    for time, matrix, own in zip(times, matrices, names, strict=True):
+        if matrix.shape[1] != matrices[0].shape[1] or not np.array_equal(own, names[0]):
+            raise ValueError(
+                f"Time {time_text(time)} does not have the same variables, in the same order, as "
+                f"time {time_text(times[0])}."
+            )
+    if len({matrix.shape for matrix in matrices}) == 1 and len(matrices[0]) == matrices[0].shape[1]:
+        _warn_if_covariances(np.stack(matrices))
+    positions = np.repeat(np.arange(len(blocks)), [len(matrix) for matrix in matrices])
+    return Rows(np.concatenate(matrices), positions, times, names[0])
+
+
+def _warn_if_covariances(X: np.ndarray) -> None:
+    if X.shape[1] == X.shape[2] > 1 and X.size and X.dtype.kind in "fiu":
+        slack = 1e-6 * np.abs(X[0]).max()
+        if all(
+            np.allclose(part, part.swapaxes(1, 2), rtol=1e-5, atol=slack) for part in (X[:1], X)
+        ):
+            warnings.warn(
+                "X is a stack of symmetric matrices, and fit takes it as samples. If these are "
+                "covariances, use fit_covariances.",
+                stacklevel=4,
+            )
+
+
+def _refuse_non_finite(rows: Rows) -> None:
+    finite = np.isfinite(rows.values)
+    if finite.all():
+        return
+    row, column = np.argwhere(~finite)[0]
+    time = rows.time_index[row]
+    kind = "NaN" if np.isnan(rows.values[row, column]) else "inf"
+    raise ValueError(
+        f"X holds {kind} in row {row} (row {np.sum(rows.time_index[:row] == time)} of time "
+        f"{time_text(rows.times[time])}), {variable_text(rows.names, column)}; {np.sum(~finite)} "
+        "values in all are not finite. Drop or impute them."
+    )

@@ -1,0 +1,246 @@
+"""Fitting and scoring, shared by the four estimators."""
+
+import os
+import warnings
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import torch
+from sklearn.base import BaseEstimator
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.validation import check_is_fitted
+
+from ..admm import ADMM, ProgressBar, Result, Status
+from ..admm._callbacks import CallbackLike
+from ..data._moments import Moments, given_moments, moments_about, moments_of
+from ..data._rows import Rows, as_rows
+from ..data._times import time_text
+from ._adaptive import adaptive_factors
+from ._existence import refuse_constant_variables, refuse_unbounded
+from ._hardware import check_memory, resolve_device, resolve_dtype
+from ._likelihood import mean_log_likelihood
+from ._preset import Objective, ltgl_problem
+from ._readouts import Readouts
+from ._settings import resolve, scale_edges
+from ._storage import refuse_unloaded, write_model
+
+
+class NetworkEstimator(Readouts, BaseEstimator):
+    """The common part of the estimators. A subclass leaves a term out by lacking its weight."""
+
+    center: str
+    standardize: bool
+    adaptive: bool
+    tol: float
+    gap_tol: float | None
+    max_iter: int
+    rho: float | None
+    warm_start: bool
+    device: Any
+    dtype: Any
+    verbose: bool
+
+    def _keep(self, arguments: dict[str, Any]) -> None:
+        for name in self._get_param_names():
+            setattr(self, name, arguments[name])
+
+    def fit(self, X: Any, y: Any = None, *, callbacks: Iterable[CallbackLike] = ()) -> Self:
+        """Estimate the network from samples.
+
+        Parameters
+        ----------
+        X : (n, d) array or DataFrame, (T, n, d) array or tensor, or list of (n_t, d)
+        y : sequence, optional
+            A time label for each row of a two-dimensional ``X``; without it there is one time.
+            For the other forms, a label for each time, whose order is kept.
+        callbacks : iterable of Callback
+            Passed to `ADMM.solve`.
+
+        Returns
+        -------
+        self
+        """
+        return self._fit_moments(self._moments(as_rows(X, y)), callbacks)
+
+    def fit_covariances(
+        self,
+        covariances: Any,
+        n_samples: Any,
+        *,
+        times: Any = None,
+        variables: Sequence[str] | None = None,
+        callbacks: Iterable[CallbackLike] = (),
+    ) -> Self:
+        """Estimate the network from empirical covariances.
+
+        Parameters
+        ----------
+        covariances : array or tensor of shape (T, d, d)
+            ``S_t = X_tᵀ X_t / n_t``. `score` then takes the mean to be zero.
+        n_samples : int or sequence of length T
+        times : sequence of length T, optional
+        variables : sequence of d names, optional
+        callbacks : iterable of Callback
+
+        Returns
+        -------
+        self
+        """
+        if len(shape := getattr(covariances, "shape", ())) == 3:
+            self._check_size(shape[0], shape[1])
+        return self._fit_moments(given_moments(covariances, n_samples, times, variables), callbacks)
+
+    def _check_size(self, length: int, size: int) -> None:
+        check_memory(length, size, resolve_dtype(self.dtype), resolve_device(self.device))
+
+    def _moments(self, rows: Rows) -> Moments:
+        self._check_size(len(rows.times), rows.values.shape[1])
+        return moments_of(rows, self.center)
+
+    def _in_fitted_units(self, moments: Moments) -> tuple[Moments, np.ndarray]:
+        """Return the moments that the solver sees, and what each variable was divided by."""
+        refuse_constant_variables(moments)
+        if not self.standardize:
+            return moments, np.ones(moments.location.shape[1])
+        scale = np.sqrt(moments.variances)
+        return replace(moments, covariances=moments.covariances / np.outer(scale, scale)), scale
+
+    def _fit_moments(
+        self,
+        moments: Moments,
+        callbacks: Iterable[CallbackLike] = (),
+        starts: Sequence[Result] = (),
+    ) -> Self:
+        """Fit, starting each stage from the matching one of ``starts`` (an earlier `_stages`)."""
+        params = self.get_params(deep=False)
+        refuse_unloaded(params)
+        for name in ("standardize", "adaptive", "warm_start"):
+            if not isinstance(params[name], bool | np.bool_):
+                raise ValueError(f"{name} must be True or False, not {params[name]!r}.")
+        solver = ADMM(tol=self.tol, gap_tol=self.gap_tol, max_iter=self.max_iter, rho=self.rho)
+        scaled, scale = self._in_fitted_units(moments)
+        resolved = resolve(params, scaled)
+        objective = resolved.objective
+        refuse_unbounded(scaled, objective)
+        if self.warm_start and not starts:
+            starts = getattr(self, "_stages", ())
+        watchers = [*callbacks, *([ProgressBar()] if self.verbose else [])]
+
+        def solve(objective: Objective, start: Result | None) -> Result:
+            device = resolve_device(self.device)
+            problem = ltgl_problem(torch.from_numpy(scaled.covariances), objective, device)
+            return solver.solve(problem.to(device, resolve_dtype(self.dtype)), start, watchers)
+
+        stages = [solve(objective, starts[0] if starts else None)]
+        if self.adaptive and stages[0].status not in (Status.INTERRUPTED, Status.STOPPED):
+            factors = adaptive_factors(stages[0]["theta"].cpu().numpy())
+            objective = replace(objective, alpha=scale_edges(objective.alpha, factors))
+            stages.append(solve(objective, starts[1] if len(starts) > 1 else stages[0]))
+        self._store(stages, moments, scale, resolved.weights)
+        self._warn_if_unconverged(stages, scaled.variances)
+        return self
+
+    def _store(
+        self, stages: list[Result], moments: Moments, scale: np.ndarray, weights: dict[str, Any]
+    ) -> None:
+        for name in [
+            name for name in vars(self) if name.endswith("_") and not name.startswith("_")
+        ]:
+            delattr(self, name)
+        result = stages[-1]
+        solution = {name: value.cpu().numpy() for name, value in result.variables.items()}
+        if self.standardize:
+            units = np.outer(scale, scale).astype(solution["theta"].dtype)
+            solution = {name: value / units for name, value in solution.items()}
+        self.precision_ = solution["theta"]
+        self.latent_ = (
+            solution["latent"] if "latent" in solution else np.zeros_like(self.precision_)
+        )
+        self.location_, self.scale_ = moments.location, scale
+        self.n_samples_, self.times_ = moments.n_samples, moments.times
+        self._name_variables(moments.names)
+        for name, value in weights.items():
+            setattr(self, f"{name}_", value)
+        self._stages = tuple(stages)
+        self.result_ = result
+        self.n_iter_ = sum(stage.n_iter for stage in stages)
+        self.converged_ = all(stage.converged for stage in stages)
+        self.objective_, self.duality_gap_ = result.objective, result.duality_gap
+
+    def _name_variables(self, names: np.ndarray | None) -> None:
+        self.n_features_in_ = self.precision_.shape[-1]
+        self.variables_ = np.arange(self.n_features_in_) if names is None else names
+        if names is not None and all(isinstance(name, str) for name in names):
+            self.feature_names_in_ = names
+
+    @staticmethod
+    def _warn_if_unconverged(stages: list[Result], variances: np.ndarray) -> None:
+        failed = next((stage for stage in reversed(stages) if not stage.converged), None)
+        if failed is not None:
+            advice = failed.status.advice
+            if failed.status is Status.MAX_ITER and variances.max() > 100 * variances.min():
+                advice += " The variables' scales differ widely: try standardize=True."
+            message = f"Not converged after {failed.n_iter} steps. {advice}"
+            warnings.warn(message, ConvergenceWarning, stacklevel=4)
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """Return the mean Gaussian log-likelihood of held-out rows.
+
+        Each row ``x`` of time ``t`` scores ``log N(x; location_t, (Θ_t - L_t)⁻¹)``.
+
+        Parameters
+        ----------
+        X, y
+            As in `fit`. Every time must be one of ``times_``.
+
+        Returns
+        -------
+        float
+        """
+        check_is_fitted(self)
+        rows = as_rows(X, y)
+        self._check_variables(rows)
+        if y is None and len(rows.times) != len(self.times_):
+            raise ValueError(
+                f"X has {len(rows.times)} times and the model has {len(self.times_)}. Pass the "
+                "time labels as y."
+            )
+        places = (
+            np.arange(len(rows.times))
+            if y is None
+            else pd.Index(self.times_).get_indexer(rows.times)
+        )
+        if (places < 0).any():
+            unseen = time_text(rows.times[places.argmin()])
+            raise ValueError(f"Time {unseen} was not seen in fit, so there is no network for it.")
+        aligned = replace(rows, time_index=places[rows.time_index], times=self.times_)
+        held_out = moments_about(aligned, self.location_)
+        return mean_log_likelihood(self.precision_ - self.latent_, held_out)
+
+    def _check_variables(self, rows: Rows) -> None:
+        expected = getattr(self, "feature_names_in_", None)
+        if rows.values.shape[1] != self.n_features_in_:
+            raise ValueError(
+                f"X has {rows.values.shape[1]} features, but {type(self).__name__} is expecting "
+                f"{self.n_features_in_} features as input."
+            )
+        if rows.names is not None and expected is not None and (rows.names != expected).any():
+            place = (rows.names != expected).argmax()
+            raise ValueError(
+                f"Column {place} is {rows.names[place]!r}, but was {expected[place]!r} in fit. "
+                "Put the columns in the order of feature_names_in_."
+            )
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fitted model to one ``.npz`` file, atomically and without pickle.
+
+        Parameters
+        ----------
+        path : path-like
+            `load` reads it back.
+        """
+        check_is_fitted(self)
+        write_model(self, path)

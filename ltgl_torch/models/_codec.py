@@ -1,0 +1,120 @@
+"""Python values as JSON plus plain arrays. Decoding builds only the classes listed here."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import nn
+
+from .. import penalties
+from ..admm import Term
+from ..constraints import Difference, Pairs, Variable
+from ..constraints._base import _Applied, _Sum
+
+# Stored name -> the class, and the attributes that its constructor takes.
+_BUILT_IN: dict[str, tuple[type, tuple[str, ...]]] = {
+    "L1": (penalties.L1, ()),
+    "L2": (penalties.L2, ()),
+    "Laplacian": (penalties.Laplacian, ()),
+    "LInf": (penalties.LInf, ()),
+    "Node": (penalties.Node, ()),
+    "GroupLasso": (penalties.GroupLasso, ()),
+    "PSDTrace": (penalties.PSDTrace, ()),
+    "GaussianLoss": (penalties.GaussianLoss, ("covariances",)),
+    "OffDiagonal": (penalties.OffDiagonal, ("penalty",)),
+    "OffDiagonalL1": (penalties.OffDiagonalL1, ("weights",)),
+    "FusedLasso": (penalties.FusedLasso, ("sparsity", "fusion", "fuse_diagonal")),
+    "VariableGroups": (penalties.VariableGroups, ("groups",)),
+    "EdgeSign": (penalties.EdgeSign, ("sign",)),
+    "Variable": (Variable, ("name", "shape")),
+    "Difference": (Difference, ("order", "lag", "periodic", "times")),
+    "Pairs": (Pairs, ("pairs", "weights")),
+    "Applied": (_Applied, ("mapping", "operand")),
+    "Sum": (_Sum, ("parts", "factors")),
+    "Term": (Term, ("penalty", "constraint", "weight")),
+}
+_STORED_NAMES = {cls: name for name, (cls, _) in _BUILT_IN.items()}
+
+
+@dataclass(frozen=True, repr=False)
+class Unloaded:
+    """Stands in for a user's own object, which a model file describes but does not hold."""
+
+    description: str
+
+    def __repr__(self) -> str:
+        return f"<not loaded: {self.description}>"
+
+
+def encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
+    """Return JSON for a value, adding its numeric arrays to ``arrays``."""
+    if isinstance(value, torch.Tensor):
+        value = value.detach().cpu().numpy()
+    if isinstance(value, pd.DataFrame | pd.Series):
+        value = value.to_numpy()
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, float) and not math.isfinite(value):
+        return {"float": str(value)}
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, np.ndarray) and value.dtype.kind == "O":
+        return {"objects": encode(value.tolist(), arrays)}
+    if isinstance(value, np.ndarray):
+        arrays[key := f"array_{len(arrays)}"] = value
+        return {"array": key}
+    if isinstance(value, list | nn.ModuleList):
+        return [encode(item, arrays) for item in value]
+    if isinstance(value, tuple):
+        return {"tuple": encode(list(value), arrays)}
+    if isinstance(value, Mapping):
+        return {"dict": {str(key): encode(item, arrays) for key, item in value.items()}}
+    if isinstance(value, pd.Timestamp):
+        return {"timestamp": value.isoformat(), "zone": value.tz and str(value.tz)}
+    if isinstance(value, pd.Period):
+        return {"period": str(value.start_time), "frequency": value.freqstr}
+    if isinstance(value, nn.Module) and all(
+        type(module) in (*_STORED_NAMES, nn.ModuleList) for module in value.modules()
+    ):
+        name = _STORED_NAMES[type(value)]
+        arguments = {key: getattr(value, key) for key in _BUILT_IN[name][1]}
+        return {"class": name, "arguments": encode(arguments, arrays)}
+    if isinstance(value, nn.Module | Unloaded):
+        return {
+            "unloaded": getattr(value, "description", None)
+            if isinstance(value, Unloaded)
+            else repr(value)
+        }
+    return getattr(value, "__name__", str(value))
+
+
+def decode(stored: Any, arrays: Mapping[str, np.ndarray]) -> Any:
+    """Invert `encode`."""
+    match stored:
+        case list():
+            return [decode(item, arrays) for item in stored]
+        case {"float": text}:
+            return float(text)
+        case {"array": key}:
+            return arrays[key]
+        case {"objects": items}:
+            return np.fromiter(decode(items, arrays), dtype=object)
+        case {"tuple": items}:
+            return tuple(decode(items, arrays))
+        case {"dict": items}:
+            return {key: decode(item, arrays) for key, item in items.items()}
+        case {"timestamp": text, "zone": zone}:
+            return pd.Timestamp(text).tz_convert(zone) if zone else pd.Timestamp(text)
+        case {"period": start, "frequency": frequency}:
+            return pd.Period(start, frequency)
+        case {"class": name, "arguments": arguments}:
+            return _BUILT_IN[name][0](**decode(arguments, arrays))
+        case {"unloaded": description}:
+            return Unloaded(description)
+        case dict():
+            raise ValueError(f"unknown entry {sorted(stored)}")
+    return stored

@@ -1,0 +1,224 @@
+"""The four estimators. They differ only in which terms they have."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+from ..admm import Term
+from ..constraints import Constraint
+from ..penalties import Penalty
+from ._base import NetworkEstimator
+from ._storage import read_model
+
+
+class LatentTimeGraphicalLasso(NetworkEstimator):
+    """A network that changes over time under hidden factors (Tomasi et al., 2018).
+
+    Over symmetric ``Θ_t`` and positive semidefinite ``L_t``, it minimises::
+
+        Σ_t w_t [tr(S_t (Θ_t - L_t)) - logdet(Θ_t - L_t)] + α Σ_t ‖Θ_t‖_od,1 + τ Σ_t tr L_t
+            + β Σ_t Ψ(Θ_{t+1} - Θ_t) + η Σ_t Φ(L_{t+1} - L_t)
+
+    Parameters
+    ----------
+    alpha : float, or array of shape (T,), (d, d) or (T, d, d), optional
+        The weight on edges. In a matrix, 0 leaves an edge unpenalised and ``inf`` forbids it.
+        For all four weights, None means a value near the sampling noise, in the data's units.
+    tau : float or array of shape (T,), optional
+        The weight on the rank of L.
+    beta, eta : float or array of shape (T - 1,), optional
+        The weights on changes in Θ and in L; one per difference that the coupling takes.
+    psi, phi : str or Penalty, default "laplacian"
+        Ψ and Φ: "l1", "l2", "laplacian", "linf", "node", any of them with "_offdiag", or an object.
+    center : {"time", "global", "none"}, default "time"
+        Subtract each time's mean, the mean of all rows, or nothing.
+    standardize : bool, default False
+        Divide each variable by its standard deviation, pooled over all times. The weights, the
+        objective and ``result_`` are then in standardised units; the matrices are in the data's.
+    weights : {"uniform", "n_samples"} or array of shape (T,), default "uniform"
+        ``w``. "n_samples" is ``n_t / mean(n)``, so the other weights keep their meaning.
+    adaptive : bool, default False
+        Fit twice, the second time with a lower α on the first fit's strong edges and a higher
+        one on its weak edges.
+    tol, gap_tol, max_iter, rho
+        See `ADMM`.
+    warm_start : bool, default False
+        Start from the previous fit.
+    device : str or torch.device, default "cpu"
+    dtype : {"float64", "float32"}, default "float64"
+    verbose : bool, default False
+        Show a progress bar.
+    edge_weights : array of shape (d, d) or (T, d, d), optional
+        Multiplies α edge by edge, with 0 and ``inf`` as above. A search can then still tune α.
+    terms : dict of str to Term, optional
+        More terms, on ``Variable("theta")`` and ``Variable("latent")``.
+    coupling : "elapsed" or Constraint, optional
+        Which differences Ψ and Φ see; by default those between consecutive times. "elapsed"
+        divides each by its gap in time, counted in median gaps.
+    latent_coupling : "elapsed" or Constraint, optional
+        The same for Φ alone.
+
+    Attributes
+    ----------
+    precision_ : ndarray of shape (T, d, d)
+        Θ, with exact zeros.
+    latent_ : ndarray of shape (T, d, d)
+        L, with exact rank.
+    observed_precision_, covariance_ : ndarray of shape (T, d, d)
+        Θ - L and its inverse.
+    rank_, times_, n_samples_ : ndarray of shape (T,)
+    variables_ : ndarray of shape (d,)
+        Column names, or positions.
+    location_ : ndarray of shape (T, d)
+        What was subtracted.
+    scale_ : ndarray of shape (d,)
+        What each variable was divided by.
+    alpha_, tau_, beta_, eta_ : float or ndarray
+        The weights used.
+    n_iter_ : int
+    converged_ : bool
+    objective_, duality_gap_ : float
+        Their difference never exceeds the optimum.
+    result_ : Result
+    """
+
+    def __init__(
+        self,
+        alpha: Any = None,
+        tau: Any = None,
+        beta: Any = None,
+        eta: Any = None,
+        psi: str | Penalty = "laplacian",
+        phi: str | Penalty = "laplacian",
+        *,
+        center: str = "time",
+        standardize: bool = False,
+        weights: Any = "uniform",
+        adaptive: bool = False,
+        tol: float = 1e-4,
+        gap_tol: float | None = None,
+        max_iter: int = 2000,
+        warm_start: bool = False,
+        device: Any = "cpu",
+        dtype: Any = "float64",
+        verbose: bool = False,
+        rho: float | None = None,
+        edge_weights: Any = None,
+        terms: Mapping[str, Term] | None = None,
+        coupling: str | Constraint | None = None,
+        latent_coupling: str | Constraint | None = None,
+    ) -> None:
+        self._keep(locals())
+
+
+class TimeGraphicalLasso(NetworkEstimator):
+    """A network that changes over time, without hidden factors (Hallac et al., 2017).
+
+    It minimises ``Σ_t w_t [tr(S_t Θ_t) - logdet Θ_t] + α Σ_t ‖Θ_t‖_od,1 + β Σ_t Ψ(Θ_{t+1} - Θ_t)``.
+    Parameters and attributes are those of `LatentTimeGraphicalLasso`; ``latent_`` is zero.
+    """
+
+    def __init__(
+        self,
+        alpha: Any = None,
+        beta: Any = None,
+        psi: str | Penalty = "laplacian",
+        *,
+        center: str = "time",
+        standardize: bool = False,
+        weights: Any = "uniform",
+        adaptive: bool = False,
+        tol: float = 1e-4,
+        gap_tol: float | None = None,
+        max_iter: int = 2000,
+        warm_start: bool = False,
+        device: Any = "cpu",
+        dtype: Any = "float64",
+        verbose: bool = False,
+        rho: float | None = None,
+        edge_weights: Any = None,
+        terms: Mapping[str, Term] | None = None,
+        coupling: str | Constraint | None = None,
+    ) -> None:
+        self._keep(locals())
+
+
+class LatentGraphicalLasso(NetworkEstimator):
+    """A network under hidden factors, at each time on its own (Chandrasekaran et al., 2010).
+
+    It minimises ``Σ_t w_t [tr(S_t (Θ_t - L_t)) - logdet(Θ_t - L_t)] + α ‖Θ_t‖_od,1 + τ tr L_t``.
+    Parameters and attributes are those of `LatentTimeGraphicalLasso`.
+    """
+
+    def __init__(
+        self,
+        alpha: Any = None,
+        tau: Any = None,
+        *,
+        center: str = "time",
+        standardize: bool = False,
+        weights: Any = "uniform",
+        adaptive: bool = False,
+        tol: float = 1e-4,
+        gap_tol: float | None = None,
+        max_iter: int = 2000,
+        warm_start: bool = False,
+        device: Any = "cpu",
+        dtype: Any = "float64",
+        verbose: bool = False,
+        rho: float | None = None,
+        edge_weights: Any = None,
+        terms: Mapping[str, Term] | None = None,
+    ) -> None:
+        self._keep(locals())
+
+
+class GraphicalLasso(NetworkEstimator):
+    """A sparse network, at each time on its own (Friedman et al., 2008).
+
+    It minimises ``Σ_t w_t [tr(S_t Θ_t) - logdet Θ_t] + α ‖Θ_t‖_od,1``.
+    Parameters and attributes are those of `LatentTimeGraphicalLasso`; ``latent_`` is zero.
+    """
+
+    def __init__(
+        self,
+        alpha: Any = None,
+        *,
+        center: str = "time",
+        standardize: bool = False,
+        weights: Any = "uniform",
+        adaptive: bool = False,
+        tol: float = 1e-4,
+        gap_tol: float | None = None,
+        max_iter: int = 2000,
+        warm_start: bool = False,
+        device: Any = "cpu",
+        dtype: Any = "float64",
+        verbose: bool = False,
+        rho: float | None = None,
+        edge_weights: Any = None,
+        terms: Mapping[str, Term] | None = None,
+    ) -> None:
+        self._keep(locals())
+
+
+def load(path: str | os.PathLike[str]) -> NetworkEstimator:
+    """Read a model written by ``save``. Nothing is unpickled or imported.
+
+    Parameters
+    ----------
+    path : path-like
+
+    Returns
+    -------
+    estimator
+        With all its results. A custom penalty or constraint comes back as a description only;
+        set it again before refitting.
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, or from a newer release.
+    """
+    kinds = LatentTimeGraphicalLasso, TimeGraphicalLasso, LatentGraphicalLasso, GraphicalLasso
+    return read_model(path, {kind.__name__: kind for kind in kinds})

@@ -1,0 +1,109 @@
+"""Refusals for problems without a minimiser.
+
+The objective is unbounded when Θ − L can grow for ever, in a direction without variance, at no
+cost in any penalty. A temporal penalty makes coupled times move together, so such a direction
+must lack variance at all of them.
+"""
+
+import warnings
+
+import numpy as np
+import torch
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from ..data._moments import Moments
+from ..data._rows import variable_text
+from ..data._times import time_text
+from ._preset import Drift, Objective
+
+_SINGULAR = 1e-11
+
+
+def refuse_constant_variables(moments: Moments) -> None:
+    """Refuse a variable that has no variance at any time."""
+    variances = moments.variances
+    if not np.isfinite(variances).all():
+        name = variable_text(moments.names, int(np.isfinite(variances).argmin()))
+        raise ValueError(f"The variance of {name} overflows. Rescale the data.")
+    constant = np.flatnonzero(variances <= 0)
+    if len(constant):
+        names = ", ".join(variable_text(moments.names, index) for index in constant[:10])
+        raise ValueError(
+            f"Constant at every time, so the objective is unbounded: {names}"
+            f"{', ...' if len(constant) > 10 else ''}. Drop it from the data."
+        )
+
+
+def refuse_unbounded(moments: Moments, objective: Objective) -> None:
+    """Refuse the unbounded problems that can be recognised before solving."""
+    if objective.tau is not None and not objective.tau.all():
+        warnings.warn("tau=0 lets L absorb every edge, so the network will be empty.", stacklevel=5)
+    if objective.terms:
+        return  # Extra terms may bound anything.
+    length, size = moments.covariances.shape[:2]
+    variances = np.diagonal(moments.covariances, 0, 1, 2) * objective.weights[:, None]
+    if not variances.all():
+        for times in _coupled_times(objective.drift, length, size, on_diagonal=True):
+            constant = np.flatnonzero(~variances[times].any(0))
+            if len(constant):
+                raise ValueError(
+                    f"At time {time_text(moments.times[times[0]])}, "
+                    f"{variable_text(moments.names, constant[0])} is constant (or has no weight), "
+                    "and no temporal penalty on the diagonal bounds its precision. Drop the "
+                    "variable or the time, or use beta > 0."
+                )
+    free_edges = np.broadcast_to(objective.alpha == 0, moments.covariances.shape)
+    if size > 1 and (objective.alpha == 0).sum() > (
+        objective.alpha.size // size if objective.alpha.ndim else 0
+    ):
+        for times in _coupled_times(objective.drift, length, size):
+            free = free_edges[times].all(0) | np.eye(size, dtype=bool)
+            for group in _components(coo_array(free)):
+                if len(group) > 1 and free[np.ix_(group, group)].all():
+                    _refuse_singular(moments, objective, times, group, "alpha")
+    if objective.tau is not None and not objective.tau.all():
+        for times in _coupled_times(objective.latent_drift, length, size):
+            if not np.broadcast_to(objective.tau, length)[times].any():
+                _refuse_singular(moments, objective, times, np.arange(size), "tau")
+
+
+def _components(graph: coo_array) -> list[np.ndarray]:
+    _, labels = connected_components(graph, directed=False)
+    return np.split(labels.argsort(kind="stable"), np.bincount(labels).cumsum()[:-1])
+
+
+def _coupled_times(
+    drift: Drift | None, length: int, size: int, on_diagonal: bool = False
+) -> list[np.ndarray]:
+    """Group the times that a temporal term ties together."""
+    identity = torch.eye(size, dtype=torch.float64, device="cpu")[None]
+    if drift is None or (
+        on_diagonal and not (drift.penalty(identity) + drift.penalty(-identity)).any()
+    ):
+        return list(np.arange(length)[:, None])
+    matrix = drift.coupling._matrix(length)
+    factors = drift.coupling._item_weights()
+    weights = np.broadcast_to(
+        drift.weight * (1 if factors is None else factors.numpy()), matrix.shape[0]
+    )
+    entries = (weights > 0)[matrix.rows.numpy()].astype(float)
+    links = coo_array((entries, (matrix.rows.numpy(), matrix.columns.numpy())), matrix.shape)
+    links.eliminate_zeros()
+    return _components(links.T @ links)
+
+
+def _refuse_singular(
+    moments: Moments, objective: Objective, times: np.ndarray, variables: np.ndarray, weight: str
+) -> None:
+    chosen = moments.covariances[np.ix_(times, variables, variables)]
+    pooled = np.tensordot(objective.weights[times], chosen, 1)
+    spreads = np.sqrt(pooled.diagonal()).clip(1e-150)
+    values, vectors = np.linalg.eigh(pooled / np.outer(spreads, spreads))
+    if values[0] < _SINGULAR * len(variables):
+        name = variable_text(moments.names, variables[np.abs(vectors[:, 0]).argmax()])
+        raise ValueError(
+            f"With {weight}=0 there is no minimiser: the covariance at time "
+            f"{time_text(moments.times[times[0]])} is singular ({name} is a combination of "
+            f"others, or there are too few samples). Use {weight} > 0."
+        )

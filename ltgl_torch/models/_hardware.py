@@ -1,0 +1,41 @@
+"""Whether the requested device and dtype exist, and whether the problem fits in memory."""
+
+from typing import Any
+
+import psutil
+import torch
+
+_DTYPES = {"float64": torch.float64, "float32": torch.float32}
+# The peak of a fit with both temporal terms, in (T, d, d) stacks of the chosen dtype.
+_PEAK_STACKS = 28
+
+
+def resolve_dtype(dtype: Any) -> torch.dtype:
+    """Return the torch dtype for a name, or for a NumPy or torch dtype."""
+    name = getattr(dtype, "__name__", str(dtype)).removeprefix("torch.")
+    if name not in _DTYPES:
+        raise ValueError(f"dtype must be 'float64' or 'float32', not {dtype!r}.")
+    return _DTYPES[name]
+
+
+def resolve_device(device: Any) -> torch.device:
+    """Return the device, if this machine has it."""
+    gpus = [f"cuda:{index}" for index in range(torch.cuda.device_count())]
+    choices = ["cpu", "cuda", *gpus] if gpus else ["cpu"]
+    if str(device) not in choices:
+        raise ValueError(f"device {str(device)!r} is not available. Choose {', '.join(choices)}.")
+    return torch.device(device)
+
+
+def check_memory(length: int, size: int, dtype: torch.dtype, device: torch.device) -> None:
+    """Refuse a problem that cannot fit, before anything of its size is allocated."""
+    needed = _PEAK_STACKS * length * size**2 * dtype.itemsize
+    if device.type == "cuda":
+        total = torch.cuda.get_device_properties(device).total_memory
+    else:
+        total = psutil.virtual_memory().total
+    if needed > total:
+        raise ValueError(
+            f"{length} times of {size} variables need about {needed / 1e9:,.1f} GB of memory, and "
+            f"{device} has {total / 1e9:,.1f} GB. Use fewer variables, longer windows or float32."
+        )

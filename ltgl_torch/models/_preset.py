@@ -1,0 +1,70 @@
+"""The LTGL objective, written with the public toolkit."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..admm import Problem, Term
+from ..constraints import Constraint, Difference, Variable
+from ..penalties import L1, FusedLasso, GaussianLoss, OffDiagonal, OffDiagonalL1, Penalty, PSDTrace
+
+
+@dataclass(frozen=True)
+class Drift:
+    """A temporal term: ``Σ weight * penalty(coupling(x))``."""
+
+    penalty: Penalty
+    coupling: Constraint
+    weight: np.ndarray
+
+    def term(self, variable: Variable) -> Term:
+        return Term(self.penalty, self.coupling(variable), self.weight)
+
+    def fused_with(self, sparsity: np.ndarray | float) -> FusedLasso | None:
+        """Return this term and a sparsity term as one, if it is l1 between consecutive times."""
+        spares_diagonal = type(self.penalty) is OffDiagonal
+        inner = self.penalty.penalty if spares_diagonal else self.penalty
+        is_chain = type(self.coupling) is Difference and not self.coupling.extra_repr()
+        if type(inner) is L1 and is_chain and np.ndim(sparsity) < 3:
+            return FusedLasso(sparsity, self.weight, fuse_diagonal=not spares_diagonal)
+        return None
+
+
+@dataclass(frozen=True)
+class Objective:
+    """An estimator's settings as numbers and objects. A part that is None is left out."""
+
+    weights: np.ndarray  # (T,)
+    alpha: np.ndarray  # (), (d, d) or (T, d, d)
+    tau: np.ndarray | None  # () or (T,)
+    drift: Drift | None
+    latent_drift: Drift | None
+    terms: Mapping[str, Term] = field(default_factory=dict)
+
+
+def ltgl_problem(covariances: Tensor, objective: Objective, device: torch.device) -> Problem:
+    """Assemble the problem, on the host."""
+    theta, latent = Variable("theta"), Variable("latent")
+    observed = theta if objective.tau is None else theta - latent
+    terms = {
+        "fit": Term(GaussianLoss(covariances), observed, objective.weights),
+        "sparsity": Term(OffDiagonalL1(objective.alpha), theta),
+    }
+    if objective.tau is not None:
+        terms["rank"] = Term(PSDTrace(), latent, objective.tau)
+    if objective.drift is not None:
+        terms["drift"] = objective.drift.term(theta)
+    if objective.latent_drift is not None:
+        terms["latent_drift"] = objective.latent_drift.term(latent)
+
+    # The same objective in fewer steps, where the compiled whole-series prox is available.
+    if device.type == "cpu":
+        if objective.drift and (fused := objective.drift.fused_with(objective.alpha)):
+            terms["sparsity"] = Term(fused, theta)
+            del terms["drift"]
+        if objective.latent_drift and (fused := objective.latent_drift.fused_with(0.0)):
+            terms["latent_drift"] = Term(fused, latent)
+    return Problem(**terms, **objective.terms)

@@ -1,0 +1,196 @@
+"""What a fitted model says, as tables and graphs."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import torch
+from sklearn.utils.validation import check_is_fitted
+
+from ..data._times import time_text
+from ..prox._threads import eigvalsh
+from ._adaptive import partial_correlations
+from ._factors import aligned_loadings
+
+if TYPE_CHECKING:
+    import networkx
+
+
+class Readouts:
+    """The read-outs of every estimator."""
+
+    precision_: np.ndarray
+    latent_: np.ndarray
+    scale_: np.ndarray
+    times_: np.ndarray
+    variables_: np.ndarray
+
+    @cached_property
+    def observed_precision_(self) -> np.ndarray:
+        """``Θ - L``, of shape (T, d, d)."""
+        check_is_fitted(self)
+        return self.precision_ - self.latent_
+
+    @cached_property
+    def covariance_(self) -> np.ndarray:
+        """``(Θ - L)⁻¹``, of shape (T, d, d)."""
+        factor = torch.linalg.cholesky(torch.from_numpy(self.observed_precision_))
+        return torch.cholesky_inverse(factor).contiguous().numpy()
+
+    @cached_property
+    def rank_(self) -> np.ndarray:
+        """The rank of each ``L_t``, of shape (T,)."""
+        check_is_fitted(self)
+        if not self.latent_.any():
+            return np.zeros(len(self.latent_), dtype=np.int64)
+        # The other eigenvalues are zero but for round-off; Θ's diagonal takes the units out.
+        roots = np.sqrt(np.diagonal(self.precision_, 0, 1, 2))
+        values = eigvalsh(torch.from_numpy(self.latent_ / roots[:, :, None] / roots[:, None, :]))
+        floor = 100 * torch.finfo(values.dtype).eps * values[:, -1:].clamp_min(1e-3)
+        return (values > floor * values.shape[-1] ** 0.5).sum(-1).numpy()
+
+    def _time_index(self, time: Any) -> int:
+        """Return the position of a time label; a date may be given as text."""
+        check_is_fitted(self)
+        place = int(pd.Index(self.times_).get_indexer([time])[0])
+        if place >= 0:
+            return place
+        texts = [time_text(label) for label in self.times_]
+        if time_text(time) not in texts:
+            raise ValueError(
+                f"Time {time!r} is not one of times_, which run from {texts[0]} to {texts[-1]}."
+            )
+        return texts.index(time_text(time))
+
+    def edges(self, time: Any = None) -> pd.DataFrame:
+        """List the non-zero entries of Θ above the diagonal.
+
+        Parameters
+        ----------
+        time : label, optional
+            One of ``times_``. By default, all of them.
+
+        Returns
+        -------
+        DataFrame
+            ``time``, ``source``, ``target``, ``precision`` (``Θ_ij``) and ``partial_correlation``
+            (``-Θ_ij / sqrt(Θ_ii Θ_jj)``, given the other variables and the hidden factors).
+            After `edge_stability`, also ``stability``.
+        """
+        check_is_fitted(self)
+        first = 0 if time is None else self._time_index(time)
+        t, i, j = np.nonzero(
+            np.triu(self.precision_[first : None if time is None else first + 1], 1)
+        )
+        t = t + first
+        roots = np.sqrt(np.diagonal(self.precision_, 0, 1, 2))
+        columns = {
+            "time": self.times_[t],
+            "source": self.variables_[i],
+            "target": self.variables_[j],
+            "precision": self.precision_[t, i, j],
+            "partial_correlation": -self.precision_[t, i, j] / roots[t, i] / roots[t, j],
+        }
+        if hasattr(self, "stability_"):
+            columns["stability"] = self.stability_[t, i, j]
+        return pd.DataFrame(columns)
+
+    def _changes(self, units: str) -> dict[str, np.ndarray]:
+        check_is_fitted(self)
+        if units not in ("data", "fitted"):
+            raise ValueError(f"units must be 'data' or 'fitted', not {units!r}.")
+        factor = np.outer(self.scale_, self.scale_) if units == "fitted" else 1.0
+        sparse, latent = (np.diff(x, axis=0) * factor for x in (self.precision_, self.latent_))
+        return {"sparse": sparse, "latent": latent, "observed": sparse - latent}
+
+    def temporal_deviation(self, units: str = "data") -> pd.DataFrame:
+        """Measure how much the model changes from each time to the next.
+
+        Parameters
+        ----------
+        units : {"data", "fitted"}, default "data"
+            "fitted" gives standardised units if the model has ``standardize=True``.
+
+        Returns
+        -------
+        DataFrame
+            ``time_from``, ``time_to``, and the Frobenius norm of the change in Θ (``sparse``),
+            L (``latent``) and Θ - L (``observed``).
+        """
+        norms = {name: np.linalg.norm(x, axis=(1, 2)) for name, x in self._changes(units).items()}
+        return pd.DataFrame({"time_from": self.times_[:-1], "time_to": self.times_[1:], **norms})
+
+    def change_points(self, top: int = 5, units: str = "fitted") -> pd.DataFrame:
+        """Rank the steps between times by how much Θ - L changed.
+
+        Parameters
+        ----------
+        top : int, default 5
+            How many edges and nodes to list for each step.
+        units : {"fitted", "data"}, default "fitted"
+            As in `temporal_deviation`.
+
+        Returns
+        -------
+        DataFrame
+            The columns of `temporal_deviation`, largest ``observed`` first, and:
+            ``latent_share``, ``latent² / (sparse² + latent²)``; ``edges``, tuples of (source,
+            target, change in partial correlation); ``nodes``, the variables whose rows of Θ - L
+            changed most.
+        """
+        table = self.temporal_deviation(units)
+        total = table["sparse"] ** 2 + table["latent"] ** 2
+        table["latent_share"] = table["latent"] ** 2 / total.where(total > 0, 1.0)
+        i, j = np.triu_indices(len(self.variables_), 1)
+        names = self.variables_.tolist()
+        moves = np.diff(partial_correlations(self.precision_)[:, i, j], axis=0)
+        table["edges"] = [
+            [(names[i[k]], names[j[k]], float(move[k])) for k in _largest(move, top)]
+            for move in moves
+        ]
+        by_node = np.linalg.norm(self._changes(units)["observed"], axis=2)
+        table["nodes"] = [[names[k] for k in _largest(sizes, top)] for sizes in by_node]
+        return table.sort_values("observed", ascending=False, kind="stable", ignore_index=True)
+
+    def latent_factors(self) -> np.ndarray:
+        """Factorise ``L_t = B_t B_tᵀ``, each ``B_t`` rotated to be closest to the one before.
+
+        The loadings are identified only up to a rotation: ``B_t R`` fits equally well for any
+        orthogonal ``R``. The alignment makes columns comparable over time; it does not make them
+        the true factors.
+
+        Returns
+        -------
+        ndarray of shape (T, d, max(rank_))
+        """
+        return aligned_loadings(self.latent_, self.precision_, self.rank_)
+
+    def to_networkx(self, time: Any) -> "networkx.Graph":
+        """Return the network at one time.
+
+        Parameters
+        ----------
+        time : label
+            One of ``times_``.
+
+        Returns
+        -------
+        networkx.Graph
+            Every variable is a node. Edges carry the columns of `edges`, and ``weight``, the
+            absolute partial correlation.
+        """
+        import networkx
+
+        graph = networkx.Graph(time=time_text(self.times_[self._time_index(time)]))
+        graph.add_nodes_from(self.variables_.tolist())
+        for edge in self.edges(time).drop(columns="time").to_dict("records"):
+            ends = edge.pop("source"), edge.pop("target")
+            graph.add_edge(*ends, weight=abs(edge["partial_correlation"]), **edge)
+        return graph
+
+
+def _largest(values: np.ndarray, count: int) -> np.ndarray:
+    """Return where the largest non-zero absolute values are."""
+    places = np.flatnonzero(values)
+    return places[np.argsort(-np.abs(values[places]), kind="stable")[:count]]

@@ -1,0 +1,188 @@
+"""An estimator's parameters, checked and turned into an `Objective`."""
+
+import copy
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from ..admm import Term
+from ..constraints import Constraint, Difference, Variable
+from ..data._moments import Moments
+from ..data._rows import to_numpy
+from ..penalties import Penalty, get_penalty
+from ._defaults import default_alpha, default_drift, default_tau, pooled_samples, typical_variance
+from ._preset import Drift, Objective
+
+_BUILT_IN_TERMS = ("fit", "sparsity", "rank", "drift", "latent_drift")
+# Beyond this ratio of variances, one default weight cannot suit all variables.
+_DISPARATE_VARIANCES = 1e4
+
+
+@dataclass(frozen=True)
+class Resolved:
+    """The objective, and the weights in it by parameter name, with defaults filled in."""
+
+    objective: Objective
+    weights: dict[str, Any]
+
+
+def resolve(params: Mapping[str, Any], moments: Moments) -> Resolved:
+    """Build the objective. ``moments`` are in the units of the fit, with no constant variable."""
+    length, size = moments.covariances.shape[:2]
+    variance = typical_variance(moments.covariances)
+    time_weights = _time_weights(params["weights"], moments.n_samples)
+    strength = float(time_weights.mean())
+    is_coupled = "beta" in params and (
+        params["beta"] is None or bool(np.any(to_numpy(params["beta"])))
+    )
+    samples = pooled_samples(moments.n_samples, is_coupled)
+    found: dict[str, np.ndarray] = {}
+
+    for name, default, shapes in (
+        ("alpha", default_alpha, [(length,), (size, size), (length, size, size)]),
+        ("tau", default_tau, [(length,)]),
+    ):
+        if name in params:
+            value = (
+                strength * default(variance, size, samples)
+                if params[name] is None
+                else params[name]
+            )
+            found[name] = _weight(name, value, shapes, moments.names)
+    if params["alpha"] is None:
+        _warn_if_disparate(moments.variances)
+
+    drifts: dict[str, Drift] = {}
+    for name, penalty_name, own in (("beta", "psi", "coupling"), ("eta", "phi", "latent_coupling")):
+        if name not in params:
+            continue
+        penalty = _penalty(penalty_name, params[penalty_name])
+        coupling = _coupling(
+            params["coupling"] if params[own] is None else params[own], moments.times
+        )
+        value = params[name]
+        if value is None:
+            value = strength * default_drift(
+                penalty, variance, size, float(moments.n_samples.mean())
+            )
+        count = coupling._matrix(length).shape[0]
+        found[name] = _weight(name, value, [(count,)])
+        if count and found[name].any():
+            drifts[name] = Drift(penalty, coupling, found[name])
+
+    objective = Objective(
+        weights=time_weights,
+        alpha=_edge_penalties(found["alpha"], params["edge_weights"], moments),
+        tau=found.get("tau"),
+        drift=drifts.get("beta"),
+        latent_drift=drifts.get("eta"),
+        terms=_extra_terms(params["terms"], ("theta", "latent") if "tau" in params else ("theta",)),
+    )
+    return Resolved(objective, {name: w if w.ndim else float(w) for name, w in found.items()})
+
+
+def _weight(
+    name: str, value: Any, shapes: list[tuple[int, ...]], names: np.ndarray | None = None
+) -> np.ndarray:
+    is_labelled = isinstance(value, pd.DataFrame) and value.columns.inferred_type == "string"
+    if is_labelled and names is not None and list(value.columns) != list(names):
+        raise ValueError(f"{name} must have the data's columns, in the same order.")
+    try:
+        weight = np.array(to_numpy(value), dtype=np.float64)
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must be a number ≥ 0 or an array, not {value!r}.") from None
+    if weight.shape not in [(), *shapes]:
+        allowed = " or ".join(map(str, shapes))
+        raise ValueError(f"{name} must be a number or have shape {allowed}, not {weight.shape}.")
+    if not (weight >= 0).all() or (weight.ndim < 2 and np.isinf(weight).any()):
+        shown = f", not {value!r}" if not weight.ndim else ""
+        raise ValueError(f"{name} must be finite and not negative (≥ 0){shown}.")
+    if weight.ndim >= 2 and not np.allclose(weight, weight.swapaxes(-1, -2), rtol=1e-6, atol=0):
+        raise ValueError(f"{name} must be symmetric: edge (i, j) is edge (j, i).")
+    return weight
+
+
+def _time_weights(weights: Any, n_samples: np.ndarray) -> np.ndarray:
+    if isinstance(weights, str):
+        if weights not in ("uniform", "n_samples"):
+            raise ValueError(
+                f"weights must be 'uniform', 'n_samples' or one per time, not {weights!r}."
+            )
+        return np.ones(len(n_samples)) if weights == "uniform" else n_samples / n_samples.mean()
+    values = np.broadcast_to(_weight("weights", weights, [n_samples.shape]), n_samples.shape)
+    if not values.any():
+        raise ValueError("weights are all zero, so no data would be fitted.")
+    return values
+
+
+def scale_edges(alpha: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    """Multiply edge penalties; an edge that either side forbids stays forbidden."""
+    with np.errstate(invalid="ignore"):
+        return np.where(np.isinf(alpha) | np.isinf(factors), np.inf, alpha * factors)
+
+
+def _edge_penalties(alpha: np.ndarray, edge_weights: Any, moments: Moments) -> np.ndarray:
+    shape = moments.covariances.shape
+    if alpha.ndim == 1:
+        alpha = alpha[:, None, None] * np.ones(shape[1:])
+    if edge_weights is None:
+        return alpha
+    factors = _weight("edge_weights", edge_weights, [shape[1:], shape], moments.names)
+    return scale_edges(alpha, factors)
+
+
+def _penalty(name: str, value: Any) -> Penalty:
+    try:
+        penalty = get_penalty(value)
+    except ValueError as error:
+        raise ValueError(f"{name}: {error}") from None
+    # The problem will be moved to a device and dtype, and the user's object must not be.
+    return copy.deepcopy(penalty).to("cpu", torch.float64)
+
+
+def _coupling(value: Any, times: np.ndarray) -> Constraint:
+    if value is None:
+        return Difference()
+    if isinstance(value, Constraint):
+        return copy.deepcopy(value).to("cpu", torch.float64)
+    if not isinstance(value, str) or value != "elapsed":
+        raise ValueError(f"coupling must be None, 'elapsed' or a Constraint, not {value!r}.")
+    labels = pd.Index(times)
+    if isinstance(labels, pd.PeriodIndex):
+        labels = labels.to_timestamp()
+    if labels.dtype.kind not in "iufmM":
+        raise ValueError("coupling='elapsed' needs time labels that are numbers or dates.")
+    if len(labels) == 1:
+        return Difference()
+    elapsed = np.asarray((labels - labels[0]) / (labels[-1] - labels[0]), dtype=np.float64)
+    return Difference(times=elapsed / np.median(np.diff(elapsed)))
+
+
+def _extra_terms(terms: Any, variables: tuple[str, ...]) -> dict[str, Term]:
+    if terms is None:
+        return {}
+    if not isinstance(terms, Mapping) or not all(isinstance(t, Term) for t in terms.values()):
+        raise ValueError(f"terms must be a dict from names to Term objects, not {terms!r}.")
+    for name, term in terms.items():
+        if name in _BUILT_IN_TERMS:
+            raise ValueError(f"terms: {name!r} is the name of a built-in term. Choose another.")
+        for module in term.modules():
+            if isinstance(module, Variable) and module.name not in variables:
+                known = " and ".join(map(repr, variables))
+                raise ValueError(f"terms: {name!r} uses {module.name!r}; this model has {known}.")
+    return copy.deepcopy(dict(terms))
+
+
+def _warn_if_disparate(variances: np.ndarray) -> None:
+    if variances.max() > _DISPARATE_VARIANCES * variances.min():
+        warnings.warn(
+            f"The standard deviations differ {np.sqrt(variances.max() / variances.min()):.3g}-fold, "
+            "so the default weights favour the variables in large units. Use standardize=True "
+            "(--standardize).",
+            stacklevel=5,
+        )

@@ -1,0 +1,108 @@
+"""The model file: a NumPy ``.npz`` of plain arrays, with a JSON header under ``meta``."""
+
+import json
+import os
+import zipfile
+import zlib
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+
+from .._files import atomic_write
+from ..admm import Progress, Residual, Result, Status
+from ._codec import Unloaded, decode, encode
+
+FORMAT, VERSION = "ltgl-torch model", 1
+_ARRAYS = ("precision_", "latent_", "location_", "scale_", "n_samples_", "stability_")
+_VALUES = ("times_", "variables_", "alpha_", "tau_", "beta_", "eta_", "n_iter_", "converged_")
+
+
+def write_model(model: Any, path: str | os.PathLike[str]) -> None:
+    """Write a fitted estimator's parameters and results."""
+    arrays = {name[:-1]: getattr(model, name) for name in _ARRAYS if hasattr(model, name)}
+    result = model.result_
+    content = {
+        "params": model.get_params(deep=False),
+        "fitted": {name[:-1]: getattr(model, name) for name in _VALUES if hasattr(model, name)},
+        "result": {
+            "variables": list(result.variables),
+            "status": str(result.status),
+            "n_iter": result.n_iter,
+            "objective": result.objective,
+            "duality_gap": result.duality_gap,
+            "history": [vars(progress) for progress in result.history],
+        },
+    }
+    # A user's subclass is stored as the estimator it derives from.
+    kind = next(c for c in type(model).__mro__ if c.__module__.startswith("ltgl_torch."))
+    header = {"format": FORMAT, "version": VERSION, "estimator": kind.__name__}
+    meta = json.dumps({**header, "content": encode(content, arrays)}, allow_nan=False)
+    with atomic_write(path) as file:
+        np.savez(file, meta=np.frombuffer(meta.encode(), dtype=np.uint8), **arrays)
+
+
+def read_model(path: str | os.PathLike[str], estimators: Mapping[str, type]) -> Any:
+    """Rebuild an estimator of one of the given classes."""
+    with open(path, "rb") as file:
+        try:
+            if not zipfile.is_zipfile(file):
+                raise ValueError("it is not a complete .npz archive")
+            file.seek(0)
+            with np.load(file, allow_pickle=False) as archive:
+                arrays = dict(archive)
+            meta = json.loads(arrays["meta"].tobytes())
+            if meta["format"] != FORMAT:
+                raise ValueError(f"its format is {meta['format']!r}")
+            if meta["version"] <= VERSION:
+                return _rebuild(
+                    estimators[meta["estimator"]], decode(meta["content"], arrays), arrays
+                )
+        except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError) as error:
+            cause = f"it lacks {error}" if isinstance(error, KeyError) else error
+            raise ValueError(
+                f"{path} is truncated, damaged or not a saved model: {cause}."
+            ) from error
+    raise ValueError(
+        f"{path} has format version {meta['version']}, newer than the version {VERSION} that "
+        "this release reads. Upgrade ltgl-torch."
+    )
+
+
+def _rebuild(kind: type, content: dict[str, Any], arrays: Mapping[str, np.ndarray]) -> Any:
+    model = kind()
+    model.set_params(**{k: v for k, v in content["params"].items() if k in model.get_params()})
+    for name in (*_ARRAYS, *_VALUES):
+        source = arrays if name in _ARRAYS else content["fitted"]
+        if name[:-1] in source:
+            setattr(model, name, source[name[:-1]])
+    units = np.outer(arrays["scale"], arrays["scale"]).astype(arrays["precision"].dtype)
+    solution = {"theta": arrays["precision"] * units, "latent": arrays["latent"] * units}
+    model._name_variables(content["fitted"]["variables"])
+    stored = content["result"]
+    history = (
+        Progress(p["n_iter"], {name: Residual(*r) for name, r in p["residuals"].items()}, p["rho"])
+        for p in stored["history"]
+    )
+    model.objective_, model.duality_gap_ = stored["objective"], stored["duality_gap"]
+    model.result_ = Result(
+        {name: torch.from_numpy(solution[name]) for name in stored["variables"]},
+        Status(stored["status"]),
+        stored["n_iter"],
+        model.objective_,
+        model.duality_gap_,
+        tuple(history),
+    )
+    return model
+
+
+def refuse_unloaded(params: Mapping[str, Any]) -> None:
+    """Refuse to refit with a stand-in for a user's own object."""
+    for name, value in params.items():
+        for part in value.values() if isinstance(value, Mapping) else [value]:
+            if isinstance(part, Unloaded):
+                raise ValueError(
+                    f"{name} used {part.description}, and model files hold no code. To fit "
+                    f"again, pass the object with set_params({name}=...)."
+                )
