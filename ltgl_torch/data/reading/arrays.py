@@ -5,8 +5,6 @@ from __future__ import annotations
 import io
 import math
 import zipfile
-import zlib
-from tokenize import TokenError
 
 import numpy as np
 import pandas as pd
@@ -15,20 +13,22 @@ import pyarrow.compute as pc
 
 from ltgl_torch.data.reading.limits import check_bytes, check_cells
 from ltgl_torch.data.reading.table import Column, Table
-from ltgl_torch.data.reading.wording import listing, option, quote
+from ltgl_torch.data.reading.wording import damage_reported, listing, option, quote
 
 
 def read_parquet(data: bytes) -> Table:
     import pyarrow.parquet as pq
 
-    try:
+    with damage_reported("Parquet file"):
         file = pq.ParquetFile(pa.BufferReader(data))
         facts = file.metadata
-        check_cells(facts.num_rows * facts.num_columns, facts.num_columns)
-        check_bytes(sum(facts.row_group(i).total_byte_size for i in range(facts.num_row_groups)))
-        frame = file.read().to_pandas()
-    except (pa.ArrowException, OSError) as error:
-        raise ValueError(f"The Parquet file is damaged ({error}). Save it again.") from error
+        unpacked = sum(facts.row_group(i).total_byte_size for i in range(facts.num_row_groups))
+    check_cells(facts.num_rows * facts.num_columns, facts.num_columns)
+    check_bytes(unpacked)
+    with damage_reported("Parquet file"):
+        contents = file.read()
+        contents.validate(full=True)
+        frame = contents.to_pandas()
 
     columns = []
     if not isinstance(frame.index, pd.RangeIndex) or frame.index.name is not None:
@@ -79,20 +79,16 @@ def read_numpy(data: bytes, kind: str, key: str | None) -> Table:
 
 
 def _member(archive: zipfile.ZipFile, key: str) -> bytes:
-    try:
+    with damage_reported("archive"):
         return archive.read(f"{key}.npy")
-    except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
-        raise ValueError(f"Array {quote(key)} is damaged ({error}). Save it again.") from error
 
 
 def _load(data: bytes) -> np.ndarray:
     stream, npy = io.BytesIO(data), np.lib.format
-    try:
+    with damage_reported("array"):
         first_version = npy.read_magic(stream) == (1, 0)
         read_header = npy.read_array_header_1_0 if first_version else npy.read_array_header_2_0
         shape, _, dtype = read_header(stream)
-    except (ValueError, TokenError, SyntaxError) as error:
-        raise ValueError(f"The array is damaged ({error}). Save it again.") from error
     if dtype.hasobject:
         raise ValueError(
             "An array holds pickled Python objects, which are never loaded because they can run "
@@ -107,7 +103,9 @@ def _load(data: bytes) -> np.ndarray:
 
 def _column(name: str, values: pd.Series | pd.Index) -> Column:
     values = pd.Series(values)
-    if values.dtype.kind in "fiu":
+    if values.dtype.kind in "iu":
+        return Column(name, pa.array(values))
+    if values.dtype.kind == "f":
         return Column(
             name, pa.array(values.to_numpy(dtype=float, na_value=np.nan), from_pandas=True)
         )

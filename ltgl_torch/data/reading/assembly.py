@@ -152,7 +152,8 @@ def _check_clock(times: Times | None, clock: Times | None, table: Table, request
     if request.window in CALENDAR and not (clock and clock.are_dates):
         raise ValueError(
             f"{option('window')} {request.window!r} needs dates such as 2024-01-31, but {found}. "
-            f"Name the dates with {option('time')}, or give the window as a number of rows."
+            f"Name the dates with {option('time')}, format day counts such as 45322 as dates, or "
+            "give the window as a number of rows."
         )
     counts_labels = isinstance(request.window, int) and times is not None
     if clock is None and (request.has_range or counts_labels):

@@ -9,8 +9,8 @@ from collections.abc import Iterable, Iterator
 
 from ltgl_torch.data.reading.encodings import choose_encoding
 from ltgl_torch.data.reading.grid import Grid, gather
-from ltgl_torch.data.reading.layout import VALUE
 from ltgl_torch.data.reading.limits import check_cells
+from ltgl_torch.data.reading.margins import VALUE
 from ltgl_torch.data.reading.wording import option
 
 # In order of preference: commas also occur inside the numbers of files split by the others.
@@ -24,7 +24,7 @@ def read_grid(data: bytes, encoding: str | None, delimiter: str | None) -> Grid:
     encoding = choose_encoding(data, encoding, notes)
     try:
         with io.TextIOWrapper(io.BytesIO(data), encoding) as stream:
-            head = stream.read(2**19)
+            head = stream.read(2**22)
             # Excel writes and obeys a first line such as "sep=;".
             hint = re.match(r'"?sep=(.)"?\n', head)
             if delimiter is None:
@@ -88,7 +88,15 @@ def _choose_delimiter(lines: list[str]) -> str:
     # A tab that only pads the cells of a comma-separated file is not its delimiter.
     if votes[","] == best and not any("\t" in cell for row in splits[","] for cell in row):
         votes["\t"] = -1
-    return next(delimiter for delimiter in _DELIMITERS if votes[delimiter] >= best / 2)
+    chosen = next(delimiter for delimiter in _DELIMITERS if votes[delimiter] >= best / 2)
+    # Commas may also lie inside numbers that spaces set apart.
+    spaced = votes[" "] >= best and _share_of_values(splits[" "]) > _share_of_values(splits[","])
+    return " " if chosen == "," and spaced else chosen
+
+
+def _share_of_values(rows: list[list[str]]) -> float:
+    cells = [cell for row in rows for cell in row if cell]
+    return sum(bool(_VALUE.fullmatch(cell)) for cell in cells) / max(1, len(cells))
 
 
 def _split(line: str, delimiter: str) -> list[str]:

@@ -67,7 +67,7 @@ def matching_rows(conditions: list[Condition], table: Table, numbers: NumberForm
             f"{quote(c.column.name)} {c.relation} {listing(map(quote, c.values))}"
             for c in conditions
         )
-        table.notes.append(f"Left out {count(int((~passing).sum()), 'row')} that fail {wanted}.")
+        table.notes.append(f"Left out {count(int((~passing).sum()), 'row')} not meeting {wanted}.")
     return np.flatnonzero(passing)
 
 

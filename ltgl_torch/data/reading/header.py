@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-from itertools import accumulate
 
 _UNIT = re.compile(
     r"[(\[].*[)\]]|units?|%|°.|[$€£]|usd|eur|gbp|a\.?u\.?|(?-i:[kmµμunpc]?(?:g|m|l|L|s|M|mol|Pa))"
@@ -46,4 +45,5 @@ def column_names(rows: list[list[str]], numeric: list[bool]) -> tuple[list[str],
 
 def spread(row: list[str]) -> list[str]:
     """Repeat each cell over the empty ones to its right, as a merged cell shows."""
-    return list(accumulate(row, lambda last, cell: cell or last))
+    last = ""
+    return [last := cell or last for cell in row]

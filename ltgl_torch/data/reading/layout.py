@@ -6,49 +6,25 @@ import re
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from ltgl_torch.data.reading.dates import DATE
 from ltgl_torch.data.reading.grid import Grid
 from ltgl_torch.data.reading.header import column_names, spread
-from ltgl_torch.data.reading.numbers import MISSING, NUMBER
+from ltgl_torch.data.reading.margins import (
+    MARGIN_ROWS,
+    VALUE,
+    Margin,
+    note_left_out,
+    without_footer,
+    without_interruptions,
+)
+from ltgl_torch.data.reading.numbers import NUMBER
 from ltgl_torch.data.reading.table import Column, Table, among, matches
-from ltgl_torch.data.reading.wording import count, listing, option, quote
-
-VALUE = f"{NUMBER}|{DATE}"
-# Titles and footers are looked for in this many rows at each end.
-_MARGIN = 500
-_SUMMARY = re.compile(
-    r"((grand|sub) ?)?(totals?|sum|summe|gesamt|mean|average|avg|median|std|sd|stdev|count)[.:]?",
-    re.IGNORECASE,
-)
-_REMARK = re.compile(
-    r".*:(\s.*)?|[*©].*|(source|notes?|copyright|generated|exported|printed|created)\b.*",
-    re.IGNORECASE,
-)
+from ltgl_torch.data.reading.wording import count, option, quote
 
 
 class NoTableError(ValueError):
     """The grid holds no numbers at all."""
-
-
-class _Rows:
-    """Rows of a grid, with each cell classed as a value (number or date), a word or neither."""
-
-    def __init__(self, grid: Grid, rows: np.ndarray, marks: list[str]) -> None:
-        self.numbers = grid.row_numbers[rows]
-        self._flat = pa.concat_arrays([column.take(rows) for column in grid.columns])
-        shape = (len(grid.columns), len(rows))
-        self.filled = ~among(self._flat, [""]).reshape(shape).T
-        self.value = matches(self._flat, VALUE).reshape(shape).T
-        self.whole = matches(self._flat, r"\d+").reshape(shape).T
-        self.word = ~self.value & ~among(self._flat, MISSING + marks).reshape(shape).T
-
-    def cells(self, row: int) -> list[str]:
-        return self._flat.take(np.arange(row, len(self._flat), len(self.numbers))).to_pylist()
-
-    def first_cell(self, row: int) -> str:
-        return next(filter(None, self.cells(row)), "")
 
 
 def find_table(grid: Grid, header_row: int | None, marks: list[str]) -> Table:
@@ -61,7 +37,7 @@ def find_table(grid: Grid, header_row: int | None, marks: list[str]) -> Table:
     )
     if not len(rows):
         raise NoTableError(f"Found no rows. {advice}")
-    top = _Rows(grid, rows[:_MARGIN], marks)
+    top = Margin(grid, rows[:MARGIN_ROWS], marks)
     if not top.value.any():
         raise NoTableError(f"Found no numbers; it begins {quote(top.first_cell(0))}. {advice}")
     # Words at the top may be titles, so a column is judged by the lower half of these rows.
@@ -78,15 +54,17 @@ def find_table(grid: Grid, header_row: int | None, marks: list[str]) -> Table:
     if header and start < len(rows) and _names_the_index(top, start, names, numeric):
         names[0] = top.first_cell(start)
         used, start = [*used, start], start + 1
+    while header and start < len(top.numbers) and _is_subheading(top, start, numeric):
+        start += 1
     if not header:
         grid.notes.append(
             "Found no row of names, so the columns are 'column 1', 'column 2' and so on. "
             f"If there is one, give it with {option('header_row')}."
         )
-    _note(grid, "above the data", [i for i in range(start) if i not in used], top)
+    note_left_out(grid, "above the data", [i for i in range(start) if i not in used], top)
 
-    body = _without_footer(grid, rows[start:], numeric, usual, marks)
-    body = _without_interruptions(grid, body, [top.cells(i) for i in used])
+    body = without_footer(grid, rows[start:], numeric, usual, marks)
+    body = without_interruptions(grid, body, [top.cells(i) for i in used])
     if not len(body):
         raise NoTableError(f"Found no rows of numbers below the names. {advice}")
     if header:
@@ -96,14 +74,16 @@ def find_table(grid: Grid, header_row: int | None, marks: list[str]) -> Table:
     )
 
 
-def _find_header(top: _Rows, numeric: np.ndarray, usual: float) -> tuple[list[int], int]:
+def _find_header(top: Margin, numeric: np.ndarray, usual: float) -> tuple[list[int], int]:
     """The adjacent rows that may hold names, and the first row below them."""
     values, words = top.value[:, numeric].sum(axis=1), top.word[:, numeric].sum(axis=1)
     first_full = int(np.argmax((top.value.sum(axis=1) > usual / 2) & (values > words)))
     wide = (
         (words > 0) & (top.filled[:, numeric].sum(axis=1) > numeric.sum() / 2) & (words >= values)
     )
-    above = np.flatnonzero(wide[:first_full])
+    # Words beside numbers are bad cells rather than names, if a row of words alone stands above.
+    only_words = wide & (values == 0)
+    above = np.flatnonzero((only_words if only_words[:first_full].any() else wide)[:first_full])
     if len(above):
         last = int(above[-1])
     elif _numbers_are_names(top, first_full, numeric):
@@ -116,7 +96,7 @@ def _find_header(top: _Rows, numeric: np.ndarray, usual: float) -> tuple[list[in
     return list(range(first, last + 1)), last + 1
 
 
-def _numbers_are_names(top: _Rows, row: int, numeric: np.ndarray) -> bool:
+def _numbers_are_names(top: Margin, row: int, numeric: np.ndarray) -> bool:
     """Whether a row of numbers is a header, as with gene or ticker codes, or 0, 1, 2."""
     if top.word[row, numeric].any():
         return True
@@ -127,7 +107,7 @@ def _numbers_are_names(top: _Rows, row: int, numeric: np.ndarray) -> bool:
 
 
 def _name_columns(
-    top: _Rows, header: list[int], numeric: np.ndarray
+    top: Margin, header: list[int], numeric: np.ndarray
 ) -> tuple[list[str], list[str], list[int]]:
     """Each column's name and spanning heading, and the rows that gave the names."""
     headings = [""] * len(numeric)
@@ -141,66 +121,32 @@ def _name_columns(
     return names, headings, [header[i] for i in used]
 
 
-def _names_the_index(top: _Rows, row: int, names: list[str], numeric: np.ndarray) -> bool:
+def _names_the_index(top: Margin, row: int, names: list[str], numeric: np.ndarray) -> bool:
     """Whether this is the row that pandas writes below stacked names: "Date,,,"."""
     alone = top.word[row, 0] and top.filled[row].sum() == 1 and len(names) > 1
     return bool(row > 1 and alone and (numeric[0] or not names[0]))
 
 
-def _without_footer(
-    grid: Grid, body: np.ndarray, numeric: np.ndarray, usual: float, marks: list[str]
-) -> np.ndarray:
-    end = _Rows(grid, body[-_MARGIN:], marks)
-    kept = len(end.numbers)
-    while kept and _is_footer(end, kept - 1, numeric, usual):
-        kept -= 1
-    _note(grid, "below the data", list(range(kept, len(end.numbers))), end)
-    return body[: len(body) - len(end.numbers) + kept]
-
-
-def _is_footer(end: _Rows, row: int, numeric: np.ndarray, usual: float) -> bool:
-    lead = int(end.filled[row].argmax())
-    text = end.first_cell(row)
-    if not end.word[row, lead]:
-        return not end.value[row].any() and end.filled[row].sum() == 1
-    if any(end.first_cell(other) == text for other in range(max(0, row - 3), row)):
-        return False  # a label that rows share
-    if _SUMMARY.fullmatch(text):
-        return True
-    if not end.value[row].any():
-        return end.filled[row].sum() <= usual or bool(end.word[row, numeric].any())
-    set_apart = row > 0 and end.numbers[row] > end.numbers[row - 1] + 1
-    remark = set_apart or numeric[lead] or _REMARK.fullmatch(text)
-    return bool(remark and end.value[row].sum() <= usual / 2)
-
-
-def _without_interruptions(grid: Grid, body: np.ndarray, header: list[list[str]]) -> np.ndarray:
-    """Leave out comment lines, and the header where joined files repeat it."""
-    first = grid.columns[0].take(body)
-    comment = pc.starts_with(first, "#").to_numpy(zero_copy_only=False)
-    comment &= grid.row_lengths[body] < np.median(grid.row_lengths[body]) if len(body) else False
-    repeated = np.zeros(len(body), dtype=bool)
-    for names in header:
-        same = np.arange(len(body))
-        for cells, name in zip(grid.columns, names, strict=True):
-            same = same[among(cells.take(body[same]), [name])]
-        repeated[same] = True
-    for found, what in [(comment, "of comment"), (repeated, "with the names again")]:
-        if found.any():
-            numbers = listing(grid.row_numbers[body[found]])
-            grid.notes.append(f"Left out {count(int(found.sum()), 'row')} {what}: {numbers}.")
-    return body[~comment & ~repeated]
+def _is_subheading(top: Margin, row: int, numeric: np.ndarray) -> bool:
+    """Whether a row below the names holds only units or dashes."""
+    dashes = set(top.cells(row)) <= {"", "-", "–"}
+    return dashes or bool(top.word[row, numeric].any() and not top.value[row].any())
 
 
 def _align(grid: Grid, body: np.ndarray, names: list[str], header_length: int) -> list[str]:
     """Refuse numbers to the right of the last name, the sign of a row that has slipped."""
     n_named = max((index + 1 for index, name in enumerate(names) if name), default=0)
+    is_text = grid.stored_as_number is None
     for index in range(n_named, len(names)):
         stray = matches(grid.columns[index].take(body), VALUE)
-        if not stray.any() or (stray.all() and (index < header_length or not grid.source)):
+        # Cells of a workbook cannot slip, so a few there are only sums worked out at the side.
+        aside = stray.mean() <= (0 if is_text else 0.5)
+        if aside or (stray.all() and index < header_length):
             continue
         # R leaves the column of row names out of the header, without a delimiter.
-        if stray.mean() > 0.5 and index == header_length and _are_row_names(grid, body):
+        short_by_one = is_text and stray.mean() > 0.5 and index == header_length == len(names) - 1
+        if short_by_one and _are_row_names(grid.columns[0].take(body), names[0]):
+            grid.notes.append("The header is one name short, so the first column is row names.")
             return ["", *names[:-1]]
         raise ValueError(
             f"Row {grid.row_numbers[body[stray.argmax()]]} has a number in column {index + 1}, but "
@@ -210,8 +156,9 @@ def _align(grid: Grid, body: np.ndarray, names: list[str], header_length: int) -
     return names
 
 
-def _are_row_names(grid: Grid, body: np.ndarray) -> bool:
-    cells = grid.columns[0].take(body)
+def _are_row_names(cells: pa.Array, first_name: str) -> bool:
+    if re.search("date|time|day", first_name, re.IGNORECASE) and matches(cells, DATE).all():
+        return False
     if matches(cells, r"\d{1,18}").all():
         return bool((np.diff(cells.cast(pa.int64()).to_numpy()) > 0).all())
     return len(cells.unique()) == len(cells) and not matches(cells, NUMBER).any()
@@ -227,9 +174,3 @@ def _columns(grid: Grid, body: np.ndarray, names: list[str], headings: list[str]
             label = name or f"column {index + 1}"
             columns.append(Column(label, cells, stored, bool(name), headings[index]))
     return columns
-
-
-def _note(grid: Grid, place: str, rows: list[int], margin: _Rows) -> None:
-    if rows:
-        shown = (f"{margin.numbers[row]} ({quote(margin.first_cell(row))})" for row in rows)
-        grid.notes.append(f"Left out {count(len(rows), 'row')} {place}: {listing(shown, 3)}.")

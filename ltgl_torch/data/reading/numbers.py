@@ -56,7 +56,7 @@ class NumberFormat:
                 values = np.where(column.stored_as_number, _convert(cells, "."), values)
             bad = np.isnan(values) & ~missing
         else:
-            values = column.cells.to_numpy(zero_copy_only=False)
+            values = column.cells.to_numpy(zero_copy_only=False).astype(float, copy=False)
             bad = np.zeros(len(values), dtype=bool)
         if self.marks:
             # Compared as numbers too, so that -99 also covers -99.00.
@@ -113,7 +113,10 @@ def choose_decimal(columns: list[Column], table: Table) -> str:
 def refuse_cell(column: Column, rows: np.ndarray, table: Table, decimal: str) -> ValueError:
     others = f", nor are {len(rows) - 1:,} more cells there" if len(rows) > 1 else ""
     advice = f"declare it with {option('missing_values')}"
-    if matches(column.text.take(rows[:1]), NUMBER)[0] and column.cells.type == pa.string():
+    if (
+        matches(column.text.take(rows[:1]), NUMBER)[0]
+        and "inf" not in str(column.text[int(rows[0])]).lower()
+    ):
         advice += f", check {option('decimal')} (now {quote(decimal)})"
     return ValueError(
         f"{column.locate(rows[0], table.row_numbers)} is not a finite number{others}. "

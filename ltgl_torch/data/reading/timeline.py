@@ -32,7 +32,7 @@ class Times:
 
 
 def find_date_column(table: Table) -> Column | None:
-    found = [column for column in table.columns if holds_dates(column.sample(100))]
+    found = [column for column in table.columns if holds_dates(column.sample())]
     plain = [c for c in found if re.fullmatch(r"date|date ?time|time(stamp)?", c.name.lower())]
     if len(found) > 1 and len(plain) != 1:
         raise ValueError(

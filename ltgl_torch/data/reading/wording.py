@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 
 def option(name: str) -> str:
@@ -30,3 +31,14 @@ def check_choice(name: str, value: object, choices: tuple[object, ...]) -> None:
     if value not in choices:
         valid = ", ".join(repr(choice) for choice in choices if choice is not None)
         raise ValueError(f"{option(name)} must be one of {valid}, not {value!r}.")
+
+
+@contextmanager
+def damage_reported(what: str) -> Iterator[None]:
+    """Parsers of binary formats fail on a damaged file with almost any kind of exception."""
+    try:
+        yield
+    except Exception as error:
+        raise ValueError(
+            f"The {what} is damaged or password-protected ({error}). Fetch or save it again."
+        ) from error

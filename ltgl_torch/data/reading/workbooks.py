@@ -5,7 +5,6 @@ from __future__ import annotations
 import datetime
 import io
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -13,8 +12,9 @@ import numpy as np
 
 from ltgl_torch.data.reading.grid import Grid, gather
 from ltgl_torch.data.reading.layout import NoTableError, find_table
+from ltgl_torch.data.reading.limits import check_cells
 from ltgl_torch.data.reading.table import Table
-from ltgl_torch.data.reading.wording import listing, option, quote
+from ltgl_torch.data.reading.wording import damage_reported, listing, option, quote
 
 Rows = Iterable[Sequence[Any]]
 
@@ -23,7 +23,7 @@ def read_workbook(
     data: bytes, kind: str, sheet: str | int | None, header_row: int | None, marks: list[str]
 ) -> Table:
     """The chosen sheet, or else the first visible one that holds a table of numbers."""
-    with _damage_reported():
+    with damage_reported("workbook"):
         sheets, hidden = _open_xlsx(data) if kind == "xlsx" else _open_xls(data)
     names = list(sheets)
     candidates = [n for n in names if n not in hidden] if sheet is None else [_find(names, sheet)]
@@ -54,17 +54,6 @@ def _find(names: list[str], sheet: str | int) -> str:
         f"{option('sheet')} is {sheet!r}, but the sheets are {listing(map(quote, names))}. "
         "Give a name, or a position counted from 1."
     )
-
-
-@contextmanager
-def _damage_reported() -> Iterator[None]:
-    try:
-        yield
-    # The two parsers fail on a damaged file with almost any kind of exception.
-    except Exception as error:
-        raise ValueError(
-            f"The workbook is damaged or password-protected ({error}). Save it as xlsx or CSV."
-        ) from error
 
 
 def _open_xlsx(data: bytes) -> tuple[dict[str, Callable[[], Rows]], set[str]]:
@@ -102,14 +91,21 @@ def _open_xls(data: bytes) -> tuple[dict[str, Callable[[], Rows]], set[str]]:
 def _grid(rows: Callable[[], Rows]) -> Grid:
     is_number = bytearray()
 
+    def parsed() -> Rows:
+        with damage_reported("workbook"):
+            yield from rows()
+
     def as_text() -> Iterator[tuple[int, list[str]]]:
-        with _damage_reported():
-            for number, row in enumerate(rows(), start=1):
-                cells = [_text(value) for value in row]
-                while cells and not cells[-1]:
-                    cells.pop()
-                is_number.extend(type(value) in (int, float) for value in row[: len(cells)])
-                yield number, cells
+        n_cells = 0
+        for number, row in enumerate(parsed(), start=1):
+            # Empty cells count too: a few bytes of XML can stand for thousands of them.
+            n_cells += max(1, len(row))
+            check_cells(n_cells)
+            cells = [_text(value) for value in row]
+            while cells and not cells[-1]:
+                cells.pop()
+            is_number.extend(type(value) in (int, float) for value in row[: len(cells)])
+            yield number, cells
 
     grid = gather(as_text())
     stored = np.arange(len(grid.columns)) < grid.row_lengths[:, None]
