@@ -15,25 +15,30 @@ if TYPE_CHECKING:
         TimeGraphicalLasso,
         load,
     )
+    from .selection import BayesianSearch, MonteCarloCV, TensorBoardLogger, edge_stability
 
 __version__ = "0.1.0"
 
 __all__ = [
     "ADMM",
+    "BayesianSearch",
     "Callback",
     "Constraint",
     "GraphicalLasso",
     "HardConstraint",
     "LatentGraphicalLasso",
     "LatentTimeGraphicalLasso",
+    "MonteCarloCV",
     "Penalty",
     "Problem",
     "Result",
     "Status",
+    "TensorBoardLogger",
     "Term",
     "TimeGraphicalLasso",
     "Variable",
     "check_penalty",
+    "edge_stability",
     "load",
 ]
 

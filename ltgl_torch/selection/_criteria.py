@@ -1,0 +1,42 @@
+"""How trials are compared."""
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..data._moments import Moments
+from ..models._base import NetworkEstimator
+from ..models._likelihood import mean_log_likelihood
+from ..models._settings import resolve
+from ._freedom import degrees_of_freedom
+
+if TYPE_CHECKING:
+    from ._trial import Trial
+
+CRITERIA = ("likelihood", "one_se", "ebic")
+
+
+def ebic(model: NetworkEstimator, moments: Moments, gamma: float) -> float:
+    """Return ``-2 log-likelihood + df log N + 4 γ k log d`` of a model fitted to these moments."""
+    scaled, _ = model._in_fitted_units(moments)
+    objective = resolve(model.get_params(deep=False), scaled).objective
+    freedom = degrees_of_freedom(model, objective, scaled)
+    n_rows = float(moments.n_samples.sum())
+    deviance = -2 * n_rows * mean_log_likelihood(model.observed_precision_, moments)
+    choice = 4 * gamma * freedom.choices * math.log(model.n_features_in_)
+    return deviance + freedom.parameters * math.log(n_rows) + choice
+
+
+def best_trial(trials: Sequence["Trial"], criterion: str) -> "Trial | None":
+    """Return the trial that the criterion picks, unless all failed."""
+    scored = [trial for trial in trials if not trial.failed]
+    if not scored:
+        return None
+    best = max(scored, key=lambda trial: trial.objective)
+    if criterion != "one_se":
+        return best
+    floor = best.score - best.score_std / np.sqrt(len(best.split_scores))
+    close = (trial for trial in scored if trial.score >= floor)
+    return min(close, key=lambda trial: (trial.edges, trial.rank, -trial.score))

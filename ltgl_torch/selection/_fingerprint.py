@@ -1,0 +1,76 @@
+"""Plain descriptions of data and settings, to tell whether two searches are the same one."""
+
+import hashlib
+import inspect
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import nn
+
+from ..data._rows import Rows, to_numpy
+from ..data._times import time_text
+from ._space import Request
+
+# These say where and how loudly a fit runs, and a resumed search may change them.
+_INCIDENTAL = ("device", "verbose", "warm_start")
+
+
+def digest(arrays: Iterable[Any]) -> str:
+    """Hash the shapes and values of numeric arrays."""
+    state = hashlib.sha256()
+    for array in arrays:
+        values = np.ascontiguousarray(to_numpy(array), dtype="<f8")
+        state.update(str(values.shape).encode())
+        state.update(values.reshape(-1).view(np.uint8).data)
+    return state.hexdigest()[:32]
+
+
+def describe_data(rows: Rows) -> dict[str, Any]:
+    """Describe the samples and their times."""
+    labels = "\n".join(map(time_text, rows.times)).encode()
+    content = digest([rows.values, rows.time_index, np.frombuffer(labels, np.uint8)])
+    return {"shape": list(rows.values.shape), "times": len(rows.times), "sha256": content}
+
+
+def describe_request(kind: type, request: Request) -> dict[str, Any]:
+    """Describe the model and the space. Defaults are left out, so a release may add parameters."""
+    defaults = {k: describe(p.default) for k, p in inspect.signature(kind).parameters.items()}
+    varied = {*request.bounds, *request.categories, *_INCIDENTAL}
+    params = {k: describe(value) for k, value in request.params.items() if k not in varied}
+    return {
+        "estimator": kind.__name__,
+        "params": {name: value for name, value in params.items() if value != defaults[name]},
+        "space": {name: list(pair) if pair else "auto" for name, pair in request.bounds.items()}
+        | {name: {"choices": describe([*c.values()])} for name, c in request.categories.items()},
+    }
+
+
+def describe(value: Any) -> Any:
+    """Return JSON that is the same in every process for the same value."""
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, float) and not math.isfinite(value):
+        return str(value)
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, np.ndarray | pd.DataFrame | pd.Series | torch.Tensor):
+        array = np.asarray(to_numpy(value))
+        return (
+            {"sha256": digest([array])} if array.dtype.kind in "biuf" else describe(array.tolist())
+        )
+    if isinstance(value, list | tuple):
+        return [describe(item) for item in value]
+    if isinstance(value, set | frozenset):
+        return sorted(map(str, value))
+    if isinstance(value, Mapping):
+        return {str(key): describe(item) for key, item in value.items()}
+    if isinstance(value, nn.Module):
+        own = {k: item for k, item in vars(value).items() if k not in vars(nn.Module())}
+        parts = own | value._buffers | value._parameters | value._modules
+        return {"class": type(value).__name__, **describe(parts)}
+    text = getattr(value, "__name__", repr(value))
+    return type(value).__name__ if " at 0x" in text else text

@@ -1,0 +1,114 @@
+"""The trial journal: a header line, then one line of JSON for each finished trial."""
+
+import json
+import math
+import os
+import platform
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from .. import __version__
+from .._files import write_text
+from ._trial import Trial
+
+FORMAT, VERSION = "ltgl-torch search", 1
+_PACKAGES = ("torch", "numpy", "scipy", "scikit-learn", "scikit-optimize")
+
+
+class Journal:
+    """A folder's journal. ``header`` is None until a search has begun there."""
+
+    def __init__(self, folder: Path) -> None:
+        self.path = folder / "journal.jsonl"
+        self.header: dict[str, Any] | None = None
+        self.trials: list[Trial] = []
+        self._intact_bytes = 0
+        if self.path.exists():
+            self._read()
+
+    def _read(self) -> None:
+        content = self.path.read_bytes()
+        # A line without its end was being written when the process died.
+        self._intact_bytes = content.rfind(b"\n") + 1
+        for number, line in enumerate(content[: self._intact_bytes].splitlines() or [b""], 1):
+            try:
+                record = json.loads(line)
+                if number > 1:
+                    self.trials.append(Trial(**{k: v for k, v in record.items() if v is not None}))
+                    continue
+                if record["format"] != FORMAT:
+                    raise ValueError(f"its format is {record['format']!r}")
+                if record["version"] > VERSION:
+                    break
+                self.header = {"seed": int(record["seed"]), "settings": dict(record["settings"])}
+            except (AttributeError, KeyError, TypeError, ValueError) as error:
+                raise ValueError(
+                    f"Line {number} of {self.path} is damaged ({error}). Repair or delete that "
+                    "line, or search in another folder."
+                ) from error
+        if self.header is None:
+            raise ValueError(
+                f"{self.path} has format version {record['version']}, newer than the version "
+                f"{VERSION} that this release reads. Upgrade ltgl-torch."
+            )
+
+    def begin(self, seed: int, settings: dict[str, Any], resolved: dict[str, Any]) -> None:
+        """Write the header, or check that the one there describes the same search."""
+        if self.header is None:
+            versions = {"ltgl-torch": __version__, "python": platform.python_version()}
+            versions |= {name: version(name) for name in _PACKAGES}
+            header = {"format": FORMAT, "version": VERSION, "seed": seed, "settings": settings}
+            write_text(self.path, _line(header | {"resolved": resolved, "versions": versions}))
+            return
+        before = {"random_state": self.header["seed"], **self.header["settings"]}
+        for name, value in {"random_state": seed, **settings}.items():
+            if before.get(name) != value:
+                raise ValueError(
+                    f"{self.path.parent} holds a search with other {name}: {before.get(name)} "
+                    f"there, {value} here. Use the same data and settings to resume it, or "
+                    "another folder."
+                )
+        if self.path.stat().st_size > self._intact_bytes:
+            os.truncate(self.path, self._intact_bytes)
+
+    def append(self, trial: Trial) -> None:
+        """Put a trial on the disk before returning."""
+        fields = asdict(trial).items()
+        record = {k: None if isinstance(v, float) and math.isnan(v) else v for k, v in fields}
+        with self.path.open("ab") as file:
+            file.write(_line(record).encode())
+            file.flush()
+            os.fsync(file.fileno())
+
+
+def _line(record: dict[str, Any]) -> str:
+    return json.dumps(record, allow_nan=False) + "\n"
+
+
+@contextmanager
+def open_journal(log_dir: str | os.PathLike[str] | None) -> Iterator[Journal | None]:
+    """Hold a folder's journal. The system frees the lock if the process is killed."""
+    if log_dir is None:
+        yield None
+        return
+    folder = Path(log_dir).expanduser()
+    lock = FileLock(folder / ".lock")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock.acquire(timeout=0)
+    except Timeout:
+        raise ValueError(
+            f"Another search is running in {folder}. Wait for it, or use another folder."
+        ) from None
+    except OSError as error:
+        raise ValueError(f"log_dir must be a folder that can be written to: {error}") from error
+    try:
+        yield Journal(folder)
+    finally:
+        lock.release()

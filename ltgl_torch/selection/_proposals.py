@@ -1,0 +1,100 @@
+"""Which settings to try next. This is the only file that uses scikit-optimize.
+
+Proposals depend on nothing but the seed, the trial numbers and the finished trials, so a resumed
+search needs no optimiser state.
+"""
+
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.stats import qmc
+from threadpoolctl import threadpool_limits
+
+from ._space import Setting, Space
+from ._trial import Trial
+
+SAMPLERS = ("gp", "random")
+_INITIAL_TRIALS = 10
+
+
+def propose(
+    space: Space, numbers: Sequence[int], finished: Sequence[Trial], sampler: str, seed: int
+) -> list[Setting]:
+    """Return a setting for each of the trial numbers."""
+    if not space.weights:
+        return [space.start(number) for number in numbers]
+    if sampler == "random":
+        return [
+            _at(space, np.random.default_rng([seed, n]).random(len(space.names))) for n in numbers
+        ]
+    is_informed = len({trial.objective for trial in finished if not trial.failed}) > 2
+    early = [number for number in numbers if number < _INITIAL_TRIALS or not is_informed]
+    settings = [_initial(space, number, seed) for number in early]
+    if count := len(numbers) - len(early):
+        state = int(np.random.default_rng([seed, numbers[0]]).integers(2**31))
+        # The matrices are tiny, so threads would only wait for one another.
+        with warnings.catch_warnings(), threadpool_limits(1, user_api="blas"):
+            warnings.simplefilter("ignore")
+            settings += map(space.setting, _expected_improvement(space, finished, count, state))
+    return settings
+
+
+def _initial(space: Space, number: int, seed: int) -> Setting:
+    """Return the default weights first, then points that spread evenly."""
+    if number == 0:
+        return space.start(0)
+    sequence = qmc.Halton(len(space.names), seed=np.random.default_rng(seed))
+    return _at(space, sequence.random(number)[-1])
+
+
+def _at(space: Space, uniform: np.ndarray) -> Setting:
+    sizes = [1] * len(space.weights) + [len(labels) for labels in space.labels.values()]
+    return space.setting((uniform * sizes).tolist())
+
+
+def _losses(trials: Sequence[Trial]) -> list[float]:
+    """Return what the GP minimises: free of units, finite, and with the bad tail compressed.
+
+    Poor settings score so far below good ones that a GP on raw scores cannot tell good from best.
+    """
+    objectives = np.array([trial.objective for trial in trials])
+    gaps = np.nanmax(objectives) - objectives
+    gaps = np.nan_to_num(gaps, nan=np.nanmax(gaps))
+    return np.log1p(gaps / np.quantile(gaps[gaps > 0], 0.25)).round(2).tolist()
+
+
+def _expected_improvement(
+    space: Space, trials: Sequence[Trial], count: int, state: int
+) -> list[list[float]]:
+    from skopt import Optimizer
+    from skopt.learning import GaussianProcessRegressor
+    from skopt.learning.gaussian_process.kernels import ConstantKernel, Matern
+    from skopt.space import Categorical, Real
+    from skopt.space import Space as Dimensions
+
+    # A position is the logarithm of a weight already, so uniform here is log-uniform there.
+    dimensions = [Real(0.0, 1.0) for _ in space.weights]
+    dimensions += [Categorical([str(i) for i in range(len(x))]) for x in space.labels.values()]
+    scales = np.full(Dimensions(dimensions).transformed_n_dims, 0.5)
+    kernel = ConstantKernel(1.0, (0.1, 100)) * Matern(scales, (0.05, 10), nu=2.5)
+    optimizer = Optimizer(
+        dimensions,
+        GaussianProcessRegressor(kernel, normalize_y=True, noise="gaussian", random_state=state),
+        n_initial_points=0,
+        acq_func="EI",
+        acq_optimizer="lbfgs",
+        acq_optimizer_kwargs={"n_points": 1000, "n_restarts_optimizer": 3},
+        model_queue_size=1,
+        random_state=state,
+    )
+    split = len(space.weights)
+    points = [space.point(trial.params) for trial in trials]
+    losses = _losses(trials)
+    optimizer.tell([[*p[:split], *map(str, p[split:])] for p in points], losses)
+    asked = [optimizer.ask()]
+    while len(asked) < count:
+        # A made-up middling result for each pending point sends the next one elsewhere.
+        optimizer.tell(asked[-1], float(np.median(losses)))
+        asked.append(optimizer.ask())
+    return [[round(float(x), 3) for x in point] for point in asked]

@@ -1,0 +1,273 @@
+"""Hyperparameter search with a Gaussian process and Expected Improvement."""
+
+import math
+import os
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack, closing
+from numbers import Real
+from typing import Any, Self
+
+from sklearn.base import BaseEstimator, clone
+from sklearn.utils.validation import check_is_fitted
+
+from ..admm import ADMM, Status
+from ..data._moments import Moments
+from ..data._rows import Rows, as_rows
+from ..models._base import NetworkEstimator
+from ..models._storage import refuse_unloaded
+from ._board import Board
+from ._checks import as_seed, check_choice, check_count, check_model
+from ._criteria import CRITERIA, best_trial
+from ._fingerprint import describe, describe_data, describe_request, digest
+from ._folds import draw_splits, make_folds, refuse_hopeless
+from ._journal import Journal, open_journal
+from ._proposals import SAMPLERS
+from ._space import Request, Space
+from ._sweep import Sweep, progress_bar
+from ._trial import Evaluator, Trial, as_table, edges_per_time
+from ._workers import open_workers
+
+# A weight this close to the end of its range, as a share of the range's logarithm, is on it.
+_EDGE = 0.01
+
+
+class BayesianSearch(BaseEstimator):
+    """Choose an estimator's hyperparameters, then fit it to all the data.
+
+    After ten trials that spread over the space, a Gaussian process models the criterion as a
+    function of the log weights, and each trial goes where the Expected Improvement is largest.
+
+    Parameters
+    ----------
+    estimator : estimator
+        Any of the four. A weight left at None is searched over a range taken from the data. A
+        weight that is set stays fixed, like every other parameter, unless ``space`` names it.
+    space : dict, optional
+        By parameter name: two numbers ``(low, high)`` for a log-uniform range; ``"auto"`` for the
+        range from the data; any other list for categories; or one value to fix it.
+    n_trials : int, default 50
+        In all, counting those already in ``log_dir``.
+    cv : splitter, int or list of (learning, held-out) positions, optional
+        By default ``MonteCarloCV(n_splits=5, nu=5)``. A number sets its ``n_splits``; 0 skips
+        cross-validation, which only "ebic" can do without.
+    criterion : {"likelihood", "one_se", "ebic"}, default "likelihood"
+        The best mean held-out log-likelihood; the fewest edges within one standard error of that;
+        or the least ``-2 log-likelihood + df log N + 4 γ k log d`` of a fit to all ``N`` rows.
+    log_dir : path-like, optional
+        Where the journal and the TensorBoard runs go. A search found there is resumed.
+    n_jobs : int, default 1
+        Worker processes, which share the cores; -1 for one on each core.
+    random_state : int, optional
+        Seeds the splits and the proposals. If None, a seed is drawn, or read from the journal.
+    sampler : {"gp", "random"}, default "gp"
+        "random" draws every trial uniformly from the space.
+    gamma : float, default 0.5
+        EBIC's ``γ``; 0 gives BIC.
+    trial_tol : float, default 1e-3
+        The solver's tolerance in trials, unless the estimator's is looser. None uses the
+        estimator's, as the final fit always does.
+    warm_start : bool, default True
+        Start each trial's fits from those of the nearest earlier trial.
+    devices : list of str, optional
+        Run one worker on each, in place of ``n_jobs``.
+    scheduler : str or distributed.Client, optional
+        Run the trials on this Dask cluster, in place of ``n_jobs``.
+    verbose : bool, default False
+        Show a progress bar with the best score so far.
+
+    Attributes
+    ----------
+    best_estimator_ : estimator
+        Fitted to all the data.
+    best_params_ : dict
+        The chosen value of each searched parameter.
+    best_score_ : float
+        The chosen trial's mean held-out log-likelihood.
+    best_index_ : int
+        Its row in ``trials_``.
+    trials_ : DataFrame
+        ``trial``, the searched parameters, ``objective`` (what is maximised: the score, or minus
+        EBIC), ``score``, ``score_std``, ``edges`` and ``rank`` (means per time), ``steps``,
+        ``seconds``, ``status`` ("converged", "max_iter" or "failed"), ``error``, and
+        ``split0_score`` onwards; under EBIC, also ``ebic``.
+    ranges_ : dict of str to (float, float)
+        The range of each searched weight, under the chosen categories.
+    seed_ : int
+    """
+
+    def __init__(
+        self,
+        estimator: NetworkEstimator,
+        space: Mapping[str, Any] | None = None,
+        n_trials: int = 50,
+        cv: Any = None,
+        criterion: str = "likelihood",
+        log_dir: str | os.PathLike[str] | None = None,
+        n_jobs: int | None = 1,
+        random_state: Any = None,
+        *,
+        sampler: str = "gp",
+        gamma: float = 0.5,
+        trial_tol: float | None = 1e-3,
+        warm_start: bool = True,
+        devices: Sequence[Any] | None = None,
+        scheduler: Any = None,
+        verbose: bool = False,
+    ) -> None:
+        self.estimator = estimator
+        self.space = space
+        self.n_trials = n_trials
+        self.cv = cv
+        self.criterion = criterion
+        self.log_dir = log_dir
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.sampler = sampler
+        self.gamma = gamma
+        self.trial_tol = trial_tol
+        self.warm_start = warm_start
+        self.devices = devices
+        self.scheduler = scheduler
+        self.verbose = verbose
+
+    def fit(self, X: Any, y: Any = None, groups: Any = None) -> Self:
+        """Run the trials, and fit the chosen setting to all the data.
+
+        If Ctrl-C or an error ends this early, ``trials_`` and the journal still hold every
+        finished trial.
+
+        Parameters
+        ----------
+        X, y
+            As in the estimator's ``fit``.
+        groups : sequence, optional
+            A label for each row. Rows with the same label are held out together.
+
+        Returns
+        -------
+        self
+        """
+        self._check_arguments()
+        request = Request(self.estimator.get_params(deep=False), self.space)
+        refuse_unloaded(request.params)
+        model = type(self.estimator)(**request.params)
+        rows = as_rows(X, y)
+        moments = model._moments(rows)
+        space = Space(request, model._in_fitted_units(moments)[0])
+        refuse_hopeless(model, request, moments)
+        for name in [name for name in vars(self) if name.endswith("_")]:
+            delattr(self, name)
+
+        with ExitStack() as stack:
+            workers = stack.enter_context(open_workers(self.n_jobs, self.devices, self.scheduler))
+            journal = stack.enter_context(open_journal(self.log_dir))
+            sweep = self._prepare(model, space, rows, moments, groups, journal)
+            n_trials = int(min(self.n_trials, space.size))
+            board = None
+            listeners: list[Callable[[Trial], None]] = []
+            if journal is not None:
+                board = Board(journal.path.parent, space.names, journal.trials)
+                listeners += [journal.append, stack.enter_context(closing(board)).add]
+            with ExitStack() as display:
+                if self.verbose:
+                    bar = progress_bar(sweep, n_trials, self.criterion)
+                    listeners.append(display.enter_context(bar))
+                try:
+                    sweep.run(n_trials, workers, listeners)
+                finally:
+                    self._keep_results(sweep)
+            self._review(sweep.trials)
+            self._refit(model, moments, board)
+        return self
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """Return ``best_estimator_.score(X, y)``."""
+        check_is_fitted(self, "best_estimator_")
+        return self.best_estimator_.score(X, y)
+
+    def _check_arguments(self) -> None:
+        check_model(self.estimator)
+        check_count("n_trials", self.n_trials, 1)
+        check_choice("criterion", self.criterion, CRITERIA)
+        check_choice("sampler", self.sampler, SAMPLERS)
+        tolerance = 0 if self.trial_tol is None else self.trial_tol
+        for name, value in (("gamma", self.gamma), ("trial_tol", tolerance)):
+            if not isinstance(value, Real) or not 0 <= float(value) < math.inf:
+                raise ValueError(f"{name} must be a number ≥ 0, not {value!r}.")
+
+    def _prepare(
+        self,
+        model: NetworkEstimator,
+        space: Space,
+        rows: Rows,
+        moments: Moments,
+        groups: Any,
+        journal: Journal | None,
+    ) -> Sweep:
+        # Checked here, or a slip in these would fill the journal with failed trials.
+        ADMM(tol=model.tol, gap_tol=model.gap_tol, max_iter=model.max_iter, rho=model.rho)
+        header = journal.header if journal else None
+        is_inherited = header is not None and self.random_state is None
+        self.seed_ = header["seed"] if header and is_inherited else as_seed(self.random_state)
+        splits = draw_splits(self.cv, rows, groups, self.seed_)
+        folds = make_folds(model, space.request, rows, splits)
+        if len(folds) < (needed := {"likelihood": 1, "one_se": 2, "ebic": 0}[self.criterion]):
+            raise ValueError(
+                f"criterion={self.criterion!r} needs {needed} or more splits. Raise cv, or use "
+                "criterion='ebic'."
+            )
+        params = space.request.params | {"verbose": False, "warm_start": False}
+        params["tol"] = max(model.tol, self.trial_tol or 0)
+        whole = moments if self.criterion == "ebic" else None
+        evaluator = Evaluator(type(model), params, folds, whole, self.gamma)
+        if journal is not None:
+            settings = {"data": describe_data(rows), **describe_request(type(model), space.request)}
+            positions = digest(part for split in splits for part in split)
+            settings["splits"] = {"count": len(splits), "sha256": positions}
+            for name in ("criterion", "gamma", "sampler", "trial_tol"):
+                settings[name] = describe(getattr(self, name))
+            resolved = {"params": describe(space.request.params), "ranges": space.describe()}
+            journal.begin(self.seed_, settings, resolved)
+        finished = sorted(journal.trials if journal else [], key=lambda trial: trial.trial)
+        return Sweep(space, evaluator, self.sampler, self.seed_, self.warm_start, finished)
+
+    def _keep_results(self, sweep: Sweep) -> None:
+        space, n_splits = sweep.space, len(sweep.evaluator.folds)
+        self.trials_ = as_table(sweep.trials, space.names, n_splits, self.criterion == "ebic")
+        if (best := best_trial(sweep.trials, self.criterion)) is not None:
+            self.best_index_, self.best_score_ = sweep.trials.index(best), best.score
+            self.best_params_ = space.request.values(best.params)
+            self.ranges_ = {name: (r.low, r.high) for name, r in space.ranges(best.params).items()}
+
+    def _review(self, trials: list[Trial]) -> None:
+        failed = [trial for trial in trials if trial.failed]
+        if len(failed) == len(trials):
+            raise ValueError(f"All {len(trials)} trials failed. The first: {failed[0].error}")
+        if failed:
+            message = f"{len(failed)} of {len(trials)} trials failed. The first: {failed[0].error}"
+            warnings.warn(message, stacklevel=3)
+        for name, (low, high) in self.ranges_.items():
+            position = math.log(self.best_params_[name] / low) / math.log(high / low)
+            if not _EDGE < position < 1 - _EDGE:
+                warnings.warn(
+                    f"The best {name}, {self.best_params_[name]:.3g}, lies on the "
+                    f"{'lower' if position < 0.5 else 'upper'} bound of its range ({low:.3g} to "
+                    f"{high:.3g}). A wider range in space may do better.",
+                    stacklevel=3,
+                )
+
+    def _refit(self, model: NetworkEstimator, moments: Moments, board: Board | None) -> None:
+        best = clone(model).set_params(**self.best_params_)
+        best._fit_moments(moments, [board.refit_logger()] if board else [])
+        self.best_estimator_ = best
+        if best.result_.status is Status.INTERRUPTED:
+            raise KeyboardInterrupt
+        if board is not None:
+            board.draw(best)
+        if best.n_features_in_ > 1 and not edges_per_time(best):
+            warnings.warn(
+                "The chosen graph is empty. The data may support no edge; to see the strongest "
+                "candidates, lower alpha.",
+                stacklevel=3,
+            )

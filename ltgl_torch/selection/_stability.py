@@ -1,0 +1,123 @@
+"""How often each edge survives when the rows are subsampled."""
+
+import warnings
+from collections.abc import Sequence
+from functools import partial
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.validation import check_is_fitted
+from tqdm.auto import tqdm
+
+from ..data._moments import moments_of
+from ..data._rows import Rows, as_rows
+from ..models._base import NetworkEstimator
+from ..models._storage import refuse_unloaded
+from ._checks import check_count, check_model
+from ._ranges import WEIGHTS
+from ._splits import MonteCarloCV
+from ._trial import fit_or_interrupt
+from ._warm_starts import Stages, portable
+from ._workers import open_workers
+
+
+def edge_stability(
+    model: NetworkEstimator,
+    X: Any,
+    y: Any = None,
+    groups: Any = None,
+    *,
+    n_subsamples: int = 50,
+    fraction: float = 0.5,
+    contiguous: bool = False,
+    n_jobs: int | None = 1,
+    devices: Sequence[Any] | None = None,
+    scheduler: Any = None,
+    random_state: Any = None,
+    verbose: bool = False,
+) -> np.ndarray:
+    """Refit on subsamples, and return the share of them in which each ``Θ_t,ij`` is not zero.
+
+    Every refit uses the weights of the fitted model. The result also becomes
+    ``model.stability_``, which ``edges()`` shows and ``save`` keeps.
+
+    Parameters
+    ----------
+    model : fitted estimator
+    X, y
+        The data it was fitted to.
+    groups : sequence, optional
+        A label for each row. Rows with the same label are left out together.
+    n_subsamples : int, default 50
+    fraction : float, default 0.5
+        The share of each time's rows in a subsample, drawn without replacement.
+    contiguous : bool, default False
+        Leave out one block of neighbouring rows from each time.
+    n_jobs, devices, scheduler, random_state, verbose
+        As in `BayesianSearch`.
+
+    Returns
+    -------
+    ndarray of shape (T, d, d)
+        Symmetric, between 0 and 1, with ones on the diagonal.
+    """
+    check_model(model)
+    check_is_fitted(model, msg="Fit the model first: edge_stability reuses its weights.")
+    check_count("n_subsamples", n_subsamples, 1)
+    if not isinstance(fraction, Real) or not 0 < fraction < 1:
+        raise ValueError(f"fraction must lie between 0 and 1, not {fraction!r}.")
+    rows = as_rows(X, y)
+    model._check_variables(rows)
+    if not pd.Index(rows.times).equals(pd.Index(model.times_)):
+        raise ValueError("The times are not those of the model. Pass the X and y it was fitted to.")
+    params = model.get_params(deep=False) | {"verbose": False, "warm_start": False}
+    params |= {name: getattr(model, f"{name}_") for name in WEIGHTS if name in params}
+    refuse_unloaded(params)
+    cv = MonteCarloCV(
+        n_subsamples, 1 / (1 - fraction), contiguous=contiguous, random_state=random_state
+    )
+    subsamples = [kept for kept, _ in cv.split(rows.values, rows.time_index, groups)]
+    refit = partial(_support, type(model), params, portable(getattr(model, "_stages", ())))
+
+    counts, errors, unconverged = np.zeros(model.precision_.shape), [], 0
+    with (
+        open_workers(n_jobs, devices, scheduler) as workers,
+        tqdm(desc="Stability", total=n_subsamples, unit=" fits", disable=not verbose) as bar,
+    ):
+        while subsamples:
+            size = workers.count()
+            batch, subsamples = subsamples[:size], subsamples[size:]
+            for support, converged, error in workers.run(
+                [partial(refit, rows.take(kept)) for kept in batch]
+            ):
+                counts += support
+                unconverged += not converged
+                errors += [error] if error else []
+                bar.update()
+    if len(errors) == n_subsamples:
+        raise ValueError(f"No subsample can be fitted. The first: {errors[0]}")
+    if errors:
+        message = f"{len(errors)} of {n_subsamples} subsamples are left out. The first: {errors[0]}"
+        warnings.warn(message, stacklevel=2)
+    if unconverged:
+        message = f"{unconverged} of {n_subsamples} subsamples did not converge. Raise max_iter."
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    model.stability_ = counts / (n_subsamples - len(errors))
+    return model.stability_
+
+
+def _support(
+    kind: type[NetworkEstimator], params: dict[str, Any], start: Stages, rows: Rows, device: Any
+) -> tuple[np.ndarray | bool, bool, str]:
+    """Return where Θ is not zero, whether the fit converged, and why it was refused, if it was."""
+    model = kind(**params | ({} if device is None else {"device": device}))
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            fit_or_interrupt(model, moments_of(rows, model.center), start)
+    except ValueError as error:
+        return False, True, str(error)
+    return model.precision_ != 0, model.converged_, ""

@@ -1,0 +1,136 @@
+"""One setting, fitted to every split and scored."""
+
+import math
+import time
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..admm import Status
+from ..data._moments import Moments
+from ..models._base import NetworkEstimator
+from ..models._likelihood import mean_log_likelihood
+from ._criteria import ebic
+from ._folds import Fold
+from ._space import Setting
+from ._warm_starts import Stages, portable
+
+METRICS = ("objective", "score", "score_std", "edges", "rank", "steps", "seconds")
+
+
+@dataclass(frozen=True)
+class Trial:
+    """What is recorded of a finished trial."""
+
+    trial: int
+    params: Setting
+    status: str  # "converged", "max_iter" or "failed"
+    objective: float = math.nan
+    split_scores: list[float] = field(default_factory=list)
+    ebic: float = math.nan
+    edges: float = math.nan
+    rank: float = math.nan
+    steps: int = 0
+    seconds: float = 0.0
+    error: str = ""
+
+    @property
+    def failed(self) -> bool:
+        return self.status == "failed"
+
+    @property
+    def score(self) -> float:
+        return float(np.mean(self.split_scores)) if self.split_scores else math.nan
+
+    @property
+    def score_std(self) -> float:
+        return float(np.std(self.split_scores, ddof=1)) if len(self.split_scores) > 1 else math.nan
+
+
+@dataclass(frozen=True)
+class Evaluator:
+    """All that a worker needs to run trials."""
+
+    kind: type[NetworkEstimator]
+    params: dict[str, Any]
+    folds: list[Fold]
+    whole: Moments | None  # all rows, if the criterion is EBIC
+    gamma: float
+
+    def __call__(
+        self,
+        number: int,
+        setting: Setting,
+        values: dict[str, Any],
+        starts: Sequence[Stages],
+        device: Any = None,
+    ) -> tuple[Trial, list[Stages]]:
+        """Return the record, and a warm start for each fit."""
+        began = time.perf_counter()
+        params = self.params | values | ({} if device is None else {"device": device})
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                figures, stages = self._measure(params, starts)
+        except Exception as error:  # A user's penalty may raise anything.
+            figures, stages = {"status": "failed", "error": f"{type(error).__name__}: {error}"}, []
+        return Trial(number, setting, seconds=time.perf_counter() - began, **figures), stages
+
+    def _measure(
+        self, params: dict[str, Any], starts: Sequence[Stages]
+    ) -> tuple[dict[str, Any], list[Stages]]:
+        stages: list[Stages] = []
+        scores, shapes, steps, converged = [], [], 0, True
+        for index, (learning, held_out) in enumerate(self._fits()):
+            start = starts[index] if starts else ()
+            model = fit_or_interrupt(self.kind(**params), learning, start)
+            if held_out is not None:
+                scores.append(mean_log_likelihood(model.observed_precision_, held_out))
+            shapes.append((edges_per_time(model), model.rank_.mean()))
+            steps, converged = steps + model.n_iter_, converged and model.converged_
+            stages.append(portable(model._stages))
+        if self.whole is None:
+            figures = {"objective": float(np.mean(scores))}
+            edges, rank = np.mean(shapes, 0)
+        else:
+            value = ebic(model, self.whole, self.gamma)
+            figures = {"objective": -value, "ebic": value}
+            edges, rank = shapes[-1]
+        if not np.isfinite([figures["objective"], *scores]).all():
+            raise FloatingPointError("the score is not finite")
+        status = Status.CONVERGED if converged else Status.MAX_ITER
+        record = {"status": str(status), "split_scores": scores, "steps": steps}
+        return record | figures | {"edges": float(edges), "rank": float(rank)}, stages
+
+    def _fits(self) -> list[tuple[Moments, Moments | None]]:
+        return [*self.folds, *([] if self.whole is None else [(self.whole, None)])]
+
+
+def fit_or_interrupt(model: NetworkEstimator, moments: Moments, start: Stages) -> NetworkEstimator:
+    """Fit, passing on the Ctrl-C that a solve absorbs."""
+    model._fit_moments(moments, starts=start)
+    if model.result_.status is Status.INTERRUPTED:
+        raise KeyboardInterrupt
+    return model
+
+
+def edges_per_time(model: NetworkEstimator) -> float:
+    """Return the mean number of edges."""
+    return np.count_nonzero(np.triu(model.precision_, 1)) / len(model.precision_)
+
+
+def as_table(trials: Sequence[Trial], names: list[str], n_splits: int, ebic: bool) -> pd.DataFrame:
+    """Return one row for each trial."""
+    figures = [*METRICS, *(["ebic"] if ebic else []), "status", "error"]
+    splits = [f"split{index}_score" for index in range(n_splits)]
+    records = [
+        {"trial": trial.trial, **trial.params}
+        | {name: getattr(trial, name) for name in figures}
+        | dict(zip(splits, trial.split_scores, strict=False))
+        for trial in trials
+    ]
+    return pd.DataFrame(records, columns=["trial", *names, *figures, *splits])

@@ -1,0 +1,72 @@
+"""Solver states of earlier trials, kept within a memory budget."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from ..admm import Result
+from ._space import Setting, Space
+
+# One result for each stage of a fit: two if it is adaptive.
+Stages = Sequence[Result]
+_BUDGET_BYTES = 2**29
+
+
+class _Kept(NamedTuple):
+    objective: float
+    number: int
+    setting: Setting
+    fits: list[Stages]
+    size: int
+
+
+class WarmStarts:
+    """Keeps the states of the best trials, which is where a search returns to."""
+
+    def __init__(self, space: Space) -> None:
+        self._space = space
+        self._kept: list[_Kept] = []
+
+    def add(self, objective: float, number: int, setting: Setting, fits: list[Stages]) -> None:
+        """Keep a trial's states, and drop the worst beyond the budget. The best always stays."""
+        iterates = [result._iterate for stages in fits for result in stages]
+        size = sum(tensor.nbytes for tensor in _tensors(iterates))
+        self._kept.append(_Kept(objective, number, setting, fits, size))
+        self._kept.sort(key=lambda kept: (-kept.objective, kept.number))
+        while len(self._kept) > 1 and sum(kept.size for kept in self._kept) > _BUDGET_BYTES:
+            self._kept.pop()
+
+    def nearest(self, setting: Setting) -> list[Stages]:
+        """Return the states of the nearest kept trial that has the same categories, if any."""
+        alike = [
+            kept
+            for kept in self._kept
+            if all(kept.setting[name] == setting[name] for name in self._space.labels)
+        ]
+        found = min(alike, key=lambda k: self._space.distance(k.setting, setting), default=None)
+        return [] if found is None else found.fits
+
+
+def portable(stages: Stages) -> Stages:
+    """Return no more than a warm start needs, on the host."""
+    return [replace(r, variables={}, history=(), _iterate=_on_host(r._iterate)) for r in stages]
+
+
+def _on_host(value: Any) -> Any:
+    if isinstance(value, Tensor):
+        return value.cpu()
+    if isinstance(value, dict):
+        return {key: _on_host(item) for key, item in value.items()}
+    if isinstance(value, tuple):
+        return getattr(value, "_make", tuple)(map(_on_host, value))
+    return value
+
+
+def _tensors(value: Any) -> Iterator[Tensor]:
+    if isinstance(value, Tensor):
+        yield value
+    elif isinstance(value, dict | tuple | list):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from _tensors(item)

@@ -1,0 +1,95 @@
+"""Where jobs run: in this process, in local workers, one to a device, or on a Dask cluster."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from functools import partial
+from numbers import Integral
+from typing import Any
+
+import joblib
+import torch
+
+from ..models._hardware import resolve_device
+
+_CONNECT_SECONDS = 30
+
+
+@dataclass(frozen=True)
+class Workers:
+    """Runs batches of jobs. A job takes its device, or None for the estimator's own."""
+
+    parallel: joblib.Parallel | None
+    count: Callable[[], int]  # a cluster may grow or shrink
+    devices: Sequence[Any] = (None,)
+
+    def run(self, jobs: Sequence[Callable[[Any], Any]]) -> Iterator[Any]:
+        """Yield each job's result as soon as it is ready."""
+        # joblib would scatter plain arguments on a cluster, and those die with their worker.
+        calls = [partial(job, self.devices[i % len(self.devices)]) for i, job in enumerate(jobs)]
+        if self.parallel is None:
+            return (call() for call in calls)
+        return self.parallel((call, (), {}) for call in calls)
+
+
+@contextmanager
+def open_workers(n_jobs: int | None, devices: Any, scheduler: Any) -> Iterator[Workers]:
+    """Start or connect to the workers."""
+    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
+        raise ValueError(
+            f"n_jobs must be a number of workers, or -1 for all cores, not {n_jobs!r}."
+        )
+    if devices is not None and scheduler is not None:
+        raise ValueError(
+            "Give devices or scheduler, not both. On a cluster, start one worker for each GPU "
+            "and set device='cuda' on the estimator."
+        )
+    with ExitStack() as stack:
+        if scheduler is not None:
+            yield _on_cluster(stack, scheduler)
+            return
+        places = (None,) if devices is None else _checked(devices)
+        count = _local_count(n_jobs or 1) if devices is None else len(places)
+        if count == 1:
+            yield Workers(None, lambda: 1, places)
+            return
+        share = max(torch.get_num_threads() // count, 1)
+        with joblib.parallel_config("loky", inner_max_num_threads=share):
+            parallel = _parallel(count)
+        yield Workers(parallel, lambda: count, places)
+
+
+def _local_count(n_jobs: int) -> int:
+    return int(n_jobs) if n_jobs > 0 else max(joblib.cpu_count() + 1 + n_jobs, 1)
+
+
+def _checked(devices: Any) -> list[str]:
+    if not isinstance(devices, list | tuple) or not devices:
+        raise ValueError(f"devices must be a list such as ['cuda:0', 'cuda:1'], not {devices!r}.")
+    return [str(resolve_device(device)) for device in devices]
+
+
+def _parallel(count: int) -> joblib.Parallel:
+    return joblib.Parallel(count, return_as="generator_unordered", batch_size=1, max_nbytes=None)
+
+
+def _on_cluster(stack: ExitStack, scheduler: Any) -> Workers:
+    try:
+        import dask
+        from distributed import Client
+    except ImportError:
+        raise ValueError("scheduler needs Dask: pip install 'ltgl-torch[dask]'.") from None
+    client = scheduler
+    try:
+        if not isinstance(scheduler, Client):
+            client = stack.enter_context(Client(scheduler, set_as_default=False))
+        client.wait_for_workers(1, timeout=_CONNECT_SECONDS)
+    except (OSError, TypeError, ValueError) as error:
+        raise ValueError(
+            f"No Dask worker answers at {scheduler!r}: {error} Check the address, and that the "
+            "scheduler and its workers are running."
+        ) from error
+    stack.enter_context(dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}))
+    with joblib.parallel_config("dask", client=client):
+        parallel = _parallel(-1)
+    return Workers(parallel, lambda: max(sum(client.nthreads().values()), 1))
