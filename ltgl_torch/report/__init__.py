@@ -1,0 +1,23 @@
+"""Plots of a fitted model, a self-contained HTML report, and graph export."""
+
+from ._diagnostics import plot_convergence, plot_search
+from ._graphml import write_graphml
+from ._layout import network_layout
+from ._matrices import plot_matrix
+from ._networks import plot_change, plot_network
+from ._page import write_report
+from ._series import plot_deviation, plot_edges, plot_rank
+
+__all__ = [
+    "network_layout",
+    "plot_change",
+    "plot_convergence",
+    "plot_deviation",
+    "plot_edges",
+    "plot_matrix",
+    "plot_network",
+    "plot_rank",
+    "plot_search",
+    "write_graphml",
+    "write_report",
+]

@@ -1,0 +1,41 @@
+"""Edges as arrays: a column for each pair of variables."""
+
+from typing import NamedTuple
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+
+from ..models._base import NetworkEstimator
+
+
+class EdgeSeries(NamedTuple):
+    """The partial correlations, of shape (T, pairs), of the pairs that are ever an edge."""
+
+    source: np.ndarray
+    target: np.ndarray
+    values: np.ndarray
+
+    @property
+    def strength(self) -> np.ndarray:
+        """Each pair's mean absolute partial correlation."""
+        return np.abs(self.values).mean(0)
+
+
+def edge_series(model: NetworkEstimator) -> EdgeSeries:
+    check_is_fitted(model)
+    precision = model.precision_
+    i, j = np.nonzero(np.triu(precision.any(0), 1))
+    roots = np.sqrt(np.diagonal(precision, 0, 1, 2), dtype=np.float64)
+    # Adding zero turns -0.0 into 0.0.
+    return EdgeSeries(i, j, -precision[:, i, j] / roots[:, i] / roots[:, j] + 0.0)
+
+
+def strongest(values: np.ndarray, count: int) -> np.ndarray:
+    """Return where the largest non-zero absolute values are, largest first."""
+    places = np.flatnonzero(values)
+    return places[np.argsort(-np.abs(values[places]), kind="stable")[:count]]
+
+
+def legible_count(size: int) -> int:
+    """Return how many edges a drawing of so many nodes can hold."""
+    return min(max(60, 3 * size // 2), 200)

@@ -1,0 +1,178 @@
+"""What a fit found, in plain words."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ..admm import Status
+from ..data._times import time_text
+from ..models._base import NetworkEstimator
+from ._edges import EdgeSeries, edge_series, strongest
+from ._style import moment, printable
+
+# A step stands out if it is this many times the median of the others.
+_STANDS_OUT = 1.5
+# Relative to ‖Θ - L‖, smaller steps cannot be told from the solver's error.
+_NEGLIGIBLE = 1e-3
+_PLACES = {
+    "links": "the network's links",
+    "variances": "the variables' own variances",
+    "hidden": "the hidden factors",
+}
+
+
+@dataclass(frozen=True)
+class Change:
+    """The step that leads into time number ``place``."""
+
+    place: int
+    start: str
+    end: str
+    size: float
+    shares: dict[str, float]  # of ‖ΔΘ‖² + ‖ΔL‖², by the keys of _PLACES
+    links: list[tuple[str, str, float, float]]  # with the partial correlation before and after
+    nodes: list[str]
+
+    @property
+    def origin(self) -> str:
+        first, second, _ = sorted(self.shares, key=self.shares.__getitem__, reverse=True)
+        if self.shares[first] >= 2 / 3:
+            return f"mostly in {_PLACES[first]}"
+        return f"in both {_PLACES[first]} and {_PLACES[second]}"
+
+
+@dataclass(frozen=True)
+class Findings:
+    """Sentences by topic, and the largest changes in detail."""
+
+    sentences: dict[str, str]
+    changes: list[Change]
+
+
+def find(model: NetworkEstimator) -> Findings:
+    series = edge_series(model)
+    sentences = {}
+    changes: list[Change] = []
+    if len(model.times_) == 1:
+        sentences["Change"] = "There is one time only, so there is no change to measure."
+    else:
+        table = model.change_points(top=3)
+        changes = _changes(model, series, table)
+        sentences["Change"] = _about_change(changes, table["observed"].to_numpy())
+    sentences["Network"] = _about_network(model, series)
+    sentences["Hidden factors"] = _about_factors(model)
+    sentences["Fit"] = _about_fit(model)
+    return Findings(sentences, changes)
+
+
+def count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
+def span(values: np.ndarray, noun: str) -> str:
+    low, high = int(values.min()), int(values.max())
+    return count(high, noun) if low == high else f"{low:,} to {high:,} {noun}s"
+
+
+def signed(value: float) -> str:
+    """Return a partial correlation as text; only a true zero reads 0."""
+    if not value:
+        return "0"
+    return (f"{value:+.2f}" if abs(value) >= 0.01 else f"{value:+.1g}").replace("-", "−", 1)
+
+
+def _changes(model: NetworkEstimator, series: EdgeSeries, table: pd.DataFrame) -> list[Change]:
+    names = [printable(name) for name in model.variables_]
+    units = np.outer(model.scale_, model.scale_)
+    top = table.head(5)
+    changes = []
+    for place, row in zip(
+        pd.Index(model.times_).get_indexer(top["time_to"]), top.itertuples(), strict=True
+    ):
+        level = np.linalg.norm((model.precision_[place] - model.latent_[place]) * units)
+        if row.observed <= _NEGLIGIBLE * level:
+            continue
+        diagonal = np.diag(model.precision_[place] - model.precision_[place - 1]) * np.diag(units)
+        own = float(diagonal @ diagonal)
+        parts = {"links": max(row.sparse**2 - own, 0), "variances": own, "hidden": row.latent**2}
+        before, after = series.values[place - 1 : place + 1]
+        moves = np.where(np.abs(after - before) >= 0.005, after - before, 0)
+        changes.append(
+            Change(
+                int(place),
+                printable(time_text(model.times_[place - 1])),
+                printable(time_text(model.times_[place])),
+                row.observed,
+                {name: part / sum(parts.values()) for name, part in parts.items()},
+                [
+                    (names[series.source[k]], names[series.target[k]], before[k], after[k])
+                    for k in strongest(moves, 3)
+                ],
+                [printable(name) for name in row.nodes],
+            )
+        )
+    return changes
+
+
+def _about_change(changes: list[Change], sizes: np.ndarray) -> str:
+    if not changes:
+        return (
+            f"No step from one time to the next changes the model by more than {_NEGLIGIBLE:.1%}."
+        )
+    first = changes[0]
+    text = (
+        f"The largest change is from {moment(first.start)} to {moment(first.end)}, {first.origin}."
+    )
+    if len(sizes) < 3:
+        return text
+    typical = np.median(sizes[1:])
+    if first.size < _STANDS_OUT * typical:
+        return (
+            f"{text} It hardly stands out: it is {first.size / typical:.1f} times a typical step."
+        )
+    if first.size > 100 * typical:
+        return f"{text} A typical step is under a hundredth of it."
+    return f"{text} It is {first.size / typical:.1f} times a typical step."
+
+
+def _about_network(model: NetworkEstimator, series: EdgeSeries) -> str:
+    size = len(model.variables_)
+    if size == 1:
+        return "There is one variable only, so there can be no link."
+    if not len(series.source):
+        return "No two variables are linked at any time. A smaller alpha lets weaker links in."
+    counts = np.count_nonzero(series.values, axis=1)
+    best = int(series.strength.argmax())
+    ends = [printable(model.variables_[part[best]]) for part in (series.source, series.target)]
+    timed = len(counts) > 1
+    faint = " All are faint: none reaches 0.05." if np.abs(series.values).max() < 0.05 else ""
+    return (
+        f"There {'is' if counts.max() == 1 else 'are'} {span(counts, 'link')}{' at a time' * timed}"
+        f", out of {size * (size - 1) // 2:,} possible. The strongest joins {ends[0]} and {ends[1]}"
+        f" (partial correlation {signed(series.values[:, best].mean())}{' on average' * timed})."
+        f"{faint}"
+    )
+
+
+def _about_factors(model: NetworkEstimator) -> str:
+    if "tau" not in model.get_params(deep=False):
+        return "This model has none, so a link may reflect a cause that was not measured."
+    if not model.rank_.any():
+        return "None was found. A smaller tau lets weaker ones in."
+    verb = "acts" if model.rank_.min() == model.rank_.max() == 1 else "act"
+    return f"{span(model.rank_, 'unmeasured influence')} {verb} on several variables at once."
+
+
+def _about_fit(model: NetworkEstimator) -> str:
+    steps = count(model.n_iter_, "step")
+    if model.converged_:
+        return f"The solver converged in {steps}."
+    if model.result_.status in (Status.INTERRUPTED, Status.STOPPED):
+        return (
+            f"Not converged: the solver was stopped after {steps}, so all results are provisional."
+        )
+    return (
+        f"Not converged after {steps}, so all results are provisional. Raise max_iter"
+        f"{'' if model.standardize else ', or standardise the variables'}."
+    )

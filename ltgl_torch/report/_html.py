@@ -1,0 +1,54 @@
+"""Pieces of HTML. A plain string is escaped wherever it goes; only `Markup` is not."""
+
+from __future__ import annotations
+
+import base64
+import io
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from html import escape
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class Markup(str):
+    """Text that is HTML already."""
+
+
+def join(*parts: Any) -> Markup:
+    return Markup("".join(p if isinstance(p, Markup) else escape(str(p)) for p in parts))
+
+
+def tag(name: str, *children: Any, **attributes: Any) -> Markup:
+    """Return an element. ``class_`` and ``data_time`` stand for ``class`` and ``data-time``."""
+    pairs = "".join(
+        f' {key.rstrip("_").replace("_", "-")}="{escape(str(value))}"'
+        for key, value in attributes.items()
+    )
+    closing = "" if name in ("img", "br") else f"{join(*children)}</{name}>"
+    return Markup(f"<{name}{pairs}>{closing}")
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> Markup:
+    head = tag("thead", tag("tr", *(tag("th", cell) for cell in header)))
+    body = tag("tbody", *(tag("tr", *(tag("td", cell) for cell in row)) for row in rows))
+    return tag("div", tag("table", head, body), class_="scroll")
+
+
+def picture(draw: Callable[[Axes], Any], size: tuple[float, float], description: str) -> Markup:
+    """Return a plot as an embedded image, without touching pyplot or the user's style."""
+    from matplotlib import style
+    from matplotlib.figure import Figure
+
+    buffer = io.BytesIO()
+    settings = {"svg.fonttype": "none", "svg.hashsalt": "ltgl"}
+    with style.context(["default", settings]), warnings.catch_warnings():
+        # The browser sets the text, with fonts that matplotlib need not have.
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        figure = Figure(figsize=size, layout="constrained")
+        draw(figure.add_subplot())
+        figure.savefig(buffer, format="svg", metadata={"Date": None})
+    source = "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
+    return tag("img", src=source, alt=description)

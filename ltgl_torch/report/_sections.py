@@ -1,0 +1,237 @@
+"""The parts of the report that need no script."""
+
+import inspect
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..models._base import NetworkEstimator
+from ._diagnostics import plot_convergence, plot_search
+from ._edges import edge_series, strongest
+from ._findings import Change, Findings, count, signed
+from ._html import Markup, join, picture, table, tag
+from ._matrices import plot_matrix
+from ._series import plot_counts, plot_deviation, plot_edges, plot_rank
+from ._style import GREEN, moment, printable
+
+_WIDE, _HALF = (10.5, 3.2), (5.2, 2.9)
+_LISTED_EDGES = 15
+_MEANINGS = {
+    "alpha": "Higher gives fewer links",
+    "tau": "Higher gives fewer hidden factors",
+    "beta": "Higher gives a steadier network",
+    "eta": "Higher gives steadier hidden factors",
+    "psi": "How the network may change",
+    "phi": "How the hidden factors may change",
+    "center": "Which mean was subtracted",
+    "standardize": "Whether each variable was scaled to unit variance",
+    "adaptive": "Whether a second fit favoured the strong links",
+}
+
+
+def _note(*text: Any) -> Markup:
+    return tag("p", *text, class_="note")
+
+
+def _section(name: str, heading: str, *content: Any) -> Markup:
+    return tag("section", tag("h2", heading), *content, id=name)
+
+
+def findings_section(
+    model: NetworkEstimator, findings: Findings, cautions: Sequence[str]
+) -> Markup:
+    sentences = dict(findings.sentences)
+    alarms = [*([] if model.converged_ else [sentences.pop("Fit")]), *cautions]
+    return _section(
+        "findings",
+        "Findings",
+        *(tag("p", text, class_="caution") for text in alarms),
+        tag("dl", *(join(tag("dt", topic), tag("dd", text)) for topic, text in sentences.items())),
+    )
+
+
+def change_section(model: NetworkEstimator, changes: list[Change]) -> Markup:
+    if len(model.times_) == 1:
+        return Markup()
+    units = (
+        "standardised units, in which the model was fitted, so that every variable counts alike "
+        "(temporal_deviation() and deviation.csv give the data's own units)"
+        if model.standardize
+        else "the data's own units"
+    )
+    header = ["Step", "Size", "Where", "Variables most involved", "Links that moved most"]
+    return _section(
+        "changes",
+        "When things changed",
+        picture(lambda ax: plot_deviation(model, ax=ax), _WIDE, "Change at each step"),
+        _note(
+            f"Each point is the size (Frobenius norm) of the change from the time before, in "
+            f"{units}. A peak describes the fitted model: it is not a test of significance."
+        ),
+        table(header, map(_change_row, changes)) if changes else "",
+    )
+
+
+def _change_row(change: Change) -> list[Any]:
+    labels = {"links": "links", "variances": "own variances", "hidden": "hidden factors"}
+    shares = sorted(change.shares.items(), key=lambda item: -item[1])
+    links = [f"{a} – {b}: {signed(old)} → {signed(new)}" for a, b, old, new in change.links]
+    return [
+        tag("a", f"{change.start} → {change.end}", href="#network", data_time=change.place),
+        f"{change.size:.3g}",
+        join(
+            *(tag("div", f"{share:.0%} {labels[name]}") for name, share in shares if share >= 0.005)
+        ),
+        ", ".join(change.nodes),
+        join(*(tag("div", link) for link in links or ["None by 0.005 or more"])),
+    ]
+
+
+def edges_section(model: NetworkEstimator) -> Markup:
+    series = edge_series(model)
+    if not len(series.source):
+        return Markup()
+    length, stability = len(model.times_), getattr(model, "stability_", None)
+    header = ["Link", "Mean partial correlation", "Range", "Present at"]
+    rows = []
+    for k in strongest(series.strength, _LISTED_EDGES):
+        i, j, values = series.source[k], series.target[k], series.values[:, k]
+        bar = tag(
+            "span",
+            class_="bar " + ("positive" if values.mean() > 0 else "negative"),
+            style=f"width:{90 * abs(values.mean()) / series.strength.max():.0f}px",
+        )
+        row = [
+            f"{printable(model.variables_[i])} – {printable(model.variables_[j])}",
+            join(signed(values.mean()), bar),
+            f"{signed(values.min())} to {signed(values.max())}",
+            f"{np.count_nonzero(values):,} of {count(length, 'time')}",
+        ]
+        rows.append(row if stability is None else [*row, f"{stability[:, i, j].mean():.0%}"])
+    moving = (
+        join(
+            tag("h3", "The links that varied most"),
+            picture(lambda ax: plot_edges(model, ax=ax), _WIDE, "Links over time"),
+        )
+        if length > 1
+        else ""
+    )
+    return _section(
+        "edges",
+        "The strongest links",
+        _note(
+            f"The top {len(rows)} of {count(len(series.source), 'pair')} ever linked, by mean "
+            "absolute partial correlation. The penalty shrinks all values towards zero."
+        ),
+        table(header if stability is None else [*header, "Found in subsamples"], rows),
+        moving,
+    )
+
+
+def structure_section(model: NetworkEstimator, place: int) -> Markup:
+    time, has_latent = model.times_[place], bool(model.latent_.any())
+    counts = np.count_nonzero(edge_series(model).values, axis=1)
+    pictures = []
+    if counts.any():
+        pictures.append(picture(lambda ax: plot_matrix(model, time, ax=ax), (5.2, 4.6), "Θ"))
+    if has_latent:
+        pictures.append(
+            picture(lambda ax: plot_matrix(model, time, matrix="latent", ax=ax), (5.2, 4.6), "L")
+        )
+    if len(counts) > 1 and counts.any():
+        pictures.append(
+            picture(
+                lambda ax: plot_counts(model.times_, counts, "Links", GREEN, ax), _HALF, "Links"
+            )
+        )
+    if len(counts) > 1 and has_latent:
+        pictures.append(picture(lambda ax: plot_rank(model, ax=ax), _HALF, "Hidden factors"))
+    if not pictures:
+        return Markup()
+    return _section(
+        "structure",
+        "Links and hidden factors" if has_latent else "All links at a glance",
+        _note(
+            f"The maps show every pair at {moment(time)}, with linked variables side "
+            "by side. Blue pairs move together, red pairs in opposite directions."
+        ),
+        tag("div", *pictures, class_="pair"),
+    )
+
+
+def search_section(trials: pd.DataFrame | None) -> Markup:
+    if trials is None:
+        return Markup()
+    hidden = ("split", "error", "objective", "steps", "seconds")
+    columns = [name for name in trials.dropna(axis=1, how="all") if not name.startswith(hidden)]
+    best = trials.sort_values("objective", ascending=False, kind="stable").head(5)[columns]
+    return _section(
+        "search",
+        "The search for settings",
+        picture(lambda ax: plot_search(trials, ax=ax), _WIDE, "Score of each trial"),
+        _note(f"The best {len(best)} of {count(len(trials), 'trial')}, counted from 0."),
+        table(columns, ([_value(cell) for cell in row] for row in best.itertuples(index=False))),
+    )
+
+
+def data_section(model: NetworkEstimator, notes: Sequence[str]) -> Markup:
+    fallback = "The model holds no record of the file that its data came from."
+    rows = f"Each time has {_value(model.n_samples_)} rows." if not notes else ""
+    return _section(
+        "data", "What was read", *(tag("p", n) for n in notes or [f"{rows} {fallback}"])
+    )
+
+
+def settings_section(model: NetworkEstimator, extra: Mapping[str, Any]) -> Markup:
+    params, defaults = model.get_params(deep=False), _defaults(model)
+    rows: list[list[str]] = [["estimator", type(model).__name__, ""]]
+    for name in filter(params.__contains__, _MEANINGS):
+        value = params[name]
+        if name in ("alpha", "tau", "beta", "eta"):
+            origin = " (default)" * (value is None)
+            rows.append([name, _value(getattr(model, f"{name}_")) + origin, _MEANINGS[name]])
+        else:
+            rows.append([name, _value(value), _MEANINGS[name]])
+    rows += [
+        [name, _value(value), ""]
+        for name, value in params.items()
+        if name not in _MEANINGS and (name == "tol" or _value(value) != _value(defaults.get(name)))
+    ]
+    gap = model.duality_gap_
+    bound = (
+        f"at most {gap:.2g} above the optimum" if np.isfinite(gap) else "with no certified bound"
+    )
+    others = [(name, _value(value)) for name, value in extra.items()]
+    solver = join(
+        picture(lambda ax: plot_convergence(model, ax=ax), _HALF, "Residuals at each step"),
+        _note(f"The objective is {model.objective_:.7g}, {bound}."),
+        table(["Other settings", "Value"], others) if others else "",
+    )
+    return _section(
+        "settings",
+        "Settings and convergence",
+        tag("div", table(["Setting", "Value", "Meaning"], rows), tag("div", solver), class_="pair"),
+    )
+
+
+def _defaults(model: NetworkEstimator) -> dict[str, Any]:
+    return {name: p.default for name, p in inspect.signature(type(model)).parameters.items()}
+
+
+def _value(value: Any) -> str:
+    if isinstance(value, float | np.floating):
+        return f"{value:.5g}"
+    if isinstance(value, np.ndarray | pd.DataFrame):
+        values = np.asarray(value, dtype=float)
+        if not values.size:
+            return "none"
+        low, high = values.min(), values.max()
+        return f"{low:.5g}" if low == high else f"{low:.5g} to {high:.5g}"
+    if isinstance(value, dict):
+        value = "; ".join(f"{key}: {_value(item)}" for key, item in value.items())
+    if isinstance(value, list):
+        value = ", ".join(map(_value, value))
+    text = " ".join(str(value).split())
+    return text if len(text) <= 200 else text[:199] + "…"

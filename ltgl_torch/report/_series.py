@@ -1,0 +1,160 @@
+"""Plots over time."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..data._times import time_text
+from ..models._base import NetworkEstimator
+from ._edges import edge_series, strongest
+from ._style import (
+    CYCLE,
+    GREEN,
+    GREY,
+    INK,
+    ORANGE,
+    axes,
+    check_count,
+    legend_above,
+    marker,
+    plain,
+    say,
+    time_axis,
+)
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def plot_deviation(
+    model: NetworkEstimator, *, units: str = "fitted", ax: Axes | None = None
+) -> Axes:
+    """Plot ``‖M_t - M_{t-1}‖_F`` at time ``t``, for M = Θ - L, Θ and L.
+
+    Parameters
+    ----------
+    model : fitted estimator
+    units : {"fitted", "data"}, default "fitted"
+        As in ``temporal_deviation``. They differ only if the model has ``standardize=True``.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    table = model.temporal_deviation(units)
+    ax = axes(ax)
+    if table.empty:
+        return say(ax, "One time only: nothing to compare")
+    places = time_axis(ax, model.times_)[1:]
+    lines = [("observed", "Overall (Θ − L)", INK, "-", "o")]
+    if model.latent_.any():
+        lines.append(("sparse", "Network (Θ)", GREEN, "--", "s"))
+        lines.append(("latent", "Hidden factors (L)", ORANGE, "-.", "^"))
+    else:
+        lines = [("sparse", "Network (Θ)", GREEN, "-", "s")]
+    for column, label, colour, dashes, shape in lines:
+        style = marker(len(table), shape)
+        ax.plot(places, table[column], dashes, color=colour, label=label, clip_on=False, **style)
+    peak = int(table["observed"].argmax())
+    if (height := table["observed"].iloc[peak]) > 0:
+        step = " → ".join(plain(time_text(time)) for time in model.times_[peak : peak + 2])
+        side = ("left", "center", "right")[3 * peak // len(table)]
+        offset: dict[str, Any] = {"xytext": (0, 6), "textcoords": "offset points"}
+        ax.annotate(step, (places[peak], height), ha=side, fontsize="small", **offset)
+    ax.set_ylim(0, 1.15 * table[["sparse", "latent", "observed"]].to_numpy().max() or 1)
+    scale = "standardised" if model.standardize and units == "fitted" else "data"
+    ax.set_ylabel(f"Change from the time before\n({scale} units)")
+    legend_above(ax)
+    return ax
+
+
+def plot_edges(
+    model: NetworkEstimator,
+    edges: Sequence[tuple[Any, Any]] | None = None,
+    *,
+    top: int = 5,
+    ax: Axes | None = None,
+) -> Axes:
+    """Plot the partial correlations ``-Θ_ij / sqrt(Θ_ii Θ_jj)`` of some edges over time.
+
+    Parameters
+    ----------
+    model : fitted estimator
+    edges : sequence of pairs of variables, optional
+        By default the ``top`` edges whose partial correlation has the widest range.
+    top : int, default 5
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    check_count("top", top)
+    series, names = edge_series(model), model.variables_.tolist()
+    if edges is None:
+        # Strength only breaks ties, as between edges that never change.
+        chosen = strongest(np.ptp(series.values, axis=0) + 1e-9 * series.strength, top)
+        pairs = list(zip(series.source[chosen], series.target[chosen], strict=True))
+    else:
+        pairs = [_positions(edge, names) for edge in edges]
+    ax = axes(ax)
+    if not pairs:
+        return say(ax, "No edges")
+    places = time_axis(ax, model.times_)
+    lines = []
+    for k, (i, j) in enumerate(pairs):
+        found = (series.source == min(i, j)) & (series.target == max(i, j))
+        style = marker(len(places), "os^Dv"[k % 5])
+        lines += ax.plot(places, series.values[:, found].sum(1), color=CYCLE[k % 7], **style)
+    ax.axhline(0, color=GREY, linewidth=0.8, zorder=1)
+    ax.set_ylabel("Partial correlation")
+    legend = ax.legend(
+        lines, ["edge"] * len(lines), loc="upper left", bbox_to_anchor=(1, 1), frameon=False
+    )
+    # Set afterwards, since a legend skips labels that start with an underscore.
+    for text, (i, j) in zip(legend.get_texts(), pairs, strict=True):
+        text.set(text=f"{plain(names[i], 20)} – {plain(names[j], 20)}", fontsize="small")
+    return ax
+
+
+def _positions(edge: Any, names: list[Any]) -> tuple[int, int]:
+    if isinstance(edge, str) or len(edge) != 2 or edge[0] == edge[1]:
+        raise ValueError(f"edges must be a list of pairs of two variables, but holds {edge!r}.")
+    for name in edge:
+        if name not in names:
+            raise ValueError(f"edges names {name!r}, which is not one of variables_.")
+    return names.index(edge[0]), names.index(edge[1])
+
+
+def plot_rank(model: NetworkEstimator, *, ax: Axes | None = None) -> Axes:
+    """Plot the number of hidden factors, ``rank L_t``, over time.
+
+    Parameters
+    ----------
+    model : fitted estimator
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    return plot_counts(model.times_, model.rank_, "Hidden factors", ORANGE, ax)
+
+
+def plot_counts(
+    times: np.ndarray, counts: np.ndarray, label: str, colour: str, ax: Axes | None
+) -> Axes:
+    from matplotlib.ticker import MaxNLocator
+
+    ax = axes(ax)
+    places = time_axis(ax, times)
+    ax.plot(
+        places, counts, drawstyle="steps-mid", color=colour, clip_on=False, **marker(len(times))
+    )
+    ax.yaxis.set_major_locator(MaxNLocator(6, integer=True))
+    ax.set(ylabel=label, ylim=(0, max(1.1 * counts.max(), 1)))
+    return ax

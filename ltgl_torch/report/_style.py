@@ -1,0 +1,98 @@
+"""Colours, labels and axes shared by all plots."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from numbers import Integral
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ..data._times import time_text
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# Okabe and Ito's palette, whose colours stay distinct under the common colour deficiencies.
+BLUE, VERMILION, GREEN, ORANGE = "#0072B2", "#D55E00", "#009E73", "#E69F00"
+PURPLE, SKY, INK, GREY = "#CC79A7", "#56B4E9", "#222222", "#9AA0A6"
+CYCLE = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, INK)
+
+
+def printable(text: Any) -> str:
+    """Return a user's text on one line, without the characters that XML forbids."""
+    return "".join(c if c.isprintable() else " " for c in str(text))
+
+
+def plain(text: Any, longest: int = 28) -> str:
+    """Return a user's text as a label that matplotlib does not read as mathematics."""
+    label = printable(text)
+    if len(label) > longest:
+        # Long names tend to differ at their ends.
+        label = f"{label[: longest - 9]}…{label[-8:]}"
+    return label.replace("$", r"\$")
+
+
+def moment(time: Any) -> str:
+    """Return a time label for use in a sentence, where a bare number would puzzle."""
+    text = printable(time_text(time))
+    return f"time {text}" if text.lstrip("-").replace(".", "", 1).isdecimal() else text
+
+
+def check_count(name: str, value: Any) -> None:
+    if not isinstance(value, Integral) or value < 0:
+        raise ValueError(f"{name} must be a whole number ≥ 0, not {value!r}.")
+
+
+def axes(ax: Axes | None, size: tuple[float, float] = (8, 3.4)) -> Axes:
+    """Return the given axes, or those of a new pyplot figure."""
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(figsize=size, layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def say(ax: Axes, message: str) -> Axes:
+    """Explain why there is nothing to draw."""
+    ax.text(0.5, 0.5, message, ha="center", va="center", transform=ax.transAxes, color=INK)
+    ax.set(xticks=[], yticks=[])
+    return ax
+
+
+def legend_above(ax: Axes, columns: int = 3) -> None:
+    ax.legend(
+        loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, frameon=False, borderaxespad=0.2
+    )
+
+
+def marker(count: int, shape: str = "o") -> dict[str, Any]:
+    """Mark the points of a line while they can be told apart."""
+    return {"marker": shape, "markersize": 4} if count <= 60 else {"linewidth": 1}
+
+
+def time_axis(ax: Axes, times: np.ndarray) -> np.ndarray:
+    """Prepare the x axis for dates, numbers or labels, and return each time's place on it."""
+    from matplotlib import dates, ticker
+
+    labels = pd.Index(times)
+    if isinstance(labels, pd.PeriodIndex):
+        labels = labels.to_timestamp()
+    ax.set_xlabel("Time")
+    if isinstance(labels, pd.DatetimeIndex):
+        locator = dates.AutoDateLocator(minticks=3, maxticks=9)
+        ax.xaxis.set_major_locator(locator)
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+        return labels.tz_localize(None).to_numpy()
+    if labels.dtype.kind in "iuf" and labels.is_monotonic_increasing:
+        whole = bool((labels % 1 == 0).all())
+        ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=whole, steps=[1, 2, 5, 10]))
+        return labels.to_numpy()
+    places = np.arange(len(times))
+    shown = places[:: -(-len(times) // 12)]
+    texts: Sequence[str] = [plain(time_text(times[k]), 20) for k in shown]
+    slanted = sum(map(len, texts)) > 40
+    ax.set_xticks(shown, texts, rotation=30 * slanted, ha="right" if slanted else "center")
+    return places
