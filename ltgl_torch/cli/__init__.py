@@ -1,0 +1,5 @@
+"""The ``ltgl`` command."""
+
+from ._main import main
+
+__all__ = ["main"]

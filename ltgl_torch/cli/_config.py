@@ -1,0 +1,81 @@
+"""TOML configs, checked against the table of options."""
+
+import os
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from . import _kinds as kinds
+from ._options import SECTIONS, Settings, suggestion
+from ._text import read_text
+
+VERSION = 1
+
+
+def read_config(path: Path) -> Settings:
+    """Return a config's settings, with its paths made relative to the working folder."""
+    text = read_text(path)
+    try:
+        return _settings(tomllib.loads(text), path.parent)
+    except tomllib.TOMLDecodeError as error:
+        hint = " Write a path with backslashes in 'single quotes'." if "\\" in text else ""
+        raise ValueError(f"{path} is not valid TOML: {error}.{hint}") from None
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
+def _settings(document: dict[str, Any], folder: Path) -> Settings:
+    version = document.pop("version", VERSION)
+    if version != VERSION:
+        raise ValueError(f"This release reads configs of version {VERSION}, not {version!r}.")
+    tables = {name: document.pop(name) for name in SECTIONS if name != "run" and name in document}
+    settings = {
+        name: _section(name, table, folder) for name, table in {"run": document, **tables}.items()
+    }
+    if ("data" in settings) == ("generate" in settings):
+        raise ValueError("Give either a [data] section, with a file, or a [generate] section.")
+    for name, key in (("data", "file"), ("generate", "kind")):
+        if name in settings and key not in settings[name]:
+            raise ValueError(f"[{name}] lacks the key {key}.")
+    return settings
+
+
+def _section(name: str, table: Any, folder: Path) -> dict[str, Any]:
+    if not isinstance(table, dict):
+        raise ValueError(f"{name} must be a section, [{name}], not {table!r}.")
+    options = {option.key: option for option in SECTIONS[name]}
+    values = {}
+    for key, value in table.items():
+        if key not in options:
+            raise ValueError(_unknown(name, key, value))
+        try:
+            values[key] = options[key].check(value)
+        except ValueError as error:
+            raise ValueError(f"{key} {_place(name)} {error}.") from None
+        if options[key].kind is kinds.path:
+            values[key] = _beside(folder, values[key])
+    return values
+
+
+def _beside(folder: Path, name: str) -> str:
+    full = folder / os.path.expanduser(name)
+    short = os.path.normpath(full)
+    # Through a link, a/../b is not b.
+    return short if os.path.realpath(short) == os.path.realpath(full) else str(full)
+
+
+def _place(section: str) -> str:
+    return "at the top" if section == "run" else f"in [{section}]"
+
+
+def _unknown(section: str, key: str, value: Any) -> str:
+    if section == "run" and isinstance(value, dict):
+        known = [f"[{name}]" for name in SECTIONS if name != "run"]
+        hint = suggestion(f"[{key.lower()}]", known) or f" The sections are {', '.join(known)}."
+        return f"Unknown section [{key}].{hint}"
+    keys = [option.key for option in SECTIONS[section]]
+    homes = [name for name, options in SECTIONS.items() if any(o.key == key for o in options)]
+    hint = f" It belongs {_place(homes[0])}." if homes else suggestion(key.lower(), keys)
+    return (
+        f"Unknown key {key!r} {_place(section)}.{hint or ' The keys are ' + ', '.join(keys) + '.'}"
+    )

@@ -1,0 +1,54 @@
+"""Couplings between times, from text such as ``order=2,periodic``."""
+
+from typing import Any
+
+import numpy as np
+
+from ..constraints import Constraint, Difference, Pairs
+from ..models._settings import _coupling
+from . import _kinds as kinds
+
+_WORDS = ("elapsed", "periodic")
+_NUMBERS: dict[str, kinds.Kind] = {
+    "order": kinds.positive,
+    "lag": kinds.positive,
+    "kernel": kinds.number,
+}
+
+
+def build_coupling(key: str, text: str, times: np.ndarray) -> str | Constraint:
+    try:
+        return _build(_parse(text), times)
+    except ValueError as error:
+        raise ValueError(f"{key} {text!r}: {error}") from None
+
+
+def _parse(text: str) -> dict[str, Any]:
+    rule: dict[str, Any] = {}
+    for part in text.split(","):
+        name, equals, value = (piece.strip() for piece in part.partition("="))
+        if name in _WORDS and not equals:
+            rule[name] = True
+        elif name in _NUMBERS and equals:
+            try:
+                rule[name] = _NUMBERS[name](value)
+            except ValueError as error:
+                raise ValueError(f"{name} {error}.") from None
+        else:
+            raise ValueError("Choose elapsed, order=K, lag=K, periodic or kernel=WIDTH.")
+    return rule
+
+
+def _build(rule: dict[str, Any], times: np.ndarray) -> str | Constraint:
+    if rule == {"elapsed": True}:
+        return "elapsed"
+    # The estimator's own reading of "elapsed": times counted in median gaps.
+    elapsed = _coupling("elapsed", times).times if rule.pop("elapsed", False) else None
+    if "kernel" in rule:
+        if len(rule) > 1:
+            raise ValueError("kernel combines only with elapsed.")
+        return Pairs.kernel(np.arange(len(times)) if elapsed is None else elapsed, rule["kernel"])
+    coupling = Difference(**rule, times=elapsed)
+    if not coupling.periodic and coupling.order * coupling.lag >= len(times):
+        raise ValueError(f"It ties no times together, since there are only {len(times)}.")
+    return coupling

@@ -1,0 +1,44 @@
+"""The estimator that the settings describe."""
+
+from pathlib import Path
+from typing import Any
+
+from .. import models
+from ..admm import Term
+from ..constraints import Variable
+from ..models._base import NetworkEstimator
+from ..penalties import EdgeSign
+from ._couplings import build_coupling
+from ._edge_weights import read_edge_weights
+from ._options import ESTIMATORS
+from ._penalties import load_penalty
+from ._source import Source
+
+
+def build_estimator(options: dict[str, Any], source: Source, folder: Path) -> NetworkEstimator:
+    params = dict(options)
+    name = params.pop("estimator")
+    model = getattr(models, ESTIMATORS[name])()
+    if sign := params.pop("edge_sign", None):
+        params["terms"] = {"edge_sign": Term(EdgeSign(sign), Variable("theta"))}
+    for key in params:
+        require_parameter(model, name, key)
+    return model.set_params(**{k: build_parameter(k, v, source, folder) for k, v in params.items()})
+
+
+def build_parameter(key: str, value: Any, source: Source, folder: Path) -> Any:
+    """Return the object that a setting's text stands for."""
+    if key in ("psi", "phi"):
+        return load_penalty(key, value, folder)
+    if key in ("coupling", "latent_coupling"):
+        return build_coupling(key, value, source.times)
+    if key == "edge_weights":
+        return read_edge_weights(Path(value).expanduser(), list(map(str, source.samples.X.columns)))
+    return value
+
+
+def require_parameter(model: NetworkEstimator, name: str, key: str) -> None:
+    if key not in model.get_params(deep=False):
+        raise ValueError(
+            f"The estimator {name} ({ESTIMATORS[name]}) has no {key}. Remove it, or choose ltgl."
+        )

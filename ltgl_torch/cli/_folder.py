@@ -1,0 +1,50 @@
+"""The result folder: which files are ours, and when they may be replaced."""
+
+import os
+import re
+from pathlib import Path
+
+MODEL, SUMMARY, REPORT = "model.npz", "summary.json", "report.html"
+EDGES, DEVIATION, TRIALS = "edges.csv", "deviation.csv", "trials.csv"
+SEARCH, JOURNAL, GRAPHML = "search", "journal.jsonl", "graphml"
+
+_ALWAYS = (MODEL, SUMMARY, EDGES, DEVIATION, REPORT)
+_OPTIONAL = re.compile(rf"{TRIALS}|{GRAPHML}/[\w.-]+\.graphml")
+
+
+def check_folder(folder: Path, planned: list[str], may_replace: bool, inputs: list[Path]) -> None:
+    """Refuse now what would fail, or lose something, once the fit is done."""
+    for name in (*_ALWAYS, *planned):
+        path = folder / name
+        nearest = next(parent for parent in path.absolute().parents if parent.exists())
+        if not nearest.is_dir():
+            raise ValueError(f"{nearest} is a file, not a folder. Choose another out (--out).")
+        if not os.access(nearest, os.W_OK | os.X_OK):
+            raise ValueError(f"{nearest} cannot be written to. Choose another out (--out).")
+        if path.is_dir():
+            raise ValueError(f"{path} is a folder. Move it, or choose another out (--out).")
+        if not path.exists():
+            continue
+        if any(other.exists() and path.samefile(other) for other in inputs):
+            raise ValueError(
+                f"{path} is an input, and would be replaced. Choose another out (--out)."
+            )
+        if not may_replace:
+            raise ValueError(
+                f"{folder} already holds {name}. Pass --overwrite to replace the results, or "
+                "choose another out (--out)."
+            )
+
+
+def remove_stale(folder: Path, listed: list[str]) -> None:
+    """Remove what described the previous model. ``listed`` are the files of its summary."""
+    optional = [name for name in listed if isinstance(name, str) and _OPTIONAL.fullmatch(name)]
+    for name in (*optional, *_ALWAYS):
+        if name != MODEL:
+            (folder / name).unlink(missing_ok=True)
+
+
+def graphml_name(place: int, length: int, label: str) -> str:
+    """Return a name that sorts by time, and is unique whatever the label holds."""
+    safe = re.sub(r"[^A-Za-z0-9.-]+", "-", label)[:40].strip(".-")
+    return f"{GRAPHML}/{place:0{len(str(length - 1))}}_{safe}.graphml"

@@ -1,0 +1,160 @@
+"""One run: read, fit or search, write, tell."""
+
+import contextlib
+import time
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..admm import Callback, Problem, Result, State, Status
+from ..data import SyntheticData, structure_scores
+from ..data._times import time_text
+from ..models._base import NetworkEstimator
+from ..report import network_layout, write_graphml
+from ..report._findings import find
+from . import _folder as files
+from ._console import Console
+from ._estimator import build_estimator
+from ._options import Settings, suggestion
+from ._rebuild import print_findings, write_page
+from ._search import add_stability, describe_search, run_search
+from ._source import load_source
+from ._summary import read_summary, summarise, write_summary
+from ._tables import write_table
+
+
+class _SolverProgress(Callback):
+    def __init__(self, console: Console, tol: float) -> None:
+        self.console, self.tol = console, tol
+
+    def on_start(self, problem: Problem, state: State) -> None:
+        self.started = time.monotonic()
+
+    def on_check(self, problem: Problem, state: State) -> None:
+        check = state.history[-1]
+        residual = f"residual {max(check.primal, check.dual):.1e}, goal {self.tol:.0e}"
+        self.console.progress(f"Fitting: step {state.n_iter}, {residual}, {self._elapsed()}")
+
+    def on_end(self, problem: Problem, result: Result) -> None:
+        text = f"Fitting: step {result.n_iter}, {result.status}, {self._elapsed()}"
+        self.console.progress(text, force=True)
+
+    def _elapsed(self) -> str:
+        return f"{time.monotonic() - self.started:.0f} s"
+
+
+def run_job(settings: Settings, base: Path, console: Console) -> bool:
+    """Return whether the run was left to finish. A user's code is looked for in ``base``."""
+    run = settings["run"]
+    run.setdefault("seed", 0)
+    settings["model"] = {"estimator": "ltgl", **settings.get("model", {})}
+    folder = Path(run["out"]).expanduser()
+    _check_folder(folder, settings, [])
+    if "search" not in settings and "stability" not in run:
+        for key in ("jobs", "devices", "scheduler", "blocks"):
+            if key in run or key in settings.get("data", {}):
+                warnings.warn(f"{key} has no effect without a search or stability.", stacklevel=1)
+    source = load_source(settings)
+    console.say(source.samples.describe())
+    graphs = _plan_graphs(run.get("graphml", []), source.times)
+    _check_folder(folder, settings, list(graphs))
+    model = build_estimator(settings["model"], source, base)
+
+    trials, extra = None, {}
+    if "search" in settings:
+        model, trials, extra["search"] = run_search(model, source, settings, base, console)
+    else:
+        progress = _SolverProgress(console, model.tol)
+        model.fit(source.samples.X, source.samples.y, callbacks=[progress])
+    finished = model.result_.status is not Status.INTERRUPTED
+
+    _save_model(model, folder)
+    if finished and "stability" in run:
+        finished = add_stability(model, source, settings, console)
+        model.save(folder / files.MODEL)
+    sentences = {**find(model).sentences, **_against_truth(model, source.truth)}
+    if "search" in extra:
+        sentences["Search"] = describe_search(extra["search"])
+    written = _write_tables(model, trials, graphs, folder)
+    summary = summarise(model, source, settings) | extra
+    summary |= {"findings": sentences, "warnings": console.warnings, "files": written}
+    write_summary(summary, folder / files.SUMMARY)
+    write_page(model, summary, folder, folder / files.REPORT)
+    print_findings(sentences, console)
+    if not finished:
+        console.complain(f"Interrupted. What was reached is saved in {folder}.")
+    console.say(f"Report: {folder / files.REPORT}")
+    return finished
+
+
+def _check_folder(folder: Path, settings: Settings, planned: list[str]) -> None:
+    is_search = "search" in settings
+    # A search that goes on replaces its own results; its journal refuses other data or settings.
+    is_own = "search" in _previous(folder) or not (folder / files.SUMMARY).exists()
+    resumes = is_search and is_own and (folder / files.SEARCH / files.JOURNAL).exists()
+    inputs = [settings.get("data", {}).get("file"), settings["model"].get("edge_weights")]
+    files.check_folder(
+        folder,
+        [*planned, *[files.TRIALS] * is_search],
+        may_replace=settings["run"].get("overwrite", False) or resumes,
+        inputs=[Path(name).expanduser() for name in inputs if name],
+    )
+
+
+def _previous(folder: Path) -> dict[str, Any]:
+    with contextlib.suppress(OSError, ValueError):
+        return read_summary(folder / files.SUMMARY)
+    return {}
+
+
+def _plan_graphs(wanted: list[str], times: np.ndarray) -> dict[str, int]:
+    """Return the position of the time for each GraphML file."""
+    places = {time_text(label): place for place, label in enumerate(times)}
+    planned = {}
+    for label in places if "all" in wanted else wanted:
+        if label not in places:
+            raise ValueError(
+                f"graphml (--graphml): there is no time {label!r}. Give 'all', or times from "
+                f"{time_text(times[0])} to {time_text(times[-1])}.{suggestion(label, places)}"
+            )
+        planned[files.graphml_name(places[label], len(times), label)] = places[label]
+    return planned
+
+
+def _save_model(model: NetworkEstimator, folder: Path) -> None:
+    """Save the model before all else, so that no later failure costs the fit."""
+    folder.mkdir(parents=True, exist_ok=True)
+    model.save(folder / files.MODEL)
+    files.remove_stale(folder, _previous(folder).get("files", []))
+
+
+def _write_tables(
+    model: NetworkEstimator, trials: pd.DataFrame | None, graphs: dict[str, int], folder: Path
+) -> list[str]:
+    """Return the names of all the run's files."""
+    tables = {files.EDGES: model.edges(), files.DEVIATION: model.temporal_deviation()}
+    if trials is not None:
+        tables[files.TRIALS] = trials
+    for name, table in tables.items():
+        write_table(table, folder / name)
+    if graphs:
+        (folder / files.GRAPHML).mkdir(exist_ok=True)
+        layout = network_layout(model)
+        for name, place in graphs.items():
+            write_graphml(model, folder / name, model.times_[place], layout=layout)
+    return [files.MODEL, files.SUMMARY, files.REPORT, *tables, *graphs]
+
+
+def _against_truth(model: NetworkEstimator, truth: SyntheticData | None) -> dict[str, str]:
+    if truth is None:
+        return {}
+    f1 = structure_scores(truth.precision, model.precision_)["f1"]
+    sentences = {"True edges": f"recovered with an F1 score of {f1:.2f}."}
+    if (planted := truth.change_time) is not None:
+        found = model.temporal_deviation("fitted")["observed"].argmax() + 1
+        sentences["Planted change"] = f"from time {planted - 1} to time {planted}."
+        sentences["Found change"] = f"from time {found - 1} to time {found}."
+    return sentences

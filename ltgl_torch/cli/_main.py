@@ -1,0 +1,84 @@
+"""From arguments to an exit code."""
+
+import os
+import traceback
+from collections.abc import Sequence
+from pathlib import Path
+
+from ._config import read_config
+from ._console import Console
+from ._parser import parse
+
+INTERRUPTED = 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the ``ltgl`` command.
+
+    Parameters
+    ----------
+    argv : sequence of str, optional
+        The arguments after the program's name; by default those of this process.
+
+    Returns
+    -------
+    int
+        The exit code: 0 if done, 2 for bad input, 130 after Ctrl-C, 1 for any other failure.
+    """
+    console = Console()
+    try:
+        with console.plain_warnings():
+            return 0 if _dispatch(argv, console) else INTERRUPTED
+    except SystemExit as request:
+        return request.code if isinstance(request.code, int) else 1
+    except KeyboardInterrupt as interrupt:
+        console.complain(f"Interrupted. {interrupt}".strip())
+        return INTERRUPTED
+    except Exception as error:
+        if os.environ.get("LTGL_DEBUG"):
+            raise
+        code, message = _explain(error)
+        console.complain(f"Error: {message}")
+        return code
+
+
+def _dispatch(argv: Sequence[str] | None, console: Console) -> bool:
+    """Return whether the command ran to its end."""
+    arguments, settings = parse(argv)
+    # The commands load pandas and scikit-learn, which --help and a mistyped flag can do without.
+    if arguments.command == "report":
+        from ._rebuild import rebuild_report
+
+        console.quiet = bool(arguments.quiet)
+        rebuild_report(arguments, console)
+        return True
+    folder = Path()
+    if arguments.command == "run":
+        path = Path(arguments.config).expanduser()
+        flags, folder, settings = settings["run"], path.parent, read_config(path)
+        settings["run"].update(flags)
+    if "out" not in settings["run"]:
+        raise ValueError("Name a folder for the results: --out DIR, or out at the top of a config.")
+    console.quiet = settings["run"].get("quiet", False)
+
+    from ._job import run_job
+
+    return run_job(settings, folder, console)
+
+
+def _explain(error: Exception) -> tuple[int, str]:
+    from ._penalties import own_frame
+
+    if place := own_frame(error):
+        return 2, f"{place}: {type(error).__name__}: {error}"
+    if isinstance(error, OSError) and error.filename:
+        return 2, f"{error.filename}: {error.strerror}."
+    if isinstance(error, MemoryError):
+        return 2, "Out of memory. Use fewer variables, longer windows or --dtype float32."
+    if isinstance(error, ValueError | OSError | NotImplementedError):
+        return 2, str(error)
+    last = traceback.extract_tb(error.__traceback__)[-1]
+    return 1, (
+        f"Unexpected {type(error).__name__} in {Path(last.filename).name}, line {last.lineno}: "
+        f"{error}. Set LTGL_DEBUG=1 for the traceback."
+    )

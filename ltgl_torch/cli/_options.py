@@ -1,0 +1,141 @@
+"""Every setting, once: `_parser` makes flags of this table, and `_config` makes TOML keys."""
+
+import difflib
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+from . import _kinds as kinds
+
+# Values by section and key. A setting that was not given is absent, so the library's default holds.
+Settings = dict[str, dict[str, Any]]
+
+ESTIMATORS = {
+    "ltgl": "LatentTimeGraphicalLasso",
+    "tgl": "TimeGraphicalLasso",
+    "lgl": "LatentGraphicalLasso",
+    "gl": "GraphicalLasso",
+}
+GENERATORS = {"change-point": "make_change_point", "p1": "make_p1", "p2": "make_p2"}
+
+
+@dataclass(frozen=True)
+class Option:
+    """A setting. ``form`` names its value in the help, or lists its choices."""
+
+    key: str
+    kind: kinds.Kind
+    form: str | tuple[str, ...]
+    help: str
+
+    @property
+    def flag(self) -> str:
+        return "--" + self.key.replace("_", "-")
+
+    def check(self, value: Any) -> Any:
+        """Return the value in its plain form, from TOML or from the command line's text."""
+        value = self.kind(value)
+        if isinstance(self.form, tuple) and value not in self.form:
+            raise ValueError(f"must be one of {', '.join(self.form)}, not {value!r}")
+        return value
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    close = difflib.get_close_matches(word, list(known), 1)
+    return f" Did you mean {close[0]}?" if close else ""
+
+
+# fmt: off
+_RUN = (
+    Option("out", kinds.path, "DIR", "the folder for the results"),
+    Option("overwrite", kinds.switch, "", "replace the results that the folder holds"),
+    Option("title", kinds.text, "TEXT", "the report's heading"),
+    Option("graphml", kinds.texts, "TIME", "write these times' networks as GraphML, or 'all'"),
+    Option("stability", kinds.positive, "N", "refit N subsamples, and count each edge's share"),
+    Option("seed", kinds.whole, "N", "for searches, subsamples and generated data (default 0)"),
+    Option("jobs", kinds.jobs, "N", "processes for trials and subsamples; -1 for every core"),
+    Option("devices", kinds.texts, "DEVICE", "in place of jobs: a process on each, such as cuda:0"),
+    Option("scheduler", kinds.text, "ADDRESS", "in place of jobs: a Dask cluster"),
+    Option("quiet", kinds.switch, "", "print only warnings and errors"),
+)
+_DATA = (
+    Option("file", kinds.path, "FILE", "a table: CSV or other text, xlsx, xls, Parquet, npy, npz"),
+    Option("time", kinds.text, "COLUMN", "the column of times"),
+    Option("window", kinds.text, "SPAN", "day, week, month, quarter, year, all, or a row count"),
+    Option("short_window", kinds.text, ("merge", "drop", "keep"), "a short first or last window"),
+    Option("transform", kinds.text, ("log", "log-return"), "applied to every variable"),
+    Option("start", kinds.text, "TIME", "the first time to use, such as 2007 or 2008-09-15"),
+    Option("end", kinds.text, "TIME", "the last time to use"),
+    Option("where", kinds.conditions, "CONDITION", "keep rows such as stress=cold or 'dose>=2'"),
+    Option("columns", kinds.texts, "NAME", "use only these: names, 'Close *' or 'first:last'"),
+    Option("drop", kinds.texts, "NAME", "leave these columns out"),
+    Option("keep", kinds.texts, "NAME", "use these although they look like identifiers"),
+    Option("groups", kinds.texts, "COLUMN", "rows alike in these stay together in splits"),
+    Option("blocks", kinds.switch, "", "splits hold out neighbouring rows, for autocorrelation"),
+    Option("missing_values", kinds.texts, "MARK", "more marks for a missing value, such as -999"),
+    Option("on_missing", kinds.text, ("error", "drop-rows", "drop-variables"), "default error"),
+    Option("day_first", kinds.either, "", "whether 01/02/2024 is in February"),
+    Option("decimal", kinds.text, "MARK", "'.' or ',', if the numbers do not tell"),
+    Option("delimiter", kinds.text, "CHARACTER", "or tab, or space; detected by default"),
+    Option("encoding", kinds.text, "NAME", "such as cp1250; detected by default"),
+    Option("header_row", kinds.whole, "N", "the row of names, from 1, or 0 for none"),
+    Option("sheet", kinds.text, "SHEET", "a workbook's sheet, by name or position from 1"),
+    Option("key", kinds.text, "NAME", "the array of an npz file"),
+)
+_GENERATE = (
+    Option("kind", kinds.text, tuple(GENERATORS), "the generator"),
+    Option("n_variables", kinds.whole, "N", "d"),
+    Option("n_times", kinds.whole, "N", "T"),
+    Option("n_samples", kinds.whole, "N", "rows at each time"),
+    Option("n_latent", kinds.whole, "N", "hidden factors"),
+    Option("change", kinds.text, ("network", "latent"), "what the planted change moves"),
+    Option("change_time", kinds.whole, "N", "the first time after the change, from 0"),
+    Option("latent_strength", kinds.number, "X", "the largest eigenvalue of L"),
+    Option("epsilon", kinds.number, "X", "the size of a step"),
+)
+_MODEL = (
+    Option("estimator", kinds.text, tuple(ESTIMATORS),
+           "ltgl (default); tgl has no hidden factors, lgl no ties between times, gl neither"),
+    Option("alpha", kinds.weight, "X", "higher gives fewer edges; all four default from the data"),
+    Option("tau", kinds.weight, "X", "higher gives fewer hidden factors"),
+    Option("beta", kinds.weight, "X", "higher gives a steadier network"),
+    Option("eta", kinds.weight, "X", "higher gives steadier hidden factors"),
+    Option("psi", kinds.text, "PENALTY",
+           "on the network's changes: laplacian (default), l1, l2, linf, node, each also with "
+           "_offdiag; or 'file.py:Class(a=1)' or module:Class"),
+    Option("phi", kinds.text, "PENALTY", "the same, on the hidden factors' changes"),
+    Option("standardize", kinds.switch, "", "scale each variable to unit variance"),
+    Option("center", kinds.text, ("time", "global", "none"), "the mean to subtract (default time)"),
+    Option("weights", kinds.time_weights, "W", "of times: uniform (default), n_samples or a list"),
+    Option("adaptive", kinds.switch, "", "fit again, sparing the first fit's strong edges"),
+    Option("coupling", kinds.text, "RULE",
+           "which times are compared: elapsed, order=K, lag=K, periodic or kernel=WIDTH, "
+           "joined by commas"),
+    Option("latent_coupling", kinds.text, "RULE", "the same, for the hidden factors alone"),
+    Option("edge_sign", kinds.text, ("positive", "negative"), "allow only edges of this sign"),
+    Option("edge_weights", kinds.path, "FILE",
+           "factors on alpha, as rows of source,target,weight; 0 frees an edge, inf forbids it"),
+    Option("tol", kinds.number, "X", "the relative residual at which the solver stops"),
+    Option("gap_tol", kinds.number, "X", "also demand this relative duality gap"),
+    Option("max_iter", kinds.positive, "N", "the most steps"),
+    Option("rho", kinds.number, "X", "the first ADMM step size; it tunes itself"),
+    Option("device", kinds.text, "DEVICE", "cpu (default), cuda or cuda:N"),
+    Option("dtype", kinds.text, ("float64", "float32"), "default float64"),
+)
+_SEARCH = (
+    Option("trials", kinds.positive, "N", "default 50; a larger number extends a finished search"),
+    Option("criterion", kinds.text, ("likelihood", "one_se", "ebic"),
+           "the best held-out likelihood (default), the sparsest model near that, or EBIC"),
+    Option("splits", kinds.whole, "N", "cross-validation splits (default 5); ebic can do with 0"),
+    Option("nu", kinds.number, "X", "each split holds out 1/X of every time's rows (default 5)"),
+    Option("ranges", kinds.ranges, "NAME=LOW:HIGH", "such as alpha=0.01:1; default from the data"),
+    Option("choices", kinds.choices, "NAME=A,B",
+           "categories to try, such as psi=l1,l2; also phi, adaptive, coupling, latent_coupling"),
+    Option("sampler", kinds.text, ("gp", "random"), "how trials are proposed (default gp)"),
+    Option("gamma", kinds.number, "X", "EBIC's extra cost of an edge (default 0.5)"),
+    Option("trial_tol", kinds.number, "X", "the solver's tolerance within trials"),
+)
+# fmt: on
+
+# The keys of "run" stand at the top of a config, outside any section.
+SECTIONS = {"run": _RUN, "data": _DATA, "generate": _GENERATE, "model": _MODEL, "search": _SEARCH}

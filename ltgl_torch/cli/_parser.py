@@ -1,0 +1,104 @@
+"""Flags, made from the table of options."""
+
+import argparse
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from .. import __version__
+from . import _kinds as kinds
+from ._options import SECTIONS, Option, Settings, suggestion
+
+_COMMAND_SECTIONS = {
+    "fit": ("run", "data", "model"),
+    "search": ("run", "data", "model", "search"),
+    "run": ("run",),
+    "report": (),
+}
+_SUMMARIES = {
+    "fit": "fit a model to a table, and write its edges, changes and report",
+    "search": "choose the model's weights by cross-validation, then fit",
+    "run": "run the fit or search that a TOML config describes",
+    "report": "rebuild the report from a result folder or a saved model",
+}
+_EXAMPLES = """examples:
+  ltgl fit genes.csv --time hour --transform log --out results
+  ltgl fit prices.csv --window quarter --transform log-return --standardize --out results
+  ltgl search genes.csv --time hour --trials 50 --out tuned"""
+_HEADINGS = {
+    "run": "the run",
+    "data": "reading the file",
+    "model": "the model",
+    "search": "the search",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message[0].upper()}{message[1:]}. See '{self.prog} --help'.")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    style: dict[str, Any] = {
+        # An abbreviation that works today would break when a similar flag is added.
+        "allow_abbrev": False,
+        "formatter_class": argparse.RawDescriptionHelpFormatter,
+    }
+    description = "Infer a network that changes over time under hidden factors."
+    parser = _Parser("ltgl", description=description, epilog=_EXAMPLES, **style)
+    parser.add_argument("--version", action="version", version=f"ltgl-torch {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, sections in _COMMAND_SECTIONS.items():
+        summary = _SUMMARIES[name]
+        command = commands.add_parser(name, help=summary, description=summary, **style)
+        if "data" in sections:
+            command.usage = "%(prog)s FILE (--time COLUMN | --window SPAN) --out DIR [options]"
+        for section in sections:
+            group = command.add_argument_group(_HEADINGS[section])
+            for option in SECTIONS[section]:
+                _add(group, option)
+    commands.choices["run"].add_argument("config", metavar="CONFIG.toml", help="flags override it")
+    report = commands.choices["report"]
+    report.add_argument("source", metavar="SOURCE", help="a result folder, or a model's .npz file")
+    report.add_argument("--out", metavar="FILE", help="the page; by default beside the model")
+    for option in SECTIONS["run"]:
+        if option.key in ("overwrite", "title", "quiet"):
+            _add(report, option)
+    return parser
+
+
+def _add(group: Any, option: Option) -> None:
+    form = option.form if isinstance(option.form, str) else "|".join(option.form)
+    if option.key == "file":
+        group.add_argument("file", metavar=form, help=option.help)
+        return
+    shape: dict[str, Any] = {"metavar": form}
+    if option.kind is kinds.switch:
+        shape = {"action": "store_true"}
+    elif option.kind is kinds.either:
+        shape = {"action": argparse.BooleanOptionalAction}
+    elif option.kind in kinds.PLURAL:
+        shape |= {"action": "extend", "nargs": "+"}
+    group.add_argument(option.flag, default=None, help=option.help, **shape)
+
+
+def parse(argv: Sequence[str] | None) -> tuple[argparse.Namespace, Settings]:
+    """Return the arguments, and the settings among them, checked."""
+    arguments, unknown = build_parser().parse_known_args(argv)
+    sections = {name: SECTIONS[name] for name in _COMMAND_SECTIONS[arguments.command]}
+    if unknown:
+        word = unknown[0].partition("=")[0]
+        if not word.startswith("-"):
+            raise ValueError(f"Unexpected {unknown[0]!r}. Put quotes round a name with spaces.")
+        hint = suggestion(word, (o.flag for options in sections.values() for o in options))
+        if arguments.command == "fit" and any(word == o.flag for o in SECTIONS["search"]):
+            hint = " It belongs to 'ltgl search'."
+        raise ValueError(f"'ltgl {arguments.command}' has no option {word}.{hint}")
+    settings: Settings = {name: {} for name in sections}
+    for name, options in sections.items():
+        for option in options:
+            if (value := getattr(arguments, option.key)) is not None:
+                try:
+                    settings[name][option.key] = option.check(value)
+                except ValueError as error:
+                    raise ValueError(f"{option.flag} {error}.") from None
+    return arguments, settings

@@ -1,0 +1,76 @@
+"""The report of a result folder, written after a fit and by ``ltgl report``."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from ..models import load
+from ..models._base import NetworkEstimator
+from ..report import write_report
+from ..report._findings import find
+from . import _folder as files
+from ._console import Console
+from ._summary import read_summary
+
+
+def rebuild_report(arguments: argparse.Namespace, console: Console) -> None:
+    source = Path(arguments.source).expanduser()
+    saved = source / files.MODEL if source.is_dir() else source
+    model = load(saved)
+    in_folder = saved.name == files.MODEL
+    page = saved.with_name(files.REPORT) if in_folder else saved.with_suffix(".html")
+    if arguments.out:
+        page = Path(arguments.out).expanduser()
+        page = page if page.suffix.lower() in (".html", ".htm") else page / files.REPORT
+    if page.exists() and not arguments.overwrite:
+        raise ValueError(
+            f"{page} exists. Pass --overwrite to replace it, or name another with --out."
+        )
+    summary: dict[str, Any] = {}
+    if in_folder and saved.with_name(files.SUMMARY).exists():
+        summary = read_summary(saved.with_name(files.SUMMARY))
+        if summary.get("objective") not in (None, model.objective_):
+            console.complain(f"Warning: {files.SUMMARY} describes another fit, and is not used.")
+            summary = {}
+    page.parent.mkdir(parents=True, exist_ok=True)
+    write_page(model, summary, saved.parent, page, arguments.title)
+    print_findings(find(model).sentences, console)
+    console.say(f"Report: {page}")
+
+
+def write_page(
+    model: NetworkEstimator,
+    summary: dict[str, Any],
+    folder: Path,
+    page: Path,
+    title: str | None = None,
+) -> None:
+    config = summary.get("config", {})
+    reading = dict(config.get("data", config.get("generate", {})))
+    default_title = (
+        f"The network in {Path(reading.pop('file')).name}" if "file" in reading else None
+    )
+    settings = {**reading, **config.get("search", {})}
+    if "search" in summary:
+        settings["chosen trial"] = summary["search"]["best_trial"]
+    if "stability" in config:
+        settings["stability"] = f"{config['stability']} subsamples"
+    if config.keys() & {"generate", "search", "stability"}:
+        settings["seed"] = summary.get("seed")
+    has_trials = "search" in summary and (folder / files.TRIALS).exists()
+    write_report(
+        model,
+        page,
+        title=title or config.get("title") or default_title,
+        notes=summary.get("data", {}).get("description", ()),
+        # The report says this itself.
+        cautions=[w for w in summary.get("warnings", ()) if not w.startswith("Not converged")],
+        settings=settings,
+        search=pd.read_csv(folder / files.TRIALS) if has_trials else None,
+    )
+
+
+def print_findings(sentences: dict[str, str], console: Console) -> None:
+    console.say("\n" + "".join(f"{topic}: {text}\n" for topic, text in sentences.items()))

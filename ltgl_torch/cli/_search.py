@@ -1,0 +1,153 @@
+"""The search for weights, and the subsampling for edge stability."""
+
+import contextlib
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from ..models._base import NetworkEstimator
+from ..selection import BayesianSearch, MonteCarloCV, edge_stability
+from . import _folder as files
+from ._console import Console
+from ._estimator import build_parameter, require_parameter
+from ._options import Settings
+from ._source import Source
+
+_PASSED_ON = ("criterion", "sampler", "gamma", "trial_tol")
+
+
+def run_search(
+    model: NetworkEstimator, source: Source, settings: Settings, base: Path, console: Console
+) -> tuple[NetworkEstimator, pd.DataFrame, dict[str, Any]]:
+    """Return the chosen model, the trials, and the summary's account of the search."""
+    options, run = settings["search"], settings["run"]
+    log_dir = Path(run["out"]).expanduser() / files.SEARCH
+    space = _space(model, source, settings, base)
+    defaults, splitter = BayesianSearch(model), MonteCarloCV()
+    options = settings["search"] = {
+        "trials": defaults.n_trials,
+        "splits": splitter.n_splits,
+        "nu": splitter.nu,
+        **{key: getattr(defaults, key) for key in _PASSED_ON},
+        **options,
+    }
+    splits = options["splits"]
+    search = BayesianSearch(
+        model.set_params(verbose=not console.quiet),
+        space,
+        n_trials=options["trials"],
+        cv=splits and MonteCarloCV(splits, options["nu"], contiguous=_in_blocks(settings)),
+        log_dir=log_dir,
+        **{key: options[key] for key in _PASSED_ON},
+        **_workers(run, console),
+    )
+    console.say(f"To watch the search: tensorboard --logdir {log_dir}")
+    try:
+        _fit(search, source, log_dir, run.get("overwrite", False), console)
+    except KeyboardInterrupt:
+        # Ctrl-C in the last fit leaves a model worth saving.
+        if not hasattr(search, "best_estimator_"):
+            raise KeyboardInterrupt(
+                f"Every finished trial is kept in {log_dir}; the same command goes on from there."
+            ) from None
+    chosen = {
+        key: options["choices"][key][space[key].index(value)]
+        if key in options.get("choices", {})
+        else value
+        for key, value in search.best_params_.items()
+    }
+    account = {
+        "n_trials": len(search.trials_),
+        "best_trial": search.trials_["trial"].iloc[search.best_index_],
+        "best_params": chosen,
+        "best_score": search.best_score_,
+        "ranges": search.ranges_,
+    }
+    return search.best_estimator_.set_params(verbose=False), search.trials_, account
+
+
+def describe_search(account: dict[str, Any]) -> str:
+    values = [
+        f"{key} = {value:.3g}" if isinstance(value, float) else f"{key} = {value}"
+        for key, value in account["best_params"].items()
+    ]
+    chosen = ", ".join(values) or "every setting was fixed"
+    return f"Trial {account['best_trial']} was chosen out of {account['n_trials']}: {chosen}."
+
+
+def _space(
+    model: NetworkEstimator, source: Source, settings: Settings, base: Path
+) -> dict[str, Any]:
+    ranges, choices = (settings["search"].get(key, {}) for key in ("ranges", "choices"))
+    for key in (*ranges, *choices):
+        require_parameter(model, settings["model"]["estimator"], key)
+        if key in settings["model"]:
+            raise ValueError(f"{key} is both fixed and searched. Remove one of the two.")
+    built = {
+        key: [build_parameter(key, value, source, base) for value in values]
+        for key, values in choices.items()
+    }
+    return {**ranges, **built}
+
+
+def _fit(
+    search: BayesianSearch, source: Source, log_dir: Path, may_restart: bool, console: Console
+) -> None:
+    data = source.samples.X, source.samples.y, source.samples.groups
+    try:
+        search.fit(*data)
+    except ValueError as error:
+        if "holds a search with other" not in str(error):
+            raise
+        if not may_restart:
+            raise ValueError(f"{error} Or pass --overwrite to discard its trials.") from None
+        console.say(f"Discarding the search in {log_dir}, which had other data or settings.")
+        _discard(log_dir)
+        search.fit(*data)
+
+
+def _discard(log_dir: Path) -> None:
+    """Remove the journal and the TensorBoard runs, and nothing else."""
+    for events in list(log_dir.rglob("events.out.tfevents.*")):
+        events.unlink()
+        if events.parent != log_dir:
+            with contextlib.suppress(OSError):
+                events.parent.rmdir()
+    (log_dir / files.JOURNAL).unlink()
+
+
+def add_stability(
+    model: NetworkEstimator, source: Source, settings: Settings, console: Console
+) -> bool:
+    """Give the model its ``stability_``. Return False if Ctrl-C came first."""
+    samples, run = source.samples, settings["run"]
+    try:
+        edge_stability(
+            model,
+            samples.X,
+            samples.y,
+            samples.groups,
+            n_subsamples=run["stability"],
+            contiguous=_in_blocks(settings),
+            **_workers(run, console),
+        )
+    except KeyboardInterrupt:
+        return False
+    except ValueError as error:
+        raise ValueError(f"stability: {error} The model is saved in {run['out']}.") from None
+    return True
+
+
+def _in_blocks(settings: Settings) -> bool:
+    return settings.get("data", {}).get("blocks", False)
+
+
+def _workers(run: dict[str, Any], console: Console) -> dict[str, Any]:
+    return {
+        "n_jobs": run.get("jobs", 1),
+        "devices": run.get("devices"),
+        "scheduler": run.get("scheduler"),
+        "random_state": run["seed"],
+        "verbose": not console.quiet,
+    }
