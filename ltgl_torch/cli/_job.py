@@ -29,6 +29,7 @@ from ._tables import write_table
 class _SolverProgress(Callback):
     def __init__(self, console: Console, tol: float) -> None:
         self.console, self.tol = console, tol
+        self.activity = "Fitting"
 
     def on_start(self, problem: Problem, state: State) -> None:
         self.started = time.monotonic()
@@ -36,11 +37,14 @@ class _SolverProgress(Callback):
     def on_check(self, problem: Problem, state: State) -> None:
         check = state.history[-1]
         residual = f"residual {max(check.primal, check.dual):.1e}, goal {self.tol:.0e}"
-        self.console.progress(f"Fitting: step {state.n_iter}, {residual}, {self._elapsed()}")
+        self.console.progress(
+            f"{self.activity}: step {state.n_iter}, {residual}, {self._elapsed()}"
+        )
 
     def on_end(self, problem: Problem, result: Result) -> None:
-        text = f"Fitting: step {result.n_iter}, {result.status}, {self._elapsed()}"
+        text = f"{self.activity}: step {result.n_iter}, {result.status}, {self._elapsed()}"
         self.console.progress(text, force=True)
+        self.activity = "Fitting again with adaptive weights"
 
     def _elapsed(self) -> str:
         return f"{time.monotonic() - self.started:.0f} s"

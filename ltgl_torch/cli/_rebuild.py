@@ -59,12 +59,15 @@ def write_page(
         settings["stability"] = f"{config['stability']} subsamples"
     if config.keys() & {"generate", "search", "stability"}:
         settings["seed"] = summary.get("seed")
+    notes = list(summary.get("data", {}).get("description", ()))
+    if reading.get("window", "all") != "all":
+        notes.append("Each time is a window of rows, named by where it starts.")
     has_trials = "search" in summary and (folder / files.TRIALS).exists()
     write_report(
         model,
         page,
         title=title or config.get("title") or default_title,
-        notes=summary.get("data", {}).get("description", ()),
+        notes=notes,
         # The report says this itself.
         cautions=[w for w in summary.get("warnings", ()) if not w.startswith("Not converged")],
         settings=settings,

@@ -73,7 +73,7 @@ def plot_change(
     ----------
     model : fitted estimator
     time_from, time_to : label, optional
-        Two of ``times_``. By default the step over which Θ changed most.
+        Two of ``times_``. By default the step over which they changed most.
     max_edges, layout, ax
         As in `plot_network`.
 
@@ -87,7 +87,7 @@ def plot_change(
     if time_from is not None:
         first, last = model._time_index(time_from), model._time_index(time_to)
     elif len(model.times_) > 1:
-        first = int(model.temporal_deviation("fitted")["sparse"].argmax())
+        first = int(np.linalg.norm(np.diff(series.values, axis=0), axis=1).argmax())
         last = first + 1
     else:
         raise ValueError("The model has one time, so there is no change to draw.")
@@ -133,8 +133,8 @@ def _draw(
     widest = 5 if size <= 100 else 3.5
     for chosen, colour, dashes in ((values > 0, BLUE, "solid"), (values < 0, VERMILION, "dashed")):
         segments = list(np.stack([points[source[chosen]], points[target[chosen]]], axis=1))
-        widths = 0.4 + widest * weights[chosen]
-        colours = [(colour, 0.45 + 0.5 * weight) for weight in weights[chosen]]
+        widths = 0.6 + widest * weights[chosen]
+        colours = [(colour, 0.65 + 0.3 * weight) for weight in weights[chosen]]
         ax.add_collection(
             LineCollection(segments, colors=colours, linewidths=widths, linestyles=dashes)
         )
@@ -150,7 +150,7 @@ def _draw(
     shown = f"the {len(kept):,} largest of " * (len(kept) < total)
     ax.set_title(f"{title}: {shown}{total:,} edge{'s' * (total != 1)}", fontsize="medium")
     if len(kept):
-        _legend(ax, signs, largest, 0.4 + widest)
+        _legend(ax, signs, largest, 0.6 + widest)
     return ax
 
 
@@ -176,7 +176,7 @@ def _label(ax: Axes, names: np.ndarray, points: np.ndarray, load: np.ndarray) ->
         ax.annotate(
             text,
             tuple(points[node]),
-            xytext=(0, (-0.6 if below else 0.5) * font),
+            xytext=(0, (-0.7 if below else 0.7) * font),
             textcoords="offset points",
             ha="center",
             va="top" if below else "baseline",

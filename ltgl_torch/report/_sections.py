@@ -186,7 +186,7 @@ def data_section(model: NetworkEstimator, notes: Sequence[str]) -> Markup:
 
 def settings_section(model: NetworkEstimator, extra: Mapping[str, Any]) -> Markup:
     params, defaults = model.get_params(deep=False), _defaults(model)
-    rows: list[list[str]] = [["estimator", type(model).__name__, ""]]
+    rows: list[list[str]] = []
     for name in filter(params.__contains__, _MEANINGS):
         value = params[name]
         if name in ("alpha", "tau", "beta", "eta"):
@@ -212,6 +212,7 @@ def settings_section(model: NetworkEstimator, extra: Mapping[str, Any]) -> Marku
     return _section(
         "settings",
         "Settings and convergence",
+        _note(f"The estimator is {type(model).__name__}."),
         tag("div", table(["Setting", "Value", "Meaning"], rows), tag("div", solver), class_="pair"),
     )
 

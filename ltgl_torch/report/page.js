@@ -53,8 +53,8 @@ function drawLinks(edges, largest) {
     return shape("line", {
       x1, y1, x2, y2,
       class: signClass(value),
-      "stroke-width": 0.6 + (widest * Math.abs(value)) / largest,
-      "stroke-opacity": faded ? 0.08 : 0.45 + (0.5 * Math.abs(value)) / largest,
+      "stroke-width": 0.8 + (widest * Math.abs(value)) / largest,
+      "stroke-opacity": faded ? 0.08 : 0.65 + (0.3 * Math.abs(value)) / largest,
     });
   }).reverse());
 }

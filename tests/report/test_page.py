@@ -1,0 +1,135 @@
+import matplotlib
+import numpy as np
+import pytest
+from sklearn.exceptions import ConvergenceWarning
+
+import ltgl_torch
+from ltgl_torch.data import make_change_point
+from ltgl_torch.report import write_report
+from ltgl_torch.report._findings import find
+from ltgl_torch.report._slider import slider_data
+
+TEXT = "<img src=x onerror='window.ran=1'> $title"
+
+
+@pytest.fixture(scope="module")
+def path(model, tmp_path_factory):
+    """The report of a model that was saved and loaded."""
+    folder = tmp_path_factory.mktemp("report")
+    model.save(folder / "model.npz")
+    style = dict.copy(matplotlib.rcParams)
+    loaded = ltgl_torch.load(folder / "model.npz")
+    texts = {"title": TEXT, "notes": TEXT, "cautions": [TEXT], "settings": {TEXT: TEXT}}
+    write_report(loaded, folder / "report.html", **texts)
+    assert dict.copy(matplotlib.rcParams) == style
+    return folder / "report.html"
+
+
+@pytest.fixture
+def page_of(visit, tmp_path):
+    def open_report(model):
+        write_report(model, tmp_path / "report.html")
+        assert (tmp_path / "report.html").stat().st_size < 10e6
+        return visit(tmp_path / "report.html")
+
+    return open_report
+
+
+def test_the_page_opens_with_findings_and_keeps_text_as_text(path, visit, model):
+    page = visit(path)
+    assert "from 2020-03-01 to 2020-04-01" in page.locator("section").first.inner_text()
+    assert "standardised units" in page.inner_text("#changes")
+    assert page.inner_text("h1") == TEXT and page.evaluate("window.ran") is None
+    assert model.variables_[1] in page.inner_text("#list")
+    assert page.evaluate("[...document.images].every(image => image.naturalWidth > 0)")
+
+
+def test_the_slider_shows_each_times_edges_on_one_layout(path, visit, model):
+    page = visit(path)
+    places = "[...byId('nodes').children].map(c => [c.cx.baseVal.value, c.cy.baseVal.value])"
+    layout = page.evaluate(places)
+    assert page.inner_text("#time-label") == "2020-04-01"
+    page.press("#time", "Home")
+    for month, time in enumerate(model.times_, 1):
+        values = model.edges(time)["partial_correlation"]
+        assert page.inner_text("#time-label") == f"2020-0{month}-01"
+        assert page.locator("#links .positive").count() == (values > 0).sum()
+        assert page.locator("#links .negative").count() == (values < 0).sum()
+        first = page.locator("#list li span").nth(1).inner_text()
+        assert first.replace("−", "-") == f"{max(values, key=abs):+.2f}"
+        assert page.evaluate(places) == layout
+        page.press("#time", "ArrowRight")
+    page.click("#play")
+    assert page.inner_text("#play") == "Pause" and page.input_value("#time") != "5"
+
+
+def test_a_node_is_found_by_name_or_by_pointing(path, visit, model):
+    page, graph = visit(path), model.to_networkx("2020-04-01")
+    page.fill("#find", "sum")
+    assert page.inner_text("#list-title").startswith("=SUM(A1):")
+    assert set(page.locator("#list span:first-child").all_inner_texts()) == set(graph["=SUM(A1)"])
+    page.fill("#find", "absent")
+    assert "No variable" in page.inner_text("#status")
+    page.locator("circle").last.hover()
+    assert page.inner_text("#list-title").startswith(f"g: {graph.degree('g')} link")
+    page.locator("a[data-time]").first.click()
+    assert page.inner_text("#time-label") == "2020-03-01 → 2020-04-01"
+
+
+def test_464_fully_linked_variables_stay_small_and_the_thinning_is_told(planted, dense, page_of):
+    page = page_of(planted(dense(16, 464)))
+    assert page.inner_text("#status") == "Showing the 200 largest of 107,416 links."
+    assert page.locator("#links line").count() == 200
+    assert "at most 5,000 links" in page.inner_text("#thinning")
+
+
+def test_ten_thousand_times(planted, dense, page_of):
+    page = page_of(planted(dense(10_000, 8)))
+    page.press("#time", "End")
+    assert page.inner_text("#time-label") == "Time 9999"
+    assert page.inner_text("#status") == "Showing the 20 largest of 28 links."
+
+
+@pytest.mark.parametrize("size", [1, 20])
+def test_one_time_without_edges_or_hidden_factors(page_of, size):
+    X = np.random.default_rng(0).normal(size=(50, size))
+    page = page_of(ltgl_torch.GraphicalLasso(alpha=10).fit(X))
+    assert "one time only" in page.inner_text("#findings")
+    assert page.is_hidden("#time") and page.inner_text("#status") == "No links at this time."
+    assert page.locator("circle").count() == size
+
+
+def test_an_unconverged_fit_says_so_first(page_of):
+    with pytest.warns(ConvergenceWarning):
+        model = ltgl_torch.TimeGraphicalLasso(max_iter=2, dtype="float32")
+        model.fit(make_change_point(5, 2, random_state=0).X)
+    assert "Not converged" in page_of(model).locator("#findings p").first.inner_text()
+
+
+def test_thinning_keeps_the_largest_edges(planted, dense):
+    model = planted(dense(1, 120))
+    data = slider_data(model, 0)
+    kept = np.reshape(data["network"]["frames"][0], (-1, 3))[:, 2] / data["resolution"]
+    wanted = sorted(model.edges()["partial_correlation"], key=abs, reverse=True)[:5000]
+    np.testing.assert_allclose(kept, wanted, atol=0.5 / data["resolution"])
+
+
+@pytest.mark.parametrize(
+    ("sparse", "latent", "words"),
+    [
+        (0.2 * (1 - np.eye(3)), 0, "from time 1 to time 2, mostly in the network's links"),
+        (np.eye(3), 0, "mostly in the variables' own variances"),
+        (0, 0.1, "mostly in the hidden factors"),
+        (0.2 * np.eye(3), 0.1, "in both the variables' own variances and the hidden factors"),
+        (1e-6, 0, "No step"),
+    ],
+)
+def test_findings_name_where_a_change_comes_from(planted, sparse, latent, words):
+    precision, hidden = np.tile(np.eye(3), (4, 1, 1)), np.zeros((4, 3, 3))
+    precision[2:] += sparse
+    hidden[2:] += latent
+    assert words in find(planted(precision, hidden)).sentences["Change"]
+
+
+def test_findings_do_not_oversell_an_ordinary_step(planted, dense):
+    assert "hardly stands out" in find(planted(dense(10, 20))).sentences["Change"]
