@@ -2,7 +2,7 @@
 
 import numpy as np
 
-# An edge whose mean partial correlation has this size keeps its weight.
+# An edge whose partial correlation has this size keeps its weight.
 _REFERENCE = 0.05
 _MAX_FACTOR = 30.0
 
@@ -14,6 +14,12 @@ def partial_correlations(precision: np.ndarray) -> np.ndarray:
 
 
 def adaptive_factors(precision: np.ndarray) -> np.ndarray:
-    """Return what multiplies α: little for the first fit's strong edges, much for its weak ones."""
-    strength = np.abs(partial_correlations(precision.astype(np.float64))).mean(0)
-    return _REFERENCE / np.maximum((strength + strength.T) / 2, _REFERENCE / _MAX_FACTOR)
+    """Return what multiplies α: little for the first fit's strong edges, much for its weak ones.
+
+    Each time has its own factors. One factor for the whole series would drop short-lived edges,
+    and keep long-lived ones on after they have gone.
+    """
+    strength = np.abs(partial_correlations(precision.astype(np.float64)))
+    symmetric = (strength + strength.swapaxes(-1, -2)) / 2
+    # The square parts weak true edges from noise more sharply than the first power does.
+    return _REFERENCE**2 / np.maximum(symmetric**2, _REFERENCE**2 / _MAX_FACTOR)
