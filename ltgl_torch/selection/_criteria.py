@@ -8,9 +8,9 @@ import numpy as np
 
 from ..data._moments import Moments
 from ..models._base import NetworkEstimator
-from ..models._likelihood import mean_log_likelihood
 from ..models._settings import resolve
 from ._freedom import degrees_of_freedom
+from ._relaxed import relaxed_log_likelihood
 
 if TYPE_CHECKING:
     from ._trial import Trial
@@ -24,7 +24,7 @@ def ebic(model: NetworkEstimator, moments: Moments, gamma: float) -> float:
     objective = resolve(model.get_params(deep=False), scaled).objective
     freedom = degrees_of_freedom(model, objective, scaled)
     n_rows = float(moments.n_samples.sum())
-    deviance = -2 * n_rows * mean_log_likelihood(model.observed_precision_, moments)
+    deviance = -2 * n_rows * relaxed_log_likelihood(model, moments, freedom)
     choice = 4 * gamma * freedom.choices * math.log(model.n_features_in_)
     return deviance + freedom.parameters * math.log(n_rows) + choice
 

@@ -7,19 +7,23 @@ trace of that smoother. Any other penalty fuses it, and it counts once per non-z
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from scipy.sparse import csr_array
 
 from ..data._moments import Moments
 from ..models._base import NetworkEstimator
 from ..models._preset import Drift, Objective
 from ..penalties import OffDiagonal
+from ..prox._threads import eigvalsh
 
 
 class Freedom(NamedTuple):
     """What a model has taken from the data."""
 
     parameters: float  # the effective number of values in Θ and L
-    choices: float  # those that belong to edges, which were picked among many
+    choices: float  # those of the edges, and their switches: each was picked among many
+    segments: np.ndarray  # (T, entries of the upper triangle): see `_segments`
+    ranks: np.ndarray  # (T,): see `_effective_ranks`
 
 
 def degrees_of_freedom(model: NetworkEstimator, objective: Objective, scaled: Moments) -> Freedom:
@@ -36,12 +40,51 @@ def degrees_of_freedom(model: NetworkEstimator, objective: Objective, scaled: Mo
 
     counts = _count(theta, objective.drift, curvature, slack, i == j)
     parameters = counts.sum()
-    if (present := model.rank_ > 0).any():
-        rank = model.rank_[present]
+    ranks = _effective_ranks(model, float(scaled.n_samples.sum()))
+    if (present := ranks > 0).any():
+        rank = ranks[present]
         per_time = (rank * size - rank * (rank - 1) / 2).mean()
         versions = _count(latent, objective.latent_drift, curvature, slack, i == j)
         parameters += per_time * versions[versions > 0].mean()
-    return Freedom(float(parameters), float(counts[i != j].sum()))
+    segments = _segments(theta, objective.drift, slack)
+    choices = counts[i != j].sum()
+    if objective.drift is not None and _curvature(objective.drift) is not None:
+        # When a smooth edge appears or vanishes is picked from the data too.
+        choices += np.diff(theta != 0, axis=0).sum()
+    return Freedom(float(parameters), float(choices), segments, ranks)
+
+
+def _effective_ranks(model: NetworkEstimator, n_rows: float) -> np.ndarray:
+    """Return the rank of each L, counting an eigenvalue below its sampling error only in part.
+
+    A stiff quadratic Φ leaves many eigenvalues that are positive but take nothing from the data.
+    """
+    if not model.rank_.any():
+        return np.zeros(len(model.rank_))
+    roots = np.sqrt(np.diagonal(model.precision_, 0, 1, 2), dtype=np.float64)
+    values = eigvalsh(torch.from_numpy(model.latent_ / roots[:, :, None] / roots[:, None, :]))
+    return np.minimum((values.numpy() * n_rows**0.5).clip(0, 1).sum(1), model.rank_)
+
+
+def _segments(series: np.ndarray, drift: Drift | None, slack: np.ndarray) -> np.ndarray:
+    """Give one label to the values that a refit must shift together, and -1 to zeros."""
+    begins = np.full(series.shape, drift is None)
+    if drift is not None and _is_fusing_chain(drift, len(series)):
+        begins[1:] = np.abs(np.diff(series, axis=0)) > slack
+    begins[0] = True
+    return np.where(series != 0, begins.T.cumsum().reshape(begins.T.shape).T, -1)
+
+
+def _is_fusing_chain(drift: Drift, length: int) -> bool:
+    matrix = drift.coupling._matrix(length)
+    spans = matrix.columns.numpy() - matrix.rows.numpy()
+    is_chain = matrix.shape[0] == length - 1 and np.isin(spans, (0, 1)).all()
+    return bool(is_chain) and _curvature(drift) is None
+
+
+def _curvature(drift: Drift) -> float | None:
+    penalty = drift.penalty
+    return (penalty.penalty if isinstance(penalty, OffDiagonal) else penalty).curvature
 
 
 def _count(
@@ -58,10 +101,9 @@ def _count(
         return free
     differences, weights = _coupling(drift, len(series))
     spares_diagonal = isinstance(drift.penalty, OffDiagonal)
-    inner = drift.penalty.penalty if isinstance(drift.penalty, OffDiagonal) else drift.penalty
-    if inner.curvature is not None:
+    if (quadratic := _curvature(drift)) is not None:
         roughness = (differences.T @ (differences * weights[:, None])).toarray()
-        stiffness = 2 * inner.curvature * np.linalg.eigvalsh(roughness).clip(0)
+        stiffness = 2 * quadratic * np.linalg.eigvalsh(roughness).clip(0)
         trace = sum(curvature / (curvature + value) for value in stiffness)
         counts = trace * active.mean(0)
     else:

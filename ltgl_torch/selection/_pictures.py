@@ -17,7 +17,7 @@ def heat_maps(
 ) -> np.ndarray:
     """Draw a few evenly spaced times on one colour scale, which the off-diagonal entries set."""
     shown = _spread(len(stack), _PANELS)
-    off_diagonal = stack[shown][:, ~np.eye(*stack.shape[1:], dtype=bool)]
+    off_diagonal = stack[shown][:, np.eye(stack.shape[1], stack.shape[2]) == 0]
     limit = np.abs(off_diagonal).max(initial=0) or np.abs(stack).max() or 1.0
     figure = Figure((2.8 * len(shown) + 1, 3.2), layout="constrained")
     axes = figure.subplots(1, len(shown), squeeze=False)[0]

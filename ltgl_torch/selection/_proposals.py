@@ -11,6 +11,7 @@ import numpy as np
 from scipy.stats import qmc
 from threadpoolctl import threadpool_limits
 
+from ._ranges import PENALTY_OF
 from ._space import Setting, Space
 from ._trial import Trial
 
@@ -41,9 +42,13 @@ def propose(
 
 
 def _initial(space: Space, number: int, seed: int) -> Setting:
-    """Return the default weights first, then points that spread evenly."""
+    """Return the default weights, then those with stiffer time coupling, then an even spread."""
     if number == 0:
         return space.start(0)
+    if number == 1 and (temporal := PENALTY_OF.keys() & space.weights):
+        default = space.start(0)
+        ranges = space.ranges(default)
+        return default | {name: (default[name] * ranges[name].high) ** 0.5 for name in temporal}
     sequence = qmc.Halton(len(space.names), seed=np.random.default_rng(seed))
     return _at(space, sequence.random(number)[-1])
 
@@ -61,7 +66,9 @@ def _losses(trials: Sequence[Trial]) -> list[float]:
     objectives = np.array([trial.objective for trial in trials])
     gaps = np.nanmax(objectives) - objectives
     gaps = np.nan_to_num(gaps, nan=np.nanmax(gaps))
-    return np.log1p(gaps / np.quantile(gaps[gaps > 0], 0.25)).round(2).tolist()
+    losses = np.log1p(gaps / np.quantile(gaps[gaps > 0], 0.25))
+    # Zero is the GP's prior mean. Expecting the worst keeps it out of the slow, empty corners.
+    return ((losses - losses.max()) / losses.std()).round(2).tolist()
 
 
 def _expected_improvement(
@@ -80,7 +87,7 @@ def _expected_improvement(
     kernel = ConstantKernel(1.0, (0.1, 100)) * Matern(scales, (0.05, 10), nu=2.5)
     optimizer = Optimizer(
         dimensions,
-        GaussianProcessRegressor(kernel, normalize_y=True, noise="gaussian", random_state=state),
+        GaussianProcessRegressor(kernel, noise="gaussian", random_state=state),
         n_initial_points=0,
         acq_func="EI",
         acq_optimizer="lbfgs",

@@ -15,8 +15,9 @@ from ..prox._threads import eigvalsh
 
 WEIGHTS = ("alpha", "tau", "beta", "eta")
 PENALTY_OF = {"beta": "psi", "eta": "phi"}
-# How far a range reaches from the default weight, which is about the size of the noise.
-_BELOW, _ABOVE = 20.0, 50.0
+# How far a range reaches from the default weight, which is about the size of the noise. Holding
+# a series still takes more the longer it is, so the upper reach is multiplied by √T.
+_BELOW, _ABOVE = 20.0, 10.0
 
 
 class Range(NamedTuple):
@@ -51,7 +52,8 @@ def data_ranges(params: Mapping[str, Any], moments: Moments) -> dict[str, Range]
     for name, drift in (("beta", objective.drift), ("eta", objective.latent_drift)):
         if name in defaults and drift is not None:
             default, degree = defaults[name], _degree(drift.penalty, weighted.shape[-1])
-            ranges[name] = Range(default / _BELOW, default * _ABOVE**degree, default)
+            reach = (_ABOVE * math.sqrt(len(weighted))) ** degree
+            ranges[name] = Range(default / _BELOW, default * reach, default)
     return ranges
 
 

@@ -30,6 +30,12 @@ from ._workers import open_workers
 
 # A weight this close to the end of its range, as a share of the range's logarithm, is on it.
 _EDGE = 0.01
+_AT_THE_TOP = {
+    "alpha": "a graph without edges",
+    "tau": "a model without hidden factors",
+    "beta": "a network that does not change over time",
+    "eta": "hidden factors that do not change over time",
+}
 
 
 class BayesianSearch(BaseEstimator):
@@ -66,7 +72,7 @@ class BayesianSearch(BaseEstimator):
         EBIC's ``γ``; 0 gives BIC.
     trial_tol : float, default 1e-3
         The solver's tolerance in trials, unless the estimator's is looser. None uses the
-        estimator's, as the final fit always does.
+        estimator's, as do the final fit and any trial that would take the lead under EBIC.
     warm_start : bool, default True
         Start each trial's fits from those of the nearest earlier trial.
     devices : list of str, optional
@@ -177,7 +183,7 @@ class BayesianSearch(BaseEstimator):
                     sweep.run(n_trials, workers, listeners)
                 finally:
                     self._keep_results(sweep)
-            self._review(sweep.trials)
+            self._review(sweep.trials, request)
             self._refit(model, moments, board)
         return self
 
@@ -218,9 +224,8 @@ class BayesianSearch(BaseEstimator):
                 "criterion='ebic'."
             )
         params = space.request.params | {"verbose": False, "warm_start": False}
-        params["tol"] = max(model.tol, self.trial_tol or 0)
         whole = moments if self.criterion == "ebic" else None
-        evaluator = Evaluator(type(model), params, folds, whole, self.gamma)
+        evaluator = Evaluator(type(model), params, folds, whole, self.gamma, self.trial_tol or 0)
         if journal is not None:
             settings = {"data": describe_data(rows), **describe_request(type(model), space.request)}
             positions = digest(part for split in splits for part in split)
@@ -240,20 +245,24 @@ class BayesianSearch(BaseEstimator):
             self.best_params_ = space.request.values(best.params)
             self.ranges_ = {name: (r.low, r.high) for name, r in space.ranges(best.params).items()}
 
-    def _review(self, trials: list[Trial]) -> None:
+    def _review(self, trials: list[Trial], request: Request) -> None:
         failed = [trial for trial in trials if trial.failed]
         if len(failed) == len(trials):
-            raise ValueError(f"All {len(trials)} trials failed. The first: {failed[0].error}")
+            note = "" if self.log_dir is None else " (resuming repeats none: use a new log_dir)"
+            raise ValueError(f"All {len(trials)} trials failed{note}. The first: {failed[0].error}")
         if failed:
             message = f"{len(failed)} of {len(trials)} trials failed. The first: {failed[0].error}"
             warnings.warn(message, stacklevel=3)
         for name, (low, high) in self.ranges_.items():
             position = math.log(self.best_params_[name] / low) / math.log(high / low)
             if not _EDGE < position < 1 - _EDGE:
+                advice = "A wider range may do better."
+                if position > 0.5 and request.bounds[name] is None:
+                    advice = f"The criterion favours {_AT_THE_TOP[name]}."
                 warnings.warn(
                     f"The best {name}, {self.best_params_[name]:.3g}, lies on the "
                     f"{'lower' if position < 0.5 else 'upper'} bound of its range ({low:.3g} to "
-                    f"{high:.3g}). A wider range in space may do better.",
+                    f"{high:.3g}). {advice}",
                     stacklevel=3,
                 )
 

@@ -37,6 +37,9 @@ class Request:
             raise ValueError(f"space: this model has no {name!r}. Choose from {', '.join(params)}.")
         for name in sorted(entries, key=[*_CATEGORICAL, *params].index):
             self._add(name, entries[name])
+        for flag in self.categories.get("adaptive", {"": self.params["adaptive"]}).values():
+            if not isinstance(flag, bool | np.bool_):
+                raise ValueError(f"adaptive must be True or False, not {flag!r}.")
 
     def _add(self, name: str, entry: Any) -> None:
         if name in WEIGHTS and isinstance(entry, str) and entry == "auto":

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from numbers import Real
 from typing import Any, ClassVar
 
 import numpy as np
@@ -46,7 +45,7 @@ class MonteCarloCV(BaseCrossValidator):
         random_state: Any = None,
     ) -> None:
         check_count("n_splits", n_splits, 1)
-        if not isinstance(nu, Real) or not 1 < nu < math.inf:
+        if not isinstance(nu, int | float | np.number) or not 1 < nu < math.inf:
             raise ValueError(f"nu must be above 1 (5 holds out a fifth of the rows), not {nu!r}.")
         self.n_splits = n_splits
         self.nu = nu

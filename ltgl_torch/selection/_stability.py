@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Sequence
 from functools import partial
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -67,7 +66,7 @@ def edge_stability(
     check_model(model)
     check_is_fitted(model, msg="Fit the model first: edge_stability reuses its weights.")
     check_count("n_subsamples", n_subsamples, 1)
-    if not isinstance(fraction, Real) or not 0 < fraction < 1:
+    if not isinstance(fraction, float | np.floating) or not 0 < fraction < 1:
         raise ValueError(f"fraction must lie between 0 and 1, not {fraction!r}.")
     rows = as_rows(X, y)
     model._check_variables(rows)

@@ -1,5 +1,6 @@
 """The loop of a search: propose, evaluate, record."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -32,8 +33,9 @@ class Sweep:
         while missing := sorted(set(range(n_trials)) - {trial.trial for trial in self.trials}):
             numbers = missing[: workers.count()]
             settings = propose(self.space, numbers, self.trials, self.sampler, self.seed)
+            best = max((t.objective for t in self.trials if not t.failed), default=-math.inf)
             jobs = [
-                partial(self.evaluator, n, s, self.space.request.values(s), starts.nearest(s))
+                partial(self.evaluator, n, s, self.space.request.values(s), starts.nearest(s), best)
                 for n, s in zip(numbers, settings, strict=True)
             ]
             for trial, fits in workers.run(jobs):

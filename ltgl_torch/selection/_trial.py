@@ -60,6 +60,7 @@ class Evaluator:
     folds: list[Fold]
     whole: Moments | None  # all rows, if the criterion is EBIC
     gamma: float
+    trial_tol: float
 
     def __call__(
         self,
@@ -67,55 +68,66 @@ class Evaluator:
         setting: Setting,
         values: dict[str, Any],
         starts: Sequence[Stages],
-        device: Any = None,
+        to_beat: float,
+        device: Any,
     ) -> tuple[Trial, list[Stages]]:
-        """Return the record, and a warm start for each fit."""
+        """Return the record, and a warm start for each fit. ``to_beat`` is the best objective."""
         began = time.perf_counter()
         params = self.params | values | ({} if device is None else {"device": device})
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                figures, stages = self._measure(params, starts)
+                figures, stages = self._measure(params, starts, to_beat)
         except Exception as error:  # A user's penalty may raise anything.
             figures, stages = {"status": "failed", "error": f"{type(error).__name__}: {error}"}, []
         return Trial(number, setting, seconds=time.perf_counter() - began, **figures), stages
 
     def _measure(
-        self, params: dict[str, Any], starts: Sequence[Stages]
+        self, params: dict[str, Any], starts: Sequence[Stages], to_beat: float
     ) -> tuple[dict[str, Any], list[Stages]]:
+        loose = params | {"tol": max(params["tol"], self.trial_tol)}
         stages: list[Stages] = []
-        scores, shapes, steps, converged = [], [], 0, True
-        for index, (learning, held_out) in enumerate(self._fits()):
-            start = starts[index] if starts else ()
-            model = fit_or_interrupt(self.kind(**params), learning, start)
-            if held_out is not None:
-                scores.append(mean_log_likelihood(model.observed_precision_, held_out))
+        outcomes = []
+
+        def fit(params: dict[str, Any], moments: Moments, start: Stages) -> NetworkEstimator:
+            model = self.kind(**params)
+            fit_or_interrupt(model, moments, start)
+            outcomes.append((model.n_iter_, model.converged_))
+            return model
+
+        scores, shapes = [], []
+        for index, (learning, held_out) in enumerate(self.folds):
+            model = fit(loose, learning, starts[index] if starts else ())
+            scores.append(mean_log_likelihood(model.observed_precision_, held_out))
             shapes.append((edges_per_time(model), model.rank_.mean()))
-            steps, converged = steps + model.n_iter_, converged and model.converged_
             stages.append(portable(model._stages))
         if self.whole is None:
             figures = {"objective": float(np.mean(scores))}
-            edges, rank = np.mean(shapes, 0)
         else:
+            model = fit(loose, self.whole, starts[-1] if starts else ())
             value = ebic(model, self.whole, self.gamma)
+            # EBIC counts non-zeros, which settle long after the likelihood does. So a trial
+            # takes the lead only at the tolerance of the final fit.
+            if -value > to_beat and loose["tol"] > params["tol"]:
+                model = fit(params, self.whole, model._stages)
+                value = ebic(model, self.whole, self.gamma)
             figures = {"objective": -value, "ebic": value}
-            edges, rank = shapes[-1]
+            shapes = [(edges_per_time(model), model.rank_.mean())]
+            stages.append(portable(model._stages))
         if not np.isfinite([figures["objective"], *scores]).all():
             raise FloatingPointError("the score is not finite")
-        status = Status.CONVERGED if converged else Status.MAX_ITER
-        record = {"status": str(status), "split_scores": scores, "steps": steps}
-        return record | figures | {"edges": float(edges), "rank": float(rank)}, stages
+        steps, converged = zip(*outcomes, strict=True)
+        status = Status.CONVERGED if all(converged) else Status.MAX_ITER
+        edges, rank = np.mean(shapes, 0).tolist()
+        record = {"status": str(status), "split_scores": scores, "steps": sum(steps)}
+        return record | figures | {"edges": edges, "rank": rank}, stages
 
-    def _fits(self) -> list[tuple[Moments, Moments | None]]:
-        return [*self.folds, *([] if self.whole is None else [(self.whole, None)])]
 
-
-def fit_or_interrupt(model: NetworkEstimator, moments: Moments, start: Stages) -> NetworkEstimator:
+def fit_or_interrupt(model: NetworkEstimator, moments: Moments, start: Stages) -> None:
     """Fit, passing on the Ctrl-C that a solve absorbs."""
     model._fit_moments(moments, starts=start)
     if model.result_.status is Status.INTERRUPTED:
         raise KeyboardInterrupt
-    return model
 
 
 def edges_per_time(model: NetworkEstimator) -> float:

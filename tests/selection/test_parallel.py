@@ -1,0 +1,97 @@
+import json
+import os
+import socket
+
+import numpy as np
+import pandas as pd
+import psutil
+import pytest
+import torch
+
+from ltgl_torch import BayesianSearch, Penalty, TimeGraphicalLasso, edge_stability
+from ltgl_torch.selection._journal import Journal
+from ltgl_torch.selection._workers import open_workers
+
+pytestmark = pytest.mark.filterwarnings("ignore:The best")
+
+
+def search(**options):
+    # Defined here so that workers cannot import it, as in a script or a notebook.
+    class Squares(Penalty):
+        def forward(self, x):
+            return x.square().sum((1, 2))
+
+        def prox(self, v, step):
+            return v / (1 + 2 * step)
+
+    model = TimeGraphicalLasso(psi=Squares())
+    return BayesianSearch(model, **{"n_trials": 12, "cv": 1, "random_state": 0, **options})
+
+
+def test_local_workers_repeat_themselves_and_agree_with_one_process(X):
+    by_jobs, by_devices = (
+        search(**options).fit(X).trials_.drop(columns="seconds")
+        for options in ({"n_jobs": 2}, {"devices": ["cpu", "cpu"]})
+    )
+    pd.testing.assert_frame_equal(by_jobs, by_devices)
+    assert set(by_jobs["status"]) == {"converged"}
+    assert not by_jobs.duplicated(["alpha", "beta"]).any()
+    serial = search(n_trials=10).fit(X).trials_
+    np.testing.assert_allclose(by_jobs["score"][:10], serial["score"], rtol=1e-3)
+
+
+def test_local_workers_share_the_cores():
+    with open_workers(2, None, None) as workers:
+        found = list(workers.run([lambda _: (os.getpid(), torch.get_num_threads())] * 2))
+    assert os.getpid() not in dict(found)
+    assert set(dict(found).values()) == {max(torch.get_num_threads() // 2, 1)}
+
+
+def test_each_job_of_a_batch_gets_its_own_device(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
+    with open_workers(1, ["cuda:0", "cuda:1"], None) as workers:
+        assert sorted(workers.run([str] * workers.count())) == ["cuda:0", "cuda:1"]
+
+
+def test_stability_is_the_same_in_parallel(X):
+    model = TimeGraphicalLasso().fit(X)
+    serial, parallel = (
+        edge_stability(model, X, n_subsamples=5, n_jobs=n, random_state=0) for n in (1, 2)
+    )
+    np.testing.assert_array_equal(serial, parallel)
+
+
+def test_a_dask_search_survives_the_death_of_a_worker(X, tmp_path, monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    options = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": tmp_path}
+    options |= {"scheduler_kwargs": {"dashboard_address": "127.0.0.1:0", "dashboard": False}}
+    with (
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+    ):
+        victim = min(client.run(os.getpid).values())
+        append = Journal.append
+
+        def append_and_kill(self, trial):
+            append(self, trial)
+            # The first of a batch of two has come back, so the other may well be running.
+            if len(self.path.read_text().splitlines()) == 4:
+                psutil.Process(victim).kill()
+
+        monkeypatch.setattr(Journal, "append", append_and_kill)
+        folder = tmp_path / "search"
+        found = search(scheduler=cluster.scheduler_address, log_dir=folder).fit(X)
+        assert victim not in client.run(os.getpid).values()
+    records = (folder / "journal.jsonl").read_text().splitlines()[1:]
+    assert sorted(json.loads(line)["trial"] for line in records) == list(range(12))
+    assert set(found.trials_["status"]) == {"converged"}
+    assert found.best_estimator_.converged_
+
+
+def test_a_scheduler_that_does_not_answer_is_refused(X):
+    dask = pytest.importorskip("dask")
+    pytest.importorskip("distributed")
+    with socket.socket() as closed, dask.config.set({"distributed.comm.timeouts.connect": "0.2s"}):
+        closed.bind(("127.0.0.1", 0))
+        with pytest.raises(ValueError, match="No Dask worker answers"):
+            search(scheduler=f"tcp://127.0.0.1:{closed.getsockname()[1]}").fit(X)
