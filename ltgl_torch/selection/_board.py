@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 from ..models._base import NetworkEstimator
 from ._logger import TensorBoardLogger, open_writer
-from ._trial import METRICS, Trial
+from ._space import Space
+from ._trial import METRICS, STATUSES, Trial
 
 if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter
@@ -16,7 +17,7 @@ if TYPE_CHECKING:
 class Board:
     """Writes the runs ``trial_NNNN``, ``progress`` and ``refit`` of a folder."""
 
-    def __init__(self, folder: Path, names: Sequence[str], finished: Sequence[Trial]) -> None:
+    def __init__(self, folder: Path, space: Space, finished: Sequence[Trial]) -> None:
         from tensorboard.plugins.hparams import summary_v2 as hparams
 
         self._folder = folder
@@ -24,7 +25,12 @@ class Board:
         self._count = 0
         self._progress = open_writer(self._emptied("progress"))
         # Declared apart from the trials, so that a failed first trial hides no column.
-        columns = [hparams.HParam(name) for name in (*names, "status")]
+        columns = [
+            hparams.HParam(name, hparams.RealInterval(*_extent(space, name, finished)))
+            for name in space.weights
+        ]
+        for name, labels in (space.labels | {"status": list(STATUSES)}).items():
+            columns.append(hparams.HParam(name, hparams.Discrete(labels)))
         metrics = [hparams.Metric(name) for name in METRICS]
         _add_summary(self._progress, hparams.hparams_config_pb(columns, metrics))
         for trial in finished:
@@ -74,6 +80,13 @@ class Board:
         for events in (self._folder / run).glob("events.out.tfevents.*"):
             events.unlink()
         return self._folder / run
+
+
+def _extent(space: Space, weight: str, finished: Sequence[Trial]) -> tuple[float, float]:
+    """Return an interval for a weight. Without one, TensorBoard draws its values as categories."""
+    values = [end for ranges in space.describe() for end in ranges[weight]]
+    values += [trial.params[weight] for trial in finished]
+    return 0.0, float(f"{1.1 * max(values):.2g}")
 
 
 def _add_summary(writer: "SummaryWriter", summary: Any) -> None:

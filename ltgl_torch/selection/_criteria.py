@@ -9,7 +9,7 @@ import numpy as np
 from ..data._moments import Moments
 from ..models._base import NetworkEstimator
 from ..models._settings import resolve
-from ._freedom import degrees_of_freedom
+from ._freedom import degrees_of_freedom, rank_dimension
 from ._relaxed import relaxed_log_likelihood
 
 if TYPE_CHECKING:
@@ -29,8 +29,8 @@ def ebic(model: NetworkEstimator, moments: Moments, gamma: float) -> float:
     return deviance + freedom.parameters * math.log(n_rows) + choice
 
 
-def best_trial(trials: Sequence["Trial"], criterion: str) -> "Trial | None":
-    """Return the trial that the criterion picks, unless all failed."""
+def best_trial(trials: Sequence["Trial"], criterion: str, size: int) -> "Trial | None":
+    """Return the trial that the criterion picks, unless all failed. ``size`` is d."""
     scored = [trial for trial in trials if not trial.failed]
     if not scored:
         return None
@@ -39,4 +39,5 @@ def best_trial(trials: Sequence["Trial"], criterion: str) -> "Trial | None":
         return best
     floor = best.score - best.score_std / np.sqrt(len(best.split_scores))
     close = (trial for trial in scored if trial.score >= floor)
-    return min(close, key=lambda trial: (trial.edges, trial.rank, -trial.score))
+    # Counting edges alone would pick an empty graph whose work a dense L has taken over.
+    return min(close, key=lambda t: (t.edges + rank_dimension(t.rank, size), -t.score))

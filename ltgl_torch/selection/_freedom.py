@@ -4,7 +4,7 @@ Each entry of Θ or L is a series over time. A quadratic penalty smooths it, and
 trace of that smoother. Any other penalty fuses it, and it counts once per non-zero segment.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -23,7 +23,7 @@ class Freedom(NamedTuple):
     parameters: float  # the effective number of values in Θ and L
     choices: float  # those of the edges, and their switches: each was picked among many
     segments: np.ndarray  # (T, entries of the upper triangle): see `_segments`
-    ranks: np.ndarray  # (T,): see `_effective_ranks`
+    ranks: np.ndarray  # (T,): see `effective_ranks`
 
 
 def degrees_of_freedom(model: NetworkEstimator, objective: Objective, scaled: Moments) -> Freedom:
@@ -40,10 +40,9 @@ def degrees_of_freedom(model: NetworkEstimator, objective: Objective, scaled: Mo
 
     counts = _count(theta, objective.drift, curvature, slack, i == j)
     parameters = counts.sum()
-    ranks = _effective_ranks(model, float(scaled.n_samples.sum()))
+    ranks = effective_ranks(model, float(scaled.n_samples.sum()))
     if (present := ranks > 0).any():
-        rank = ranks[present]
-        per_time = (rank * size - rank * (rank - 1) / 2).mean()
+        per_time = rank_dimension(ranks[present], size).mean()
         versions = _count(latent, objective.latent_drift, curvature, slack, i == j)
         parameters += per_time * versions[versions > 0].mean()
     segments = _segments(theta, objective.drift, slack)
@@ -54,7 +53,12 @@ def degrees_of_freedom(model: NetworkEstimator, objective: Objective, scaled: Mo
     return Freedom(float(parameters), float(choices), segments, ranks)
 
 
-def _effective_ranks(model: NetworkEstimator, n_rows: float) -> np.ndarray:
+def rank_dimension(rank: Any, size: int) -> Any:
+    """Return how many values make up a symmetric matrix of this rank."""
+    return rank * size - rank * (rank - 1) / 2
+
+
+def effective_ranks(model: NetworkEstimator, n_rows: float) -> np.ndarray:
     """Return the rank of each L, counting an eigenvalue below its sampling error only in part.
 
     A stiff quadratic Φ leaves many eigenvalues that are positive but take nothing from the data.

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from ..data._moments import Moments
+from ..models._defaults import typical_variance
 from ..models._preset import Objective
 from ..models._settings import resolve
 from ..penalties import Penalty
@@ -48,7 +49,8 @@ def data_ranges(params: Mapping[str, Any], moments: Moments) -> dict[str, Range]
         ranges["alpha"] = _up_to(_emptying_alpha(weighted, objective, defaults), defaults["alpha"])
     if "tau" in defaults:
         # With an empty graph, L = 0 is optimal once τ I ⪰ w (S - diag S).
-        ranges["tau"] = _up_to(float(eigvalsh(torch.from_numpy(weighted)).max()), defaults["tau"])
+        span = _up_to(float(eigvalsh(torch.from_numpy(weighted)).max()), defaults["tau"])
+        ranges["tau"] = span._replace(low=min(_pooled_noise(moments, objective), span.start / 2))
     for name, drift in (("beta", objective.drift), ("eta", objective.latent_drift)):
         if name in defaults and drift is not None:
             default, degree = defaults[name], _degree(drift.penalty, weighted.shape[-1])
@@ -61,6 +63,17 @@ def _emptying_alpha(weighted: np.ndarray, objective: Objective, defaults: dict[s
     """Return the α at which no penalised entry of the covariance exceeds its weight."""
     factors = objective.alpha / defaults["alpha"]
     return float((np.abs(weighted) / np.where(factors > 0, factors, np.inf)).max())
+
+
+def _pooled_noise(moments: Moments, objective: Objective) -> float:
+    """Return the largest eigenvalue of the sampling noise, with all times pooled.
+
+    Below this τ, L takes up noise and edges alike. The likelihood sees only Θ - L and would not
+    object, but the graph would lose its meaning.
+    """
+    share = moments.covariances.shape[-1] / moments.n_samples.sum()
+    scale = objective.weights.mean() * typical_variance(moments.covariances)
+    return float(2 * scale * math.sqrt(share))
 
 
 def _up_to(limit: float, default: float) -> Range:

@@ -2,7 +2,6 @@
 
 import math
 import os
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, closing
 from numbers import Real
@@ -23,19 +22,11 @@ from ._fingerprint import describe, describe_data, describe_request, digest
 from ._folds import draw_splits, make_folds, refuse_hopeless
 from ._journal import Journal, open_journal
 from ._proposals import SAMPLERS
+from ._review import review_bounds, review_model, review_trials
 from ._space import Request, Space
 from ._sweep import Sweep, progress_bar
-from ._trial import Evaluator, Trial, as_table, edges_per_time
+from ._trial import Evaluator, Trial, as_table
 from ._workers import open_workers
-
-# A weight this close to the end of its range, as a share of the range's logarithm, is on it.
-_EDGE = 0.01
-_AT_THE_TOP = {
-    "alpha": "a graph without edges",
-    "tau": "a model without hidden factors",
-    "beta": "a network that does not change over time",
-    "eta": "hidden factors that do not change over time",
-}
 
 
 class BayesianSearch(BaseEstimator):
@@ -58,7 +49,7 @@ class BayesianSearch(BaseEstimator):
         By default ``MonteCarloCV(n_splits=5, nu=5)``. A number sets its ``n_splits``; 0 skips
         cross-validation, which only "ebic" can do without.
     criterion : {"likelihood", "one_se", "ebic"}, default "likelihood"
-        The best mean held-out log-likelihood; the fewest edges within one standard error of that;
+        The best mean held-out log-likelihood; the smallest model within one standard error of that;
         or the least ``-2 log-likelihood + df log N + 4 γ k log d`` of a fit to all ``N`` rows.
     log_dir : path-like, optional
         Where the journal and the TensorBoard runs go. A search found there is resumed.
@@ -173,7 +164,7 @@ class BayesianSearch(BaseEstimator):
             board = None
             listeners: list[Callable[[Trial], None]] = []
             if journal is not None:
-                board = Board(journal.path.parent, space.names, journal.trials)
+                board = Board(journal.path.parent, space, journal.trials)
                 listeners += [journal.append, stack.enter_context(closing(board)).add]
             with ExitStack() as display:
                 if self.verbose:
@@ -183,7 +174,8 @@ class BayesianSearch(BaseEstimator):
                     sweep.run(n_trials, workers, listeners)
                 finally:
                     self._keep_results(sweep)
-            self._review(sweep.trials, request)
+            review_trials(sweep.trials, is_journalled=journal is not None)
+            review_bounds(self.best_params_, self.ranges_, request)
             self._refit(model, moments, board)
         return self
 
@@ -214,8 +206,8 @@ class BayesianSearch(BaseEstimator):
         # Checked here, or a slip in these would fill the journal with failed trials.
         ADMM(tol=model.tol, gap_tol=model.gap_tol, max_iter=model.max_iter, rho=model.rho)
         header = journal.header if journal else None
-        is_inherited = header is not None and self.random_state is None
-        self.seed_ = header["seed"] if header and is_inherited else as_seed(self.random_state)
+        is_unseeded = self.random_state is None
+        self.seed_ = header["seed"] if header and is_unseeded else as_seed(self.random_state)
         splits = draw_splits(self.cv, rows, groups, self.seed_)
         folds = make_folds(model, space.request, rows, splits)
         if len(folds) < (needed := {"likelihood": 1, "one_se": 2, "ebic": 0}[self.criterion]):
@@ -240,31 +232,10 @@ class BayesianSearch(BaseEstimator):
     def _keep_results(self, sweep: Sweep) -> None:
         space, n_splits = sweep.space, len(sweep.evaluator.folds)
         self.trials_ = as_table(sweep.trials, space.names, n_splits, self.criterion == "ebic")
-        if (best := best_trial(sweep.trials, self.criterion)) is not None:
+        if (best := best_trial(sweep.trials, self.criterion, space.n_variables)) is not None:
             self.best_index_, self.best_score_ = sweep.trials.index(best), best.score
             self.best_params_ = space.request.values(best.params)
             self.ranges_ = {name: (r.low, r.high) for name, r in space.ranges(best.params).items()}
-
-    def _review(self, trials: list[Trial], request: Request) -> None:
-        failed = [trial for trial in trials if trial.failed]
-        if len(failed) == len(trials):
-            note = "" if self.log_dir is None else " (resuming repeats none: use a new log_dir)"
-            raise ValueError(f"All {len(trials)} trials failed{note}. The first: {failed[0].error}")
-        if failed:
-            message = f"{len(failed)} of {len(trials)} trials failed. The first: {failed[0].error}"
-            warnings.warn(message, stacklevel=3)
-        for name, (low, high) in self.ranges_.items():
-            position = math.log(self.best_params_[name] / low) / math.log(high / low)
-            if not _EDGE < position < 1 - _EDGE:
-                advice = "A wider range may do better."
-                if position > 0.5 and request.bounds[name] is None:
-                    advice = f"The criterion favours {_AT_THE_TOP[name]}."
-                warnings.warn(
-                    f"The best {name}, {self.best_params_[name]:.3g}, lies on the "
-                    f"{'lower' if position < 0.5 else 'upper'} bound of its range ({low:.3g} to "
-                    f"{high:.3g}). {advice}",
-                    stacklevel=3,
-                )
 
     def _refit(self, model: NetworkEstimator, moments: Moments, board: Board | None) -> None:
         best = clone(model).set_params(**self.best_params_)
@@ -274,9 +245,4 @@ class BayesianSearch(BaseEstimator):
             raise KeyboardInterrupt
         if board is not None:
             board.draw(best)
-        if best.n_features_in_ > 1 and not edges_per_time(best):
-            warnings.warn(
-                "The chosen graph is empty. The data may support no edge; to see the strongest "
-                "candidates, lower alpha.",
-                stacklevel=3,
-            )
+        review_model(best)

@@ -82,6 +82,7 @@ class Space:
 
     def __init__(self, request: Request, moments: Moments) -> None:
         self.request = request
+        self.n_variables = moments.covariances.shape[-1]
         self.labels = {name: list(choices) for name, choices in request.categories.items()}
         self._ranges = {
             tuple(chosen.values()): _ranges_for(request, request.values(chosen), moments)
@@ -154,8 +155,10 @@ def _ranges_for(request: Request, chosen: dict[str, Any], moments: Moments) -> d
 def _labels(choices: Sequence[Any]) -> list[Any]:
     """Name each choice: plain values of one kind stand for themselves, objects go by class."""
     plain = [choice.item() if isinstance(choice, np.generic) else choice for choice in choices]
-    if all(isinstance(choice, int | float) for choice in plain):
+    if all(isinstance(choice, bool) for choice in plain):
         return plain
+    if all(isinstance(choice, int | float) for choice in plain):
+        return [float(choice) for choice in plain]
     names = [
         str(choice) if isinstance(choice, str | int | float | None) else type(choice).__name__
         for choice in plain

@@ -55,7 +55,7 @@ def progress_bar(sweep: Sweep, n_trials: int, criterion: str) -> Iterator[Callab
     with tqdm(desc="Search", total=max(n_trials, done), initial=done, unit=" trials") as bar:
 
         def show(_: Trial) -> None:
-            if (best := best_trial(sweep.trials, criterion)) is not None:
+            if (best := best_trial(sweep.trials, criterion, sweep.space.n_variables)) is not None:
                 figure = (
                     f"EBIC {best.ebic:.1f}" if criterion == "ebic" else f"score {best.score:.4f}"
                 )

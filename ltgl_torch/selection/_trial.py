@@ -20,6 +20,7 @@ from ._space import Setting
 from ._warm_starts import Stages, portable
 
 METRICS = ("objective", "score", "score_std", "edges", "rank", "steps", "seconds")
+STATUSES = ("converged", "max_iter", "failed")
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,7 @@ class Trial:
 
     trial: int
     params: Setting
-    status: str  # "converged", "max_iter" or "failed"
+    status: str
     objective: float = math.nan
     split_scores: list[float] = field(default_factory=list)
     ebic: float = math.nan

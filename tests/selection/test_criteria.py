@@ -99,13 +99,14 @@ def test_negligible_eigenvalues_cost_almost_nothing():
 
 
 def test_one_standard_error_picks_the_sparsest_close_trial():
-    def trial(number, score, edges):
+    def trial(number, score, edges, rank=0):
         # The standard error of these two scores is 1.
-        return Trial(number, {}, "converged", score, [score - 1, score + 1], edges=edges, rank=0)
+        return Trial(number, {}, "converged", score, [score - 1, score + 1], edges=edges, rank=rank)
 
     trials = [Trial(0, {}, "failed"), trial(1, 0, 30), trial(2, -0.9, 20), trial(3, -1.1, 10)]
-    assert best_trial(trials, "likelihood").trial == 1
-    assert best_trial(trials, "one_se").trial == 2
+    trials.append(trial(4, -0.5, 0, rank=3))
+    assert best_trial(trials, "likelihood", 10).trial == 1
+    assert best_trial(trials, "one_se", 10).trial == 2
 
 
 def test_parsimonious_criteria_choose_sparser_and_truer_graphs():

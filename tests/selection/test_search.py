@@ -213,6 +213,11 @@ def test_a_best_value_on_a_bound_warns(X):
         search(GraphicalLasso(), {"alpha": (0.3, 0.6)}, n_trials=13, cv=1).fit(X)
 
 
+def test_an_l_that_takes_over_the_graph_warns(X):
+    with pytest.warns(UserWarning, match="chosen L has a mean rank of .* larger tau"):
+        search(LatentGraphicalLasso(0.1), {"tau": (0.01, 0.02)}).fit(X)
+
+
 def test_an_empty_graph_warns(X):
     with pytest.warns(UserWarning, match="graph is empty"):
         search(GraphicalLasso(), {"alpha": (50, 60)}).fit(X)

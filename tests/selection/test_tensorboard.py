@@ -17,7 +17,7 @@ from ltgl_torch import (
 )
 from ltgl_torch.penalties import GaussianLoss, OffDiagonalL1
 
-pytestmark = pytest.mark.filterwarnings("ignore:The best")
+pytestmark = pytest.mark.filterwarnings("ignore:The best", "ignore:The chosen")
 
 
 def values(events, tag):
@@ -78,6 +78,8 @@ def test_a_search_logs_every_trial_the_progress_and_the_refit(X, tmp_path, read_
     content = progress.PluginTagToContent("hparams")[metadata.EXPERIMENT_TAG]
     declared = metadata.parse_experiment_plugin_data(content).hparam_infos
     assert {info.name for info in declared} == {*search.best_params_, "status"}
+    for info in declared[:4]:
+        assert trials[info.name].between(0, info.domain_interval.max_value).all()
 
     refit = read_events(tmp_path / "refit")
     assert values(refit, "solver/objective")[-1] == pytest.approx(search.best_estimator_.objective_)

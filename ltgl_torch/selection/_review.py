@@ -1,0 +1,69 @@
+"""What a user must be told about a finished search."""
+
+import math
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from ..models._base import NetworkEstimator
+from ._freedom import effective_ranks
+from ._space import Request
+from ._trial import Trial, edges_per_time
+
+# A weight this close to the end of its range, as a share of the range's logarithm, is on it.
+_EDGE = 0.01
+_AT_THE_TOP = {
+    "alpha": "a graph without edges",
+    "tau": "a model without hidden factors",
+    "beta": "a network that does not change over time",
+    "eta": "hidden factors that do not change over time",
+}
+
+
+def review_trials(trials: Sequence[Trial], is_journalled: bool) -> None:
+    """Warn if some trials failed, and raise if all did."""
+    failed = [trial for trial in trials if trial.failed]
+    if len(failed) == len(trials):
+        note = " (resuming repeats none: use a new folder)" if is_journalled else ""
+        raise ValueError(f"All {len(trials)} trials failed{note}. The first: {failed[0].error}")
+    if failed:
+        message = f"{len(failed)} of {len(trials)} trials failed. The first: {failed[0].error}"
+        warnings.warn(message, stacklevel=3)
+
+
+def review_bounds(
+    best: Mapping[str, Any], ranges: Mapping[str, tuple[float, float]], request: Request
+) -> None:
+    """Warn of each weight that lies on a bound."""
+    for name, (low, high) in ranges.items():
+        position = math.log(best[name] / low) / math.log(high / low)
+        if _EDGE < position < 1 - _EDGE:
+            continue
+        side, advice = "lower" if position < 0.5 else "upper", "A wider range may do better."
+        if side == "upper" and request.bounds[name] is None:
+            advice = f"The criterion favours {_AT_THE_TOP[name]}."
+        elif name == "tau" and request.bounds[name] is None:
+            advice = "A smaller one may predict better, but lets L take over from the graph."
+        warnings.warn(
+            f"The best {name}, {best[name]:.3g}, lies on the {side} bound of its range "
+            f"({low:.3g} to {high:.3g}). {advice}",
+            stacklevel=3,
+        )
+
+
+def review_model(model: NetworkEstimator) -> None:
+    """Warn of a model whose graph says nothing."""
+    size = model.n_features_in_
+    if effective_ranks(model, float(model.n_samples_.sum())).mean() > max(size / 2, 1):
+        warnings.warn(
+            f"The chosen L has a mean rank of {model.rank_.mean():.1f} for {size} variables, so it "
+            "has taken over edges and changes from the graph. The model may predict well, but to "
+            "read its network, set a larger tau.",
+            stacklevel=4,
+        )
+    if size > 1 and not edges_per_time(model):
+        warnings.warn(
+            "The chosen graph is empty. The data may support no edge; to see the strongest "
+            "candidates, lower alpha.",
+            stacklevel=4,
+        )
