@@ -19,6 +19,8 @@ def read_config(path: Path) -> Settings:
         return _settings(tomllib.loads(text), path.parent)
     except tomllib.TOMLDecodeError as error:
         hint = " Write a path with backslashes in 'single quotes'." if "\\" in text else ""
+        if any(character in text for character in "\u00a0“”‘’"):
+            hint += " The file has curly quotes or no-break spaces: type plain ones."
         raise ValueError(f"{path} is not valid TOML: {error}.{hint}") from None
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None

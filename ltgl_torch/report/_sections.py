@@ -95,6 +95,7 @@ def edges_section(model: NetworkEstimator) -> Markup:
         return Markup()
     length, stability = len(model.times_), getattr(model, "stability_", None)
     header = ["Link", "Mean partial correlation", "Range", "Present at"]
+    header = header if length > 1 else ["Link", "Partial correlation"]
     rows = []
     for k in strongest(series.strength, _LISTED_EDGES):
         i, j, values = series.source[k], series.target[k], series.values[:, k]
@@ -109,6 +110,7 @@ def edges_section(model: NetworkEstimator) -> Markup:
             f"{signed(values.min())} to {signed(values.max())}",
             f"{np.count_nonzero(values):,} of {count(length, 'time')}",
         ]
+        row = row[: len(header)]
         rows.append(row if stability is None else [*row, f"{stability[:, i, j].mean():.0%}"])
     moving = (
         join(

@@ -77,13 +77,14 @@ def test_the_seed_decides_generated_data(ltgl, results):
         ("model = 3\n" + DATA, "must be a section"),
         ("version = 2\n" + DATA, "version 1"),
         ("", "either"),
+        ("title = “Mine”", "curly quotes"),
         ("[data]", "lacks the key file"),
         ('[generate]\nkind = "p1"\nchange_time = 2', "change_time in [generate] does not apply"),
         ('[data]\nfile = "C:\\Users\\x.csv"', "single quotes"),
     ],
 )
 def test_a_bad_config_is_refused(ltgl, text, message):
-    Path("c.toml").write_text(text)
+    Path("c.toml").write_text(text, encoding="utf-8")
     assert message in ltgl("run c.toml --out out", code=2).err
 
 
