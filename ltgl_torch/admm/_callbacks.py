@@ -45,7 +45,7 @@ def as_callback(callback: CallbackLike) -> Callback:
 
 
 class ProgressBar(Callback):
-    """Shows the step count and the larger residual on standard error."""
+    """Shows the step count and the stopping rule's error on standard error."""
 
     _bar: Any
 
@@ -58,7 +58,7 @@ class ProgressBar(Callback):
     def on_check(self, problem: Problem, state: State) -> None:
         """Move the bar."""
         progress = state.history[-1]
-        self._bar.set_postfix_str(f"residual {max(progress.primal, progress.dual):.1e}", False)
+        self._bar.set_postfix_str(f"residual {progress.error:.1e}", False)
         self._bar.update(state.n_iter - self._bar.n)
 
     def on_end(self, problem: Problem, result: Result) -> None:

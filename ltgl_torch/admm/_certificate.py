@@ -13,8 +13,9 @@ from torch import Tensor
 
 from ..penalties import HardConstraint, Penalty
 from ..prox._tensors import symmetrize
-from ._plan import Block, Plan, Steps
+from ._plan import Block, Plan
 from ._state import State
+from ._steps import Steps
 from ._x_step import across_variables
 
 # Subtracted from the bound, relative to the sizes of its parts, to cover round-off.
@@ -27,9 +28,7 @@ def lower_bound(state: State) -> float:
     if not all(term.penalty.convex for term in plan.problem.terms.values()):
         return -math.inf
     # Float32 round-off would spoil the subgradients, so their proxes are then taken again.
-    is_reliable = (
-        steps.plan.like.dtype == torch.float64 and min(state._exact_at) == state.n_iter > 0
-    )
+    is_reliable = state._is_exact and plan.like.dtype == torch.float64
     if not is_reliable:
         plan = plan.to(torch.float64)
         steps = Steps(plan, steps.rho)
@@ -48,7 +47,7 @@ def lower_bound(state: State) -> float:
             v = z.double() + u
             z = block.penalty.prox(v.clone(), step)
             u = v - z
-        conjugates.append(_subtract(remainder, block, plan.multiplier(block, rho, u), z))
+        conjugates.append(_subtract(remainder, block, block.multiplier(rho, u), z))
     for block in plan.folded:
         z = block.operator.apply(x)
         y = z * (2 * (block.penalty.curvature or 0) * block.weight)

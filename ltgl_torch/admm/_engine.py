@@ -14,8 +14,8 @@ from ._plan import compile_problem
 from ._precision import fits_float32, is_exhausted, promote, working_plan
 from ._problem import Problem
 from ._result import Result, Status
-from ._schedule import CHECK_EVERY, needs_exact
-from ._state import State, initial_state
+from ._schedule import is_check_due, needs_exact
+from ._state import Anchor, State, initial_state
 from ._step_sizes import tune
 from ._stopping import measure
 
@@ -30,13 +30,14 @@ class ADMM:
     Parameters
     ----------
     tol : float, default 1e-4
-        Stop when the relative primal and dual residuals are both below this.
+        Stop when the relative primal and dual residuals, and the drift, are below this (see
+        `Progress`). The solution's relative error is then usually below ``10 * tol``.
     gap_tol : float, optional
         Also demand ``duality_gap ≤ gap_tol * max(1, |objective|)``.
     max_iter : int, default 2000
     rho : float, optional
         Every term's first ρ. By default it follows from the data's units. It tunes itself.
-    relaxation : float, default 1.6
+    relaxation : float, default 1.8
         ``r``, between 0 and 2.
     linearize : bool, default True
         Between exact steps, approximate the costly proxes from their last exact evaluation.
@@ -53,7 +54,7 @@ class ADMM:
     gap_tol: float | None = None
     max_iter: int = 2000
     rho: float | None = None
-    relaxation: float = 1.6
+    relaxation: float = 1.8
     linearize: bool = True
     mixed_precision: bool = True
 
@@ -88,16 +89,11 @@ class ADMM:
                 "The data's scale is beyond float32. Use float64, or rescale the data."
             )
         plan = working_plan(target) if self.mixed_precision else target
-        warm = (
-            warm_start._iterate()
-            if isinstance(warm_start, State)
-            else warm_start and warm_start._iterate
-        )
-        return initial_state(target, plan, self.rho, warm)
+        return initial_state(target, plan, self.rho, warm_start and warm_start._iterate)
 
     @torch.no_grad()
     def step(self, problem: Problem, state: State) -> State:
-        """Take one step. Every fifth also tunes ρ and checks convergence.
+        """Take one step. Every few steps, also tune ρ and check convergence.
 
         Parameters
         ----------
@@ -117,42 +113,52 @@ class ADMM:
         if state._finishing:
             state = promote(state)
         state = self._z_step(state)
-        if (state.n_iter % CHECK_EVERY == 0 or state.n_iter == 1) and not state._finishing:
+        is_due = is_check_due(state)
+        if is_due and not state._finishing:
             state = tune(state)
         state = replace(state, _x=state._steps.x_step(state._z, state._u))
-        return self._check(state) if state.n_iter % CHECK_EVERY == 0 or state._finishing else state
+        return self._check(state) if is_due or state._finishing else state
 
     def _z_step(self, state: State) -> State:
         plan, fault, n_iter = state._steps.plan, state._fault, state.n_iter + 1
-        z, u, memos, exact_at = [], [], [], []
+        kept = (
+            state._memos if self.linearize and not needs_exact(state) else [None] * len(plan.split)
+        )
+        z, u, memos = [], [], []
         for i, block in enumerate(plan.split):
             image = block.operator.apply(state._x)
             v = torch.lerp(state._z[i].to(image.dtype), image, self.relaxation).add_(state._u[i])
-            memo = state._memos[i] if self.linearize and not needs_exact(state, i) else None
-            exact_at.append(n_iter if memo is None else state._exact_at[i])
             try:
-                z_i, memo = guarded_prox(block, v, state._steps.prox[i], memo)
+                z_i, memo = guarded_prox(block, v, state._steps.prox[i], kept[i])
             except torch.linalg.LinAlgError as error:
                 raise divergence(fault, plan) from error
             fault = note_fault(fault, plan, v, z_i, i)
             z.append(z_i)
             u.append(v.sub_(z_i))
             memos.append(memo)
-        moved = replace(state, _z=tuple(z), _u=tuple(u), _memos=tuple(memos), _fault=fault)
-        return replace(moved, _exact_at=tuple(exact_at), n_iter=n_iter, converged=False)
+        exact_at = n_iter if all(memo is None for memo in kept) else state._exact_at
+        return replace(
+            state,
+            _z=tuple(z),
+            _u=tuple(u),
+            _memos=tuple(memos),
+            _fault=fault,
+            _exact_at=exact_at,
+            n_iter=n_iter,
+            converged=False,
+        )
 
     def _check(self, state: State) -> State:
         progress = measure(state)
         if not math.isfinite(progress.primal + progress.dual):
             raise divergence(state._fault, state._steps.plan)
-        history = (*state.history, progress)
-        is_small = max(progress.primal, progress.dual) <= self.tol
-        is_promoted = state._steps.plan is state._target
-        is_exact = is_promoted and min(state._exact_at) == state.n_iter
-        finishing = not is_exact if is_small else not is_promoted and is_exhausted(history)
-        return replace(
-            state, history=history, converged=is_small and is_exact, _finishing=finishing
-        )
+        history, is_small = (*state.history, progress), progress.error <= self.tol
+        if is_small and state._is_exact:
+            state = replace(state, converged=True)
+        elif is_small or (state._steps.plan is not state._target and is_exhausted(history)):
+            return replace(state, history=history, _finishing=True)
+        anchor = Anchor(state.n_iter, state._x, state._z, state._u)
+        return replace(state, history=history, _anchor=anchor, _finishing=False)
 
     @torch.no_grad()
     def solve(

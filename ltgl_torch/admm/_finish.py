@@ -5,7 +5,7 @@ import math
 from torch import Tensor
 
 from ._certificate import lower_bound
-from ._plan import Plan, find_guess
+from ._plan import Plan
 from ._result import Result, Status
 from ._state import State
 
@@ -23,7 +23,7 @@ def make_result(state: State, status: Status) -> Result:
         _move_into_domain(plan, variables)
         objective = _objective(plan, variables)
     gap = max(objective - lower_bound(state), 0.0) if math.isfinite(objective) else math.inf
-    return Result(variables, status, state.n_iter, objective, gap, state.history, state._iterate())
+    return Result(variables, status, state.n_iter, objective, gap, state.history, state._iterate)
 
 
 def _objective(plan: Plan, variables: dict[str, Tensor]) -> float:
@@ -32,11 +32,9 @@ def _objective(plan: Plan, variables: dict[str, Tensor]) -> float:
 
 def _move_into_domain(plan: Plan, variables: dict[str, Tensor]) -> None:
     """Add to the loss's leading variable a little more of the guess than makes the loss finite."""
-    found = find_guess(plan.problem)
-    if found is None or found[1].shape != plan.shape:
+    if plan.loss is None or plan.loss.guess.shape != plan.shape:
         return
-    term, guess = plan.problem[found[0]], found[1]
-    leading = next(iter(term.constraint._blocks(plan.shape[0])))
+    term, guess, leading = plan.problem[plan.loss.name], plan.loss.guess, plan.loss.variable
     for exponent in range(-12, 40):
         outside = ~term.penalty(term.constraint(variables)).isfinite()
         if not outside.any():

@@ -1,14 +1,16 @@
 """A diagonal rescaling, for variables on very different scales.
 
-Entry ``(i, j)`` is measured in units of ``sqrt(u_i u_j)``, where ``u`` is the diagonal of the
-problem's rough solution. Each term's ρ is multiplied by the metric ``m_ij ∝ 1 / (u_i u_j)``. The
-problem and its optimum are unchanged.
+With ``u`` the diagonal of the problem's rough solution, the loss curves like ``m_ij = 1 / (u_i u_j)``
+along entry ``(i, j)``, so its ρ is multiplied by ``m``. The other terms' ρ is multiplied by a power
+of ``m``. The problem and its optimum are unchanged.
 """
 
 from torch import Tensor
 
-# Below this ratio between the largest and smallest u, the extra passes cost more than they save.
+# Ratios between the largest and the smallest u. Below the first, rescaling costs more than it
+# saves; below the second, rescaling the loss alone is enough.
 _MIN_SPREAD = 4.0
+_WIDE_SPREAD = 1000.0
 
 
 def typical_entry(units: Tensor) -> float:
@@ -16,9 +18,24 @@ def typical_entry(units: Tensor) -> float:
     return float(units.log().mean().exp())
 
 
-def entry_metric(units: Tensor) -> Tensor | None:
-    """Return ``m``, with a geometric mean of 1, or None if the units are alike."""
-    if units.max() < _MIN_SPREAD * units.min():
-        return None
+def choose_metrics(
+    units: Tensor, can_mix: bool, all_entrywise: bool
+) -> tuple[Tensor | None, Tensor | None]:
+    """Return the loss's metric and that of the other terms; None stands for ones.
+
+    Parameters
+    ----------
+    can_mix : bool
+        Whether the x step can afford two different metrics.
+    all_entrywise : bool
+        Whether every prox accepts a step per entry.
+    """
+    spread = float(units.max() / units.min())
+    if spread < _MIN_SPREAD or not (can_mix or all_entrywise):
+        return None, None
     relative = typical_entry(units) / units
-    return relative[:, None] * relative
+    metric = relative[:, None] * relative
+    if not can_mix:
+        return metric, metric
+    # A norm's multiplier is bounded by its weight, so its ρ should go like 1 / x, not 1 / x².
+    return metric, metric.sqrt() if all_entrywise and spread > _WIDE_SPREAD else None

@@ -1,7 +1,6 @@
 """A problem compiled for the iteration: its matrices, weights and units, in one dtype."""
 
 import copy
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from operator import add
@@ -12,14 +11,11 @@ from torch import Tensor
 from ..constraints import Variable
 from ..constraints._sparse import Sparse
 from ..penalties import Penalty
-from ..prox._tensors import diagonal, symmetrize
-from ._metric import entry_metric, typical_entry
+from ..prox._tensors import diagonal
+from ._metric import choose_metrics, typical_entry
 from ._operator import Operator
 from ._problem import Problem, Term
-from ._x_step import MAX_MIXED, NormalEquations, Solver
-
-# Stands in for a weight of zero, relative to the problem's units, so that no prox divides 0 by 0.
-_NEGLIGIBLE = 1e-15
+from ._x_step import MAX_MIXED, NormalEquations
 
 
 @dataclass(frozen=True)
@@ -34,7 +30,20 @@ class Block:
     gain: float  # the typical length of a row of A
     variable: int | None  # which variable, if A just picks one
     is_custom: bool
-    is_rescaled: bool = False
+    metric: Tensor | None = None  # multiplies ρ, entry by entry
+
+    def multiplier(self, rho: float, u: Tensor) -> Tensor:
+        """Return ``y``, from the scaled multiplier ``u = v - z``."""
+        return u * (rho if self.metric is None else rho * self.metric)
+
+
+@dataclass(frozen=True)
+class Loss:
+    """The first term that holds data."""
+
+    name: str
+    guess: Tensor
+    variable: str  # the first in its constraint
 
 
 @dataclass(frozen=True)
@@ -45,9 +54,12 @@ class Plan:
     variables: tuple[str, ...]
     shape: tuple[int, ...]  # of one variable
     like: Tensor  # empty, with the dtype and device to work in
+    loss: Loss | None
     unit: float  # the size of a typical diagonal entry
-    metric: Tensor | None
-    split: tuple[Block, ...]  # terms with their own z
+    spread: float  # the largest diagonal entry over the smallest
+    curvature: float  # of the loss, roughly: its weight over unit²
+    metrics: tuple[Tensor | None, Tensor | None]  # of the loss, and of the other terms
+    split: tuple[Block, ...]  # terms with their own z; the loss, or else the first, leads
     folded: tuple[Block, ...]  # quadratic terms, minimised in the x step
     equations: NormalEquations
 
@@ -56,85 +68,59 @@ class Plan:
         like = self.like.to(dtype)
 
         def convert(block: Block) -> Block:
-            penalty, operator = cast(block.penalty, like), Operator(block.matrix, like)
-            return replace(block, penalty=penalty, operator=operator, weight=block.weight.to(dtype))
+            return replace(
+                block,
+                penalty=_cast(block.penalty, like),
+                operator=block.operator if block.operator.plain else Operator(block.matrix, like),
+                weight=block.weight.to(like),
+                metric=_move(block.metric, like),
+            )
 
-        metric = None if self.metric is None else self.metric.to(dtype)
+        metrics = _move(self.metrics[0], like), _move(self.metrics[1], like)
         split, folded = tuple(map(convert, self.split)), tuple(map(convert, self.folded))
-        return replace(self, like=like, metric=metric, split=split, folded=folded)
+        return replace(self, like=like, metrics=metrics, split=split, folded=folded)
 
     def unstack(self, x: Tensor) -> dict[str, Tensor]:
         """Return views of each variable."""
         return dict(zip(self.variables, x.split(self.shape[0]), strict=True))
 
-    def multiplier(self, block: Block, rho: float, u: Tensor) -> Tensor:
-        """Return ``y``, from the scaled multiplier ``u = v - z``."""
-        y = u * rho
-        return y.mul_(self.metric) if block.is_rescaled and self.metric is not None else y
+    def zeros(self) -> Tensor:
+        """Return zeros for all variables, stacked along time."""
+        return self.like.new_zeros((len(self.variables) * self.shape[0], *self.shape[1:]))
 
 
-class Steps:
-    """What depends on ρ: each prox's step, and the factorised x step."""
-
-    def __init__(self, plan: Plan, rho: Sequence[float]) -> None:
-        self.plan, self.rho = plan, tuple(rho)
-        self.prox = []
-        for block, value in zip(plan.split, rho, strict=True):
-            step = (block.weight / value).clamp_min_(_NEGLIGIBLE * min(plan.unit, plan.unit**2))
-            if block.is_rescaled and plan.metric is not None:
-                is_uniform = block.weight.stride(0) == 0
-                step = ((step[:1] if is_uniform else step) / plan.metric).expand(len(step), -1, -1)
-            self.prox.append(step)
-        # ρ has the units of 1 / x², which could overflow float32.
-        self.factors = [value * plan.unit**2 for value in rho]
-        factors = self.factors + [plan.unit**2] * len(plan.folded)
-        self.solve: Solver = plan.equations.factorize(factors, plan.metric, plan.like)
-
-    def x_step(self, z: Sequence[Tensor], u: Sequence[Tensor]) -> Tensor:
-        """Minimise ``Σ_i ρ_i ‖A_i x - (z_i - u_i)‖² / 2`` plus the quadratic terms."""
-        plan = self.plan
-        rhs = plan.like.new_zeros((len(plan.variables) * plan.shape[0], *plan.shape[1:]))
-        for block, factor, z_i, u_i in zip(plan.split, self.factors, z, u, strict=True):
-            target = z_i - u_i
-            if block.is_rescaled and plan.equations.is_mixed and plan.metric is not None:
-                target.mul_(plan.metric)
-            block.operator.add_adjoint(rhs, target, factor)
-        return symmetrize(self.solve(rhs))
+def _move(tensor: Tensor | None, like: Tensor) -> Tensor | None:
+    return None if tensor is None else tensor.to(like)
 
 
-def cast(penalty: Penalty, like: Tensor) -> Penalty:
+def _cast(penalty: Penalty, like: Tensor) -> Penalty:
     """Return the penalty if its tensors are like this one, and a converted copy otherwise."""
     held = [*penalty.buffers(), *penalty.parameters()]
-    if all(
-        t.device == like.device and (t.dtype == like.dtype or not t.is_floating_point())
-        for t in held
-    ):
+    floating = [tensor for tensor in held if tensor.is_floating_point()]
+    if all(t.device == like.device for t in held) and all(t.dtype == like.dtype for t in floating):
         return penalty
     # Seeding the memo converts each buffer once, instead of copying it and then converting.
     memo = {id(t): t.to(like) for t in penalty.buffers() if t.is_floating_point()}
     return copy.deepcopy(penalty, memo).to(like)
 
 
-def find_guess(problem: Problem) -> tuple[str, Tensor] | None:
-    """Return the first term that holds data, by name, with its rough minimiser."""
-    guesses = ((name, term.penalty.guess()) for name, term in problem.terms.items())
-    return next(((name, guess) for name, guess in guesses if guess is not None), None)
+def _find_loss(problem: Problem) -> Loss | None:
+    for name, term in problem.terms.items():
+        if (guess := term.penalty.guess()) is not None:
+            variables = (m.name for m in term.constraint.modules() if isinstance(m, Variable))
+            return Loss(name, guess, next(variables, ""))
+    return None
 
 
-def _shape_and_units(problem: Problem) -> tuple[tuple[int, ...], Tensor, Tensor]:
+def _shape(problem: Problem, loss: Loss | None) -> tuple[int, ...]:
     declared = {m.shape for m in problem.modules() if isinstance(m, Variable) and m.shape}
-    found = find_guess(problem)
     if len(declared) > 1 or any(len(shape) != 3 or shape[1] != shape[2] for shape in declared):
         raise ValueError(f"All variables must share one shape (T, d, d), not {sorted(declared)}.")
-    if found is not None:
-        guess = found[1]
-        units = diagonal(guess).mean(0).to("cpu", torch.float64)
-        return next(iter(declared), tuple(guess.shape)), guess.new_empty(0), units
-    if not declared:
+    if declared:
+        return declared.pop()
+    if loss is None:
         raise ValueError("No penalty holds data, so the size is unknown. Give a Variable a shape.")
-    (shape,) = declared
-    units = torch.ones(shape[1], dtype=torch.float64, device="cpu")
-    return shape, next(iter(problem.terms.values())).weight.new_empty(0), units
+    return tuple(loss.guess.shape)
 
 
 def _compile_term(
@@ -156,7 +142,7 @@ def _compile_term(
     modules = (type(module).__module__ for module in term.penalty.modules())
     return Block(
         name=name,
-        penalty=cast(term.penalty, like),
+        penalty=_cast(term.penalty, like),
         matrix=matrix,
         operator=Operator(matrix, like),
         weight=term._weights().to(like).view(-1, 1, 1).expand(count, 1, 1),
@@ -166,44 +152,50 @@ def _compile_term(
     )
 
 
+def _gram(block: Block, is_folded: bool) -> Sparse:
+    if not is_folded:
+        return block.matrix.transposed() @ block.matrix
+    weights = block.weight.flatten().to("cpu", torch.float64) * (2 * (block.penalty.curvature or 0))
+    return block.matrix.transposed() @ block.matrix.scaled(weights)
+
+
 def compile_problem(problem: Problem) -> Plan:
     """Validate a problem and lay it out for the iteration."""
-    shape, like, units = _shape_and_units(problem)
+    loss, variables = _find_loss(problem), problem.variables
+    shape = _shape(problem, loss)
+    leader = next(iter(problem.terms)) if loss is None else loss.name
+    like = (problem[leader].weight if loss is None else loss.guess).new_empty(0)
     if like.dtype not in (torch.float32, torch.float64):
         raise ValueError(f"Cannot solve in {like.dtype}. Use torch.float64 or torch.float32.")
-    variables = problem.variables
-    compiled = (_compile_term(n, t, variables, shape[0], like) for n, t in problem.terms.items())
+    units = (like.new_ones(1) if loss is None else diagonal(loss.guess).mean(0)).cpu().double()
+    names = sorted(problem.terms, key=lambda name: name != leader)
+    compiled = (_compile_term(name, problem[name], variables, shape[0], like) for name in names)
     blocks = [block for block in compiled if block is not None]
 
-    metric, can_fold = entry_metric(units), True
-    if metric is not None and len(variables) * shape[0] > MAX_MIXED:
-        # A long series can be rescaled only if every term is, so none may be folded.
-        can_fold = not all(block.penalty.entrywise_steps for block in blocks)
-        metric = None if can_fold else metric
-    split, folded, grams = [], [], []
-    for block in blocks:
-        if can_fold and block.penalty.curvature is not None:
-            folded.append(block)
-        else:
-            is_rescaled = metric is not None and block.penalty.entrywise_steps
-            split.append(replace(block, is_rescaled=is_rescaled))
-            grams.append(block.matrix.transposed() @ block.matrix)
-    if not split:
+    first, rest = None, None
+    if blocks and blocks[0].penalty.entrywise_steps:
+        all_entrywise = all(block.penalty.entrywise_steps for block in blocks)
+        first, rest = choose_metrics(units, len(variables) * shape[0] <= MAX_MIXED, all_entrywise)
+    metrics = _move(first, like), _move(rest, like)
+    # A folded term has no metric, so it can join only other terms that have none.
+    folded = [b for b in blocks if rest is None and b.penalty.curvature is not None]
+    unfolded = [b for b in blocks if rest is not None or b.penalty.curvature is None]
+    if not unfolded:
         raise ValueError("Every term is quadratic, so the optimum is zero. Add a loss.")
-    for block in folded:
-        weights = (
-            2 * (block.penalty.curvature or 0) * block.weight.flatten().to("cpu", torch.float64)
-        )
-        grams.append(block.matrix.transposed() @ block.matrix.scaled(weights))
-    plain = [metric is not None and not block.is_rescaled for block in split + folded]
+    split = [replace(block, metric=metrics[i > 0]) for i, block in enumerate(unfolded)]
+    grams = [_gram(block, False) for block in split] + [_gram(block, True) for block in folded]
+    unit = typical_entry(units)
     return Plan(
         problem=problem,
         variables=variables,
         shape=shape,
         like=like,
-        unit=typical_entry(units),
-        metric=None if metric is None else metric.to(like),
+        loss=loss,
+        unit=unit,
+        spread=float(units.max() / units.min()),
+        curvature=(float(split[0].weight.mean()) or 1.0) / unit**2,
+        metrics=metrics,
         split=tuple(split),
         folded=tuple(folded),
-        equations=NormalEquations(grams, plain, shape[0]),
+        equations=NormalEquations(grams, shape[0], first is not rest),
     )

@@ -5,26 +5,23 @@ from dataclasses import replace
 
 import torch
 
-from ._plan import Plan, Steps
+from ._plan import Plan
 from ._result import Progress
-from ._state import State
+from ._state import Anchor, State
+from ._steps import Steps
 
 # Float32 round-off leaves residuals of about 1e-6; stop well before it matters.
 _FLOOR = 1e-5
 # This many checks without a new best residual are taken as round-off in a hard problem.
-_PATIENCE = 12
+_PATIENCE = 25
 # ρ is about 1 / unit², and squares of it must fit float32.
 _UNIT_RANGE = 1e-13, 1e13
 
 
 def fits_float32(plan: Plan) -> bool:
     """Tell whether the problem's numbers, and their squares, stay inside float32's range."""
-    spread = (
-        1.0
-        if plan.metric is None
-        else float(plan.metric.max().maximum(1 / plan.metric.min())) ** 0.5
-    )
-    return _UNIT_RANGE[0] < plan.unit / spread and plan.unit * spread < _UNIT_RANGE[1]
+    reach = plan.spread**0.5
+    return _UNIT_RANGE[0] < plan.unit / reach and plan.unit * reach < _UNIT_RANGE[1]
 
 
 def working_plan(plan: Plan) -> Plan:
@@ -44,7 +41,7 @@ def working_plan(plan: Plan) -> Plan:
 
 def is_exhausted(history: Sequence[Progress]) -> bool:
     """Tell whether float32 has given all the accuracy it can."""
-    errors = [max(progress.primal, progress.dual) for progress in history]
+    errors = [progress.error for progress in history]
     return errors[-1] < _FLOOR or errors.index(min(errors)) < len(errors) - _PATIENCE
 
 
@@ -57,5 +54,5 @@ def promote(state: State) -> State:
         _steps=Steps(state._target, state._steps.rho),
         _x=state._x.to(state._target.like),
         _memos=(None,) * len(state._memos),
-        _anchor=None,
+        _anchor=state._anchor and Anchor(state._anchor.n_iter, state._anchor.x),
     )

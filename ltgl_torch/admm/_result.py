@@ -36,14 +36,14 @@ _ADVICE = {
 
 
 class Residual(NamedTuple):
-    """Relative residuals, which have no units.
+    """One term's part in the residuals of a `Progress`.
 
     Attributes
     ----------
     primal : float
-        ``‖A x - z‖``, over the size of the solution.
+        ``‖A x - z‖``, on the same scale.
     dual : float
-        ``‖ρ Aᵀ(A x - z)‖``, the term's share of ``Σ_i A_iᵀ y_i``, over the size of a gradient.
+        ``‖ρ (A x - z)‖``, on the same scale. The parts of different terms may cancel.
     """
 
     primal: float
@@ -52,11 +52,17 @@ class Residual(NamedTuple):
 
 @dataclass(frozen=True)
 class Progress:
-    """The measurements of one convergence check.
+    """The measurements of one convergence check. The first three have no units.
 
     Attributes
     ----------
     n_iter : int
+    primal : float
+        ``‖A x - z‖`` over all terms, relative to ``‖x‖``.
+    dual : float
+        ``‖Σ_i A_iᵀ y_i‖``, relative to ``‖y‖`` plus a gradient of typical entries.
+    drift : float
+        How far ``x`` would still move at its present pace, on a scale that matches the other two.
     residuals : dict of str to Residual
         Per term. Quadratic terms that the x step minimises exactly have none.
     rho : dict of str to float
@@ -64,18 +70,16 @@ class Progress:
     """
 
     n_iter: int
+    primal: float
+    dual: float
+    drift: float
     residuals: dict[str, Residual]
     rho: dict[str, float]
 
     @property
-    def primal(self) -> float:
-        """The primal residual of all terms together."""
-        return sum(residual.primal**2 for residual in self.residuals.values()) ** 0.5
-
-    @property
-    def dual(self) -> float:
-        """The dual residual of all terms together."""
-        return sum(residual.dual**2 for residual in self.residuals.values()) ** 0.5
+    def error(self) -> float:
+        """The largest of the three, which the stopping rule compares with ``tol``."""
+        return max(self.primal, self.dual, self.drift)
 
 
 @dataclass(frozen=True, eq=False)

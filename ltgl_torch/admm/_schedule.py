@@ -1,14 +1,28 @@
-"""When to check convergence, and when a prox must be exact."""
+"""When to check convergence and tune ρ, and when a prox must be exact."""
 
 from ._state import State
 
-CHECK_EVERY = 5
-S = dict(first=2, growth=0.5, most=10)
+# Tuning often pays early on. Later it makes the iteration unstable, so the checks thin out to
+# one in every 5% of the steps so far.
+_CHECK_INTERVALS = 3, 30
+_CHECK_SHARE = 20
+# The iterates slow down, so an eigenbasis lasts about as long as the solve has already run.
+_EXACT_INTERVALS = 3, 20
 
 
-def needs_exact(state: State, term: int) -> bool:
-    """Tell whether a term's next prox must be exact."""
-    since = state._exact_at[term]
-    return state._finishing or state.n_iter + 1 - since >= min(
-        max(S["first"], S["growth"] * since), S["most"]
-    )
+def _clamp(value: int, bounds: tuple[int, int]) -> int:
+    return min(max(value, bounds[0]), bounds[1])
+
+
+def is_check_due(state: State) -> bool:
+    """Tell whether the step being taken ends with a check."""
+    if state._anchor is None or state.n_iter == _CHECK_INTERVALS[0]:
+        return True
+    last = state._anchor.n_iter
+    return state.n_iter - last >= _clamp(last // _CHECK_SHARE, _CHECK_INTERVALS)
+
+
+def needs_exact(state: State) -> bool:
+    """Tell whether the next step's proxes must be exact."""
+    last = state._exact_at
+    return state._finishing or state.n_iter + 1 - last >= _clamp(last, _EXACT_INTERVALS)

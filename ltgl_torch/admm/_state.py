@@ -1,6 +1,6 @@
 """The explicit state of a solve. Steps make new states and never change an old one."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
@@ -8,8 +8,9 @@ from torch import Tensor
 
 from ..penalties import HardConstraint
 from ..prox._tensors import symmetrize
-from ._plan import Plan, Steps, find_guess
+from ._plan import Plan
 from ._result import Progress
+from ._steps import Steps
 
 
 class Iterate(NamedTuple):
@@ -17,14 +18,16 @@ class Iterate(NamedTuple):
 
     variables: dict[str, Tensor]
     terms: dict[str, tuple[Tensor, Tensor, float, Tensor | None]]
+    unit: float
 
 
 class Anchor(NamedTuple):
-    """The z, u and ρ of the last tuning, against which the next one measures movement."""
+    """The iterate at the last check, against which the next one measures movement."""
 
-    z: tuple[Tensor, ...]
-    u: tuple[Tensor, ...]
-    rho: tuple[float, ...]
+    n_iter: int
+    x: Tensor
+    z: tuple[Tensor, ...] = ()
+    u: tuple[Tensor, ...] = ()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,14 +48,14 @@ class State:
     _x: Tensor
     _z: tuple[Tensor, ...]
     _u: tuple[Tensor, ...]
-    _memos: tuple[Any, ...]
+    _memos: tuple[Any, ...]  # what each prox kept of its last call
     _fault: Tensor  # the first term whose prox was not finite, or -1
     _anchor: Anchor | None = None
-    _exact_at: tuple[int, ...] = ()  # when each term's prox was last exact
+    _exact_at: int = 0  # the last step whose proxes were all exact
     _finishing: bool = False  # whether the next step must be exact and in the problem's dtype
     n_iter: int = 0
     converged: bool = False
-    history: tuple[Progress, ...] = field(default=())
+    history: tuple[Progress, ...] = ()
 
     def __repr__(self) -> str:
         return f"State(n_iter={self.n_iter}, converged={self.converged})"
@@ -66,51 +69,58 @@ class State:
     def variables(self) -> dict[str, Tensor]:
         """The current solution, each variable from the prox of the first term directly on it."""
         plan = self._target
+        places = {block.name: place for place, block in enumerate(plan.split)}
+        # The loss yields no zeros and no rank, so its z is the last choice.
+        names = sorted(
+            plan.problem.terms, key=lambda name: bool(plan.loss and name == plan.loss.name)
+        )
+        blocks = [plan.split[places[name]] for name in names if name in places]
         solution = {}
         for index, (name, x) in enumerate(plan.unstack(self._x).items()):
-            own = [(b, z) for b, z in zip(plan.split, self._z, strict=True) if b.variable == index]
-            value = (own[0][1] if own else x).to(plan.like)
-            for block, _ in own[1:]:
+            own = [block for block in blocks if block.variable == index]
+            value = (self._z[places[own[0].name]] if own else x).to(plan.like)
+            for block in own[1:]:
                 if isinstance(block.penalty, HardConstraint):
-                    projected = block.penalty.project(value)
+                    projected = block.penalty.project(value.clone()).to(value)
                     # Enforce it exactly, unless that would leave the first term's domain.
-                    value = projected.where(own[0][0].penalty(projected).isfinite().all(), value)
+                    value = projected.where(own[0].penalty(projected).isfinite().all(), value)
             solution[name] = symmetrize(value)
         return solution
 
+    @property
+    def _is_exact(self) -> bool:
+        return self._steps.plan is self._target and self._exact_at == self.n_iter > 0
+
+    @property
     def _iterate(self) -> Iterate:
         plan = self._steps.plan
         parts = zip(plan.split, self._z, self._u, self._steps.rho, strict=True)
-        terms = {
-            b.name: (z, u, rho, plan.metric if b.is_rescaled else None) for b, z, u, rho in parts
-        }
-        return Iterate(plan.unstack(self._x), terms)
+        terms = {block.name: (z, u, rho, block.metric) for block, z, u, rho in parts}
+        return Iterate(plan.unstack(self._x), terms, plan.unit)
 
 
 def initial_state(target: Plan, plan: Plan, rho: float | None, warm: Iterate | None) -> State:
     """Start from the problem's rough solution, or from whatever fits of an earlier iterate."""
-    x = plan.like.new_zeros((len(plan.variables) * plan.shape[0], *plan.shape[1:]))
+    x = plan.zeros()
     variables = plan.unstack(x)
-    if (found := find_guess(plan.problem)) is not None and found[1].shape == plan.shape:
-        leading = next(iter(plan.problem[found[0]].constraint._blocks(plan.shape[0])))
-        variables[leading].copy_(found[1])
-    earlier = warm or Iterate({}, {})
-    for name, value in earlier.variables.items():
+    if plan.loss is not None and plan.loss.guess.shape == plan.shape:
+        variables[plan.loss.variable].copy_(plan.loss.guess)
+    # An iterate in quite other units would be a worse start than none.
+    if warm is None or not 0.1 < warm.unit / plan.unit < 10:
+        warm = Iterate({}, {}, plan.unit)
+    for name, value in warm.variables.items():
         if name in variables and value.shape == plan.shape:
             variables[name].copy_(value)
 
-    # The loss curves like its weight over x², whatever the units.
-    loss = next((b for b in plan.split if found is not None and b.name == found[0]), None)
-    natural = (1.0 if loss is None else float(loss.weight.mean()) or 1.0) / plan.unit**2
     z, u, rhos = [], [], []
     for block in plan.split:
         image = block.operator.apply(x)
-        kept = earlier.terms.get(block.name)
+        kept = warm.terms.get(block.name)
         if kept is None or kept[0].shape != image.shape:
-            kept = image, torch.zeros_like(image), rho or natural / block.gain**2, None
+            kept = image, torch.zeros_like(image), rho or plan.curvature / block.gain**2, None
         scaled = kept[1].to(x) if kept[3] is None else kept[1].to(x) * kept[3].to(x)
         z.append(kept[0].to(x))
-        u.append(scaled / plan.metric if block.is_rescaled and plan.metric is not None else scaled)
+        u.append(scaled if block.metric is None else scaled / block.metric)
         rhos.append(kept[2])
     steps = Steps(plan, rhos)
     return State(
@@ -121,5 +131,4 @@ def initial_state(target: Plan, plan: Plan, rho: float | None, warm: Iterate | N
         _u=tuple(u),
         _memos=(None,) * len(z),
         _fault=x.new_full((), -1),
-        _exact_at=(0,) * len(z),
     )

@@ -1,37 +1,55 @@
-"""One self-tuning ρ per term."""
+"""One self-tuning ρ per term: it follows the curvature ``‖Δy‖ / ‖Δz‖`` between checks."""
 
-import math
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
-from ._plan import Steps
-from ._state import Anchor, State
-from ._stopping import Sizes
+from ._plan import Block
+from ._state import State
+from ._steps import Steps
 
-K = dict(cap=5.0, lo=1e-3, hi=1e2, power=0.5, dead=1.0, bias=1.0, freeze=1000)
+_MAX_CHANGE = 5.0
+# A term whose z has stopped moving looks infinitely curved, and a huge ρ would then hold every
+# other term still. So ρ stays within these multiples of the loss's. Differences need more room:
+# their slowest modes span the whole series.
+_LOWEST = 0.01
+_HIGHEST_ON_VARIABLE = 5.0
+_HIGHEST_ELSEWHERE = 20.0
+# Below this error what is left really is stiff, and the upper bounds widen.
+_FINE = 1e-4
+# ADMM is proved to converge for a fixed ρ.
+_FREEZE_AFTER = 5000
+
+
+def _size(block: Block, x: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(x if block.metric is None else x * block.metric.sqrt())
 
 
 def tune(state: State) -> State:
-    steps, anchor, z, u = state._steps, state._anchor, state._z, state._u
-    if anchor is None or state.n_iter > K["freeze"]:
-        return replace(state, _anchor=Anchor(z, u, steps.rho))
-    plan = steps.plan
-    sizes = Sizes(plan)
-    norms = []
+    """Move each ρ halfway, on a log scale, to its term's curvature. z and y stay as they are."""
+    steps, anchor = state._steps, state._anchor
+    if anchor is None or not anchor.z or state.n_iter > _FREEZE_AFTER:
+        return state
+    plan, norms = steps.plan, []
     for i, block in enumerate(plan.split):
-        moved_u = torch.add(u[i], anchor.u[i], alpha=-anchor.rho[i] / steps.rho[i])
-        norms += [sizes.own(block, moved_u), sizes.own(block, z[i] - anchor.z[i])]
+        norms += [_size(block, state._u[i] - anchor.u[i]), _size(block, state._z[i] - anchor.z[i])]
     moves = torch.stack(norms).view(-1, 2).tolist()
-    rhos = []
-    for block, rho, (du, dz) in zip(plan.split, steps.rho, moves, strict=True):
-        ratio = du / dz if dz > 0 else (math.inf if du > 0 else 1.0)
-        new = rho * min(max((K["bias"] * ratio) ** K["power"], 1 / K["cap"]), K["cap"])
+
+    # No one ρ suits entries on very different scales, so they get more room too.
+    room = plan.spread**0.2
+    fineness = max(1.0, _FINE / max(state.history[-1].error, 1e-12)) ** 0.5
+    rhos: list[float] = []
+    for block, old, (moved_u, moved_z) in zip(plan.split, steps.rho, moves, strict=True):
+        change = (moved_u / moved_z) ** 0.5 if moved_z > 0 else _MAX_CHANGE if moved_u > 0 else 1.0
+        rho = old * min(max(change, 1 / _MAX_CHANGE), _MAX_CHANGE)
         if rhos:
-            base = rhos[0] * plan.split[0].gain ** 2 / block.gain**2
-            new = min(max(new, K["lo"] * base), K["hi"] * base)
-        rhos.append(new)
-    rescaled = tuple(u_i * (old / new) for u_i, old, new in zip(u, steps.rho, rhos, strict=True))
-    return replace(
-        state, _steps=Steps(plan, rhos), _u=rescaled, _anchor=Anchor(z, rescaled, tuple(rhos))
-    )
+            base = rhos[0] * (plan.split[0].gain / block.gain) ** 2
+            highest = max(
+                _HIGHEST_ON_VARIABLE * room, _HIGHEST_ELSEWHERE * (block.variable is None)
+            )
+            rho = min(max(rho, base * _LOWEST / room), base * highest * fineness)
+        # A non-convex prox jumps unless its ρ is large enough, so that ρ never falls.
+        rhos.append(rho if block.penalty.convex else max(rho, old))
+    u = tuple(u_i * (old / new) for u_i, old, new in zip(state._u, steps.rho, rhos, strict=True))
+    return replace(state, _steps=Steps(plan, rhos), _u=u)

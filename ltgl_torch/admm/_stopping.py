@@ -1,53 +1,74 @@
-"""The primal and dual residuals of Boyd et al. (2011), made free of units."""
+"""The residuals of Boyd et al. (2011, section 3.3), made free of units."""
+
+import math
 
 import torch
 from torch import Tensor
+from torch.linalg import vector_norm
 
-from ._plan import Block, Plan
+from ..prox._tensors import symmetrize
 from ._result import Progress, Residual
 from ._state import State
 
-norm = torch.linalg.vector_norm
-
-
-class Sizes:
-    """Norms that count every variable alike, whatever its scale."""
-
-    def __init__(self, plan: Plan) -> None:
-        self.root = None if plan.metric is None else plan.metric.sqrt()
-
-    def primal(self, x: Tensor) -> Tensor:
-        """Return the size of something in the units of x."""
-        return norm(x if self.root is None else x * self.root)
-
-    def dual(self, block: Block, u: Tensor) -> Tensor:
-        """Return the size of the multiplier that belongs to ``u``, over ρ."""
-        return self.primal(u) if self.root is None or block.is_rescaled else norm(u / self.root)
-
-    def own(self, block: Block, x: Tensor) -> Tensor:
-        """Return the norm in which the term's prox is taken."""
-        return self.primal(x) if block.is_rescaled else norm(x)
+# Small residuals can hide a slow slide along a flat direction. After n steps at a pace p, what
+# remains of it is mostly below 0.6 n p; holding that to 10 tol gives this factor on n p.
+_DRIFT_FACTOR = 0.06
+# A warm start may begin in such a slide.
+_MIN_HORIZON = 20
+# Of a typical entry: the scale to use when the solution itself is zero.
+_SMALLEST_SOLUTION = 1e-4
 
 
 def measure(state: State) -> Progress:
     """Return the residuals after an x step, with one transfer to the host."""
-    steps, x, z, u, n_iter = state._steps, state._x, state._z, state._u, state.n_iter
+    steps, x, anchor = state._steps, state._x, state._anchor
     plan = steps.plan
-    sizes, norms = Sizes(plan), []
-    for block, z_i, u_i in zip(plan.split, z, u, strict=True):
-        gap = block.operator.apply(x) - z_i
-        norms += [sizes.primal(gap), sizes.dual(block, gap), sizes.dual(block, u_i)]
-    *values, solution = torch.stack([*norms, sizes.primal(x)]).tolist()
-    gains = [block.gain for block in plan.split]
-    stiffness = [rho * gain for rho, gain in zip(steps.rho, gains, strict=True)]
-    gradient = sum((s * size) ** 2 for s, size in zip(stiffness, values[2::3], strict=True)) ** 0.5
-    floor = (plan.shape[0] * plan.shape[1]) ** 0.5
-    solution = max(solution, 1e-6 * floor * plan.unit)
-    gradient = max(gradient, 0.1 * steps.rho[0] * solution)
+    # In the loss's metric every variable counts alike, whatever its scale.
+    root = None if plan.metrics[0] is None else plan.metrics[0].sqrt()
+
+    def primal_size(value: Tensor) -> Tensor:
+        return vector_norm(value if root is None else value * root)
+
+    def dual_size(value: Tensor, metric: Tensor | None) -> Tensor:
+        return vector_norm(
+            value if root is None else value * (1 / root if metric is None else metric / root)
+        )
+
+    stationarity, norms = torch.zeros_like(x), []
+    for block, factor, z, u in zip(plan.split, steps.factors, state._z, state._u, strict=True):
+        gap = block.operator.apply(x) - z
+        size = primal_size(gap)
+        norms += [
+            size,
+            size if root is None else dual_size(gap, block.metric),
+            dual_size(u, block.metric),
+        ]
+        # By the x step's optimality, these add up to -Σ Aᵀy, the quadratic terms included.
+        block.operator.add_adjoint(
+            stationarity, gap if block.metric is None else gap.mul_(block.metric), factor
+        )
+    norms += [dual_size(symmetrize(stationarity), None), primal_size(x), vector_norm(x)]
+    norms.append(vector_norm(x if anchor is None else x - anchor.x))
+    *values, dual, solution, length, distance = torch.stack(norms).tolist()
+
+    smallest = _SMALLEST_SOLUTION * plan.unit
+    stiffness = [rho * block.gain for rho, block in zip(steps.rho, plan.split, strict=True)]
+    multipliers = math.hypot(*(s * u for s, u in zip(stiffness, values[2::3], strict=True)))
+    # Boyd's absolute tolerance, with a typical gradient entry for its unit.
+    gradient = multipliers + math.sqrt(math.prod(plan.shape)) * plan.curvature * plan.unit
     residuals = {
         block.name: Residual(
-            values[3 * i] / gains[i] / solution, stiffness[i] * values[3 * i + 1] / gradient
+            values[3 * i] / block.gain / max(solution, smallest),
+            values[3 * i + 1] * stiffness[i] / gradient,
         )
         for i, block in enumerate(plan.split)
     }
-    return Progress(n_iter, residuals, dict(zip(residuals, steps.rho, strict=True)))
+    pace = distance / max(length, smallest) / (state.n_iter - (anchor.n_iter if anchor else 0))
+    return Progress(
+        n_iter=state.n_iter,
+        primal=math.hypot(*(residual.primal for residual in residuals.values())),
+        dual=dual / plan.unit**2 / gradient,
+        drift=_DRIFT_FACTOR * pace * max(state.n_iter, _MIN_HORIZON),
+        residuals=residuals,
+        rho=state.rho,
+    )

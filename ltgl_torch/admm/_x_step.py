@@ -12,54 +12,52 @@ from ._banded import BlockLayout, CyclicReduction, inverse
 
 # Up to this many unknowns an entry, one matmul by the inverse beats the banded solver.
 _MAX_DENSE = 256
-# Mixing rescaled and plain terms takes a dense eigendecomposition whenever ρ changes.
-MAX_MIXED = 600
+# Two different metrics take a dense eigendecomposition whenever ρ changes.
+MAX_MIXED = 400
 
 Solver = Callable[[Tensor], Tensor]
 
 
-def across_variables(gram: Sparse, length: int) -> Tensor | None:
+def across_variables(matrix: Sparse, length: int) -> Tensor | None:
     """Return ``C`` if the matrix is ``C ⊗ I``: it treats all times alike and keeps them apart."""
-    rows, columns = gram.rows // length, gram.columns // length
-    shape = -(-gram.shape[0] // length), gram.shape[1] // length
-    small = gram.values.new_zeros(shape).index_put_((rows, columns), gram.values)
-    is_product = (
-        len(gram.values) == length * int(small.count_nonzero())
-        and torch.equal(gram.rows % length, gram.columns % length)
-        and torch.equal(small[rows, columns], gram.values)
-    )
-    return small if is_product else None
+    if not torch.equal(matrix.rows % length, matrix.columns % length):
+        return None
+    places = matrix.rows // length, matrix.columns // length
+    shape = -(-matrix.shape[0] // length), matrix.shape[1] // length
+    small = matrix.values.new_zeros(shape).index_put_(places, matrix.values)
+    is_full = len(matrix.values) == length * int(small.count_nonzero())
+    return small if is_full and torch.equal(small[places], matrix.values) else None
 
 
 class NormalEquations:
-    """The system ``(m Σ_rescaled c_i G_i + Σ_plain c_i G_i) x = m b_rescaled + b_plain``.
+    """The system ``(Σ_i c_i m_i A_iᵀ A_i) x = b``, where ``m_i`` has one number per matrix entry.
 
-    ``G_i = A_iᵀ A_i``, and ``m`` is the metric, one number per matrix entry. Without plain terms
-    it cancels.
+    The metrics are either all the same, and then cancel, or the first term has one and the others
+    share another: the system is then *mixed*.
     """
 
-    def __init__(self, grams: Sequence[Sparse], plain: Sequence[bool], length: int) -> None:
-        self.plain = torch.tensor(plain, device="cpu")
-        self.is_mixed = any(plain)
+    def __init__(self, grams: Sequence[Sparse], length: int, is_mixed: bool) -> None:
+        self.is_mixed = is_mixed
         self.layout = None
         small = [c for c in (across_variables(gram, length) for gram in grams) if c is not None]
         if len(small) == len(grams):
             self.grams = torch.stack(small)
-        elif self.is_mixed or grams[0].shape[0] <= _MAX_DENSE:
+        elif is_mixed or grams[0].shape[0] <= _MAX_DENSE:
             self.grams = torch.stack([gram.dense() for gram in grams])
         else:
             sizes = (Sparse(g.rows, g.columns, g.values.abs(), g.shape) for g in grams)
             self.layout = BlockLayout(reduce(add, sizes))
             self.grams = torch.stack([self.layout.blocks(gram) for gram in grams])
 
-    def factorize(self, factors: Sequence[float], metric: Tensor | None, like: Tensor) -> Solver:
+    def factorize(
+        self, factors: Sequence[float], metrics: tuple[Tensor | None, Tensor | None], like: Tensor
+    ) -> Solver:
         """Return the solver for the coefficients ``c``. The work is done on the host."""
-        scaled = self.grams.new_tensor(factors)
-        total = torch.tensordot(scaled, self.grams, 1)
+        total = torch.tensordot(self.grams.new_tensor(factors), self.grams, 1)
         try:
             if self.layout is not None:
                 return CyclicReduction(self.layout, total, like)
-            if metric is None or not self.is_mixed:
+            if not self.is_mixed or metrics[0] is None:
                 return partial(_multiply, inverse(total).to(like))
             factor = torch.linalg.cholesky(total)
         except torch.linalg.LinAlgError:
@@ -67,14 +65,15 @@ class NormalEquations:
                 "The terms do not determine every variable at every time. Put a term directly "
                 "on each variable."
             ) from None
-        # One basis diagonalises both sums, so each entry needs only its own divisors.
-        half = torch.linalg.solve_triangular(
-            factor, torch.diag(torch.ones_like(total[0])), upper=False
-        )
-        rescaled = torch.tensordot(scaled * ~self.plain, self.grams, 1)
-        shares, rotation = torch.linalg.eigh(half @ rescaled @ half.T)
+        # One basis diagonalises the loss's part and the rest, so entries differ only in divisors.
+        half = torch.linalg.solve_triangular(factor, torch.ones_like(total[0]).diag(), upper=False)
+        loss = factors[0] * self.grams[0]
+        shares, rotation = torch.linalg.eigh(half @ loss @ half.T)
         shares = shares.clamp(0, 1).view(-1, 1, 1, 1)
-        divisors = torch.addcmul((1 - shares).to(like), shares.to(like), metric)
+        rest = (1 - shares).to(like)
+        divisors = shares.to(like) * metrics[0] + (
+            rest if metrics[1] is None else rest * metrics[1]
+        )
         return partial(_diagonalized, (half.T @ rotation).to(like), divisors)
 
 

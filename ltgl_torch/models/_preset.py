@@ -23,7 +23,7 @@ class Drift:
     def term(self, variable: Variable) -> Term:
         return Term(self.penalty, self.coupling(variable), self.weight)
 
-    def fused_with(self, sparsity: np.ndarray | float) -> FusedLasso | None:
+    def fused_with(self, sparsity: np.ndarray) -> FusedLasso | None:
         """Return this term and a sparsity term as one, if it is l1 between consecutive times."""
         spares_diagonal = type(self.penalty) is OffDiagonal
         inner = self.penalty.penalty if spares_diagonal else self.penalty
@@ -61,10 +61,8 @@ def ltgl_problem(covariances: Tensor, objective: Objective, device: torch.device
         terms["latent_drift"] = objective.latent_drift.term(latent)
 
     # The same objective in fewer steps, where the compiled whole-series prox is available.
-    if device.type == "cpu":
-        if objective.drift and (fused := objective.drift.fused_with(objective.alpha)):
-            terms["sparsity"] = Term(fused, theta)
-            del terms["drift"]
-        if objective.latent_drift and (fused := objective.latent_drift.fused_with(0.0)):
-            terms["latent_drift"] = Term(fused, latent)
+    fused = objective.drift and objective.drift.fused_with(objective.alpha)
+    if fused and device.type == "cpu":
+        terms["sparsity"] = Term(fused, theta)
+        del terms["drift"]
     return Problem(**terms, **objective.terms)

@@ -82,7 +82,7 @@ def _rebuild(kind: type, content: dict[str, Any], arrays: Mapping[str, np.ndarra
     model._name_variables(content["fitted"]["variables"])
     stored = content["result"]
     history = (
-        Progress(p["n_iter"], {name: Residual(*r) for name, r in p["residuals"].items()}, p["rho"])
+        Progress(**{**p, "residuals": {n: Residual(*r) for n, r in p["residuals"].items()}})
         for p in stored["history"]
     )
     model.objective_, model.duality_gap_ = stored["objective"], stored["duality_gap"]

@@ -17,8 +17,13 @@ class SpectralInput(NamedTuple):
     """A spectral prox, reduced to a map of one matrix's eigenvalues."""
 
     matrix: Tensor
-    barrier: Tensor | None  # b * step, of shape (k, 1); None when b = 0
+    step: Tensor  # of shape (k, 1)
+    has_barrier: bool
     congruence: Tensor | None  # multiplies the mapped matrix, entry by entry
+
+    @property
+    def barrier(self) -> Tensor | None:
+        return self.step if self.has_barrier else None
 
 
 def spectral_input(v: Tensor, step: Tensor, covariances: Tensor | None) -> SpectralInput:
@@ -31,10 +36,11 @@ def spectral_input(v: Tensor, step: Tensor, covariances: Tensor | None) -> Spect
     congruence = None
     if is_entrywise(step):
         # Steps of the form s u_i u_j are a change of the variables' units.
-        step = step.clamp_min(tiny(v))
-        congruence = (step / step[:, :1, :1]).sqrt_()
+        units = diagonal(step).clamp_min(tiny(v))
+        units = (units / units[:, :1]).pow_(0.25)
+        congruence = units.unsqueeze(-1) * units.unsqueeze(-2)
         matrix.div_(congruence)
-    return SpectralInput(matrix, None if covariances is None else step[:, 0, :1], congruence)
+    return SpectralInput(matrix, step[:, 0, :1], covariances is not None, congruence)
 
 
 def map_eigenvalues(values: Tensor, barrier: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -48,12 +54,12 @@ def map_eigenvalues(values: Tensor, barrier: Tensor | None) -> tuple[Tensor, Ten
 
 
 def spectral_map(reduced: SpectralInput) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the prox, with the mapped eigenvalues (ascending) and the eigenvectors."""
+    """Return the prox, with the input's eigenvalues (ascending) and the eigenvectors."""
     # eigh reads one triangle, so skew round-off would otherwise feed back and grow.
     values, vectors = eigh(symmetrize(reduced.matrix))
     mapped, _ = map_eigenvalues(values, reduced.barrier)
     z = symmetrize((vectors * mapped.unsqueeze(-2)) @ vectors.mT)
-    return (z if reduced.congruence is None else z.mul_(reduced.congruence)), mapped, vectors
+    return (z if reduced.congruence is None else z.mul_(reduced.congruence)), values, vectors
 
 
 def prox_gaussian_loss(v: Tensor, step: Step, covariances: Tensor) -> Tensor:
