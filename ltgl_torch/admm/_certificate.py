@@ -96,6 +96,8 @@ def _value(block: Block, z: Tensor) -> float:
 def _subtract(remainder: Tensor, block: Block, y: Tensor, z: Tensor) -> tuple[Block, float]:
     """Take ``Aᵀ y`` off the remainder, and return the conjugate at ``y``."""
     block.operator.add_adjoint(remainder, y, -1.0)
+    if block.penalty._is_norm:
+        return block, 0.0
     return block, float(y.flatten() @ z.flatten()) - _value(block, z)
 
 

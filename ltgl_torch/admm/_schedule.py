@@ -7,7 +7,8 @@ from ._state import State
 _CHECK_INTERVALS = 3, 30
 _CHECK_SHARE = 20
 # The iterates slow down, so an eigenbasis lasts about as long as the solve has already run.
-_EXACT_INTERVALS = 3, 20
+# Twice the upper bound let the approximate steps wander off, and took five times the steps.
+_EXACT_INTERVALS = 3, 15
 
 
 def _clamp(value: int, bounds: tuple[int, int]) -> int:

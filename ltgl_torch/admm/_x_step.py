@@ -11,7 +11,7 @@ from ..constraints._sparse import Sparse
 from ._banded import BlockLayout, CyclicReduction, inverse
 
 # Up to this many unknowns an entry, one matmul by the inverse beats the banded solver.
-_MAX_DENSE = 256
+_MAX_DENSE = 128
 # Two different metrics take a dense eigendecomposition whenever ρ changes.
 MAX_MIXED = 400
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 # What a class knows about its own formula, and a subclass with another formula must not inherit.
-_SHORTCUTS = ("entrywise_steps", "curvature", "_track", "_conjugate", "_dual_scale")
+_SHORTCUTS = ("entrywise_steps", "curvature", "_is_norm", "_track", "_conjugate", "_dual_scale")
 
 
 def as_float_tensor(values: Any, name: str) -> Tensor:
@@ -47,6 +47,8 @@ class Penalty(nn.Module):
     separable: bool = True
     entrywise_steps: bool = False
     curvature: float | None = None
+    # A norm's conjugate is zero at its subgradients, which saves the certificate a costly value.
+    _is_norm: bool = False
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)

@@ -110,11 +110,15 @@ class FusedLasso(Penalty):
 
     def prox(self, v: Tensor, step: Tensor) -> Tensor:
         """Fuse each entry over time, then soft-threshold it."""
+        return self._track(symmetrize(v), step, None)[0]
+
+    def _track(self, v: Tensor, step: Tensor, memo: Any) -> tuple[Tensor, Any]:
+        # The engine keeps v symmetric, because this prox's output is.
         steps = as_step(step, v)[0].expand(v.shape[1:])
         thresholds = without_diagonal(_thresholds(steps, self.sparsity.to(v.dtype)))
         if not self.fuse_diagonal:
             steps = without_diagonal(steps)
-        return fuse(v, steps, self.fusion.to(v.dtype).expand(len(v) - 1), thresholds)
+        return fuse(v, steps, self.fusion.to(v.dtype).expand(len(v) - 1), thresholds), None
 
     def extra_repr(self) -> str:
         return (

@@ -98,6 +98,7 @@ class Node(Penalty):
     """``f(x) = min Σ_j ‖V_·j‖₂`` over ``V + Vᵀ = x``: a few nodes change all their edges."""
 
     entrywise_steps = True
+    _is_norm = True
 
     def forward(self, x: Tensor) -> Tensor:
         """See `node_norm`."""

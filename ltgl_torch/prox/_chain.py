@@ -27,11 +27,11 @@ def prox_total_variation(v: Tensor, step: Step, weights: Tensor | None = None) -
     """
     steps = as_step(step, v)[0].expand(v.shape[1:])
     weights = v.new_ones(len(v) - 1) if weights is None else weights.expand(len(v) - 1)
-    return fuse(v, steps, weights, torch.zeros_like(steps))
+    return fuse(symmetrize(v), steps, weights, torch.zeros_like(steps))
 
 
 def fuse(v: Tensor, steps: Tensor, weights: Tensor, thresholds: Tensor) -> Tensor:
-    """Fuse over time and then soft-threshold, which together is the prox of the fused lasso."""
+    """Fuse a symmetric stack over time, then soft-threshold: the prox of the fused lasso."""
     if v.device.type == "cpu":
         from ._chain_kernel import fuse_compiled
 
@@ -46,7 +46,6 @@ def fuse_in_torch(v: Tensor, steps: Tensor, weights: Tensor, thresholds: Tensor)
     piecewise linear. It is held as its values at its knots, the first two of which are fixed
     beyond the range of the data.
     """
-    v = symmetrize(v)
     margin = v.abs().amax(0) + torch.finfo(v.dtype).tiny
     ends = torch.stack([v.amin(0) - margin, v.amax(0) + margin])
     knots, slopes = ends, ends - v[0]

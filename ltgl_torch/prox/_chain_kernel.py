@@ -32,29 +32,34 @@ def _fuse_rows(
     length, size = v.shape[:2]
     series, scratch = np.empty(length), np.empty((5, 2 * length))
     for i in range(first, size, stride):
-        for j in range(i, size):
+        for j in i + _survivors(v, i, steps[i, i:], weights, thresholds[i, i:]):
             for t in range(length):
-                series[t] = 0.5 * (v[t, i, j] + v[t, j, i])
-            threshold = thresholds[i, j]
-            if _vanishes(series, steps[i, j], weights, threshold):
-                continue
+                series[t] = v[t, i, j]
             _fuse_series(series, steps[i, j], weights, scratch)
+            threshold = thresholds[i, j]
             for t in range(length):
-                value = series[t]
-                z[t, i, j] = z[t, j, i] = value - min(max(value, -threshold), threshold)
+                value = series[t] - min(max(series[t], -threshold), threshold)
+                if value != 0:
+                    z[t, i, j] = z[t, j, i] = value
 
 
-@numba.njit(cache=True, nogil=True, error_model="numpy")
-def _vanishes(series: np.ndarray, step: float, weights: np.ndarray, threshold: float) -> bool:
-    """Tell whether zero is optimal, by following the interval of feasible multipliers."""
-    low = high = 0.0
-    for t in range(len(series)):
-        limit = step * weights[t] if t < len(weights) else 0.0
-        low = max(low + series[t] - threshold, -limit)
-        high = min(high + series[t] + threshold, limit)
-        if not low <= high:
-            return False
-    return True
+@numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"nnan", "nsz"})
+def _survivors(
+    v: np.ndarray, i: int, steps: np.ndarray, weights: np.ndarray, thresholds: np.ndarray
+) -> np.ndarray:
+    """Return the entries of row ``i``, counted from its diagonal, that are not zero at all times.
+
+    Zero is optimal while the interval of feasible multipliers is not empty. In a sparse graph
+    that settles most entries, and the loop over a row vectorises.
+    """
+    low, high, excess = np.zeros(len(steps)), np.zeros(len(steps)), np.zeros(len(steps))
+    for t in range(len(v)):
+        row, weight = v[t, i, i:], weights[t] if t < len(weights) else 0.0
+        for j in range(len(steps)):
+            low[j] = max(low[j] + row[j] - thresholds[j], -steps[j] * weight)
+            high[j] = min(high[j] + row[j] + thresholds[j], steps[j] * weight)
+            excess[j] += max(low[j] - high[j], 0.0)
+    return np.flatnonzero(excess)
 
 
 @numba.njit(cache=True, nogil=True, error_model="numpy")

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ._spectral import SpectralInput, map_eigenvalues, spectral_map
 from ._tensors import diagonal, is_free_to_read, outer_sum
+from ._threads import eigh
 
 # Eigenvalues just below zero are followed too, so that the rank can grow between exact steps.
 _SPARE_RANK = 4
@@ -42,7 +43,7 @@ def _dropped(reduced: SpectralInput, values: Tensor) -> Tensor | None:
     if reduced.has_barrier or not is_free_to_read(values):
         return None
     size = values.shape[-1]
-    width = int((values > 0).sum(-1).max()) * 5 // 4 + _SPARE_RANK
+    width = int((values >= 0).sum(-1).max()) * 5 // 4 + _SPARE_RANK
     return values[:, : size - width] / reduced.step if 2 * width <= size else None
 
 
@@ -56,15 +57,15 @@ def _full(reduced: SpectralInput, rows: Tensor) -> Tensor:
 
 
 def _low_rank(matrix: Tensor, rows: Tensor, dropped: Tensor) -> Tensor:
-    """Project onto the PSD cone from the few rows of ``B ∘ G`` that are not zero."""
+    """Project onto the PSD cone from the few rows of ``B ∘ G`` that are not zero.
+
+    Eigenvalues near zero make the map far from linear, so their small block of ``B`` is
+    diagonalised afresh.
+    """
     first = dropped.shape[-1]
-    kept = rows[:, first:]
-    rotated = kept @ matrix @ rows.mT
-    mapped, roots = map_eigenvalues(torch.cat([dropped, diagonal(rotated[..., first:])], -1), None)
-    rotated.mul_(mapped[:, first:, None] + mapped[:, None]).div_(
-        roots[:, first:, None] + roots[:, None]
-    )
-    # The transpose added below counts this block a second time.
-    rotated[..., first:].mul_(0.5)
-    half = kept.mT @ (rotated @ rows)
+    rotated = rows[:, first:] @ matrix @ rows.mT
+    values, vectors = eigh(rotated[..., first:])
+    mapped, kept = values.clamp_min_(0).unsqueeze(-1), vectors.mT @ rows[:, first:]
+    across = (vectors.mT @ rotated[..., :first]).mul_(mapped / (mapped - dropped.unsqueeze(-2)))
+    half = kept.mT @ torch.baddbmm(kept * mapped, across, rows[:, :first], beta=0.5)
     return half + half.mT

@@ -19,7 +19,9 @@ _ROUNDS_DEVICE = 40
 _SMOOTHING = 1e-15
 # The Hessian is singular when the changed edges form a bipartite graph.
 _RIDGE = 1e-11
-_STATIONARY = 1e-11
+_STATIONARY = {torch.float64: 1e-11, torch.float32: 1e-5}
+# The norm itself settles long before every small weight does.
+_RELATIVE_GAP = 1e-9
 
 
 def refine_node_weights(a: Tensor, half_step: Tensor, w: Tensor) -> Tensor:
@@ -51,7 +53,17 @@ def _newton_candidates(a: Tensor, spans: Tensor, w: Tensor) -> tuple[Tensor, Ten
     return (w + torch.stack(trials)).clamp_min_(0), error
 
 
-def node_weights(a: Tensor, half_step: Tensor) -> Tensor:
+def _is_norm_settled(a: Tensor, spans: Tensor, w: Tensor) -> bool:
+    """Compare φ with the lower bound ``⟨y, a⟩ / 2`` of any symmetric ``y`` with columns ≤ 1."""
+    y = a / spans
+    lengths = torch.linalg.vector_norm(y, dim=-1).clamp_min_(1)
+    products = y.mul_(a)
+    upper = 0.5 * w.sum(-1) + 0.25 * products.sum((-2, -1))
+    lower = 0.5 * products.div_(lengths.unsqueeze(-1).maximum(lengths.unsqueeze(-2))).sum((-2, -1))
+    return bool((upper - lower <= _RELATIVE_GAP * upper).all())
+
+
+def node_weights(a: Tensor, half_step: Tensor, for_norm: bool = False) -> Tensor:
     """Minimise φ by projected Newton, in float64 whatever the input's dtype."""
     scale = a.abs().amax((-2, -1), keepdim=True).double().clamp_min(1e-290)
     unit, half_step = a / scale, (half_step / scale).clamp(_SMOOTHING, 1e50)
@@ -61,8 +73,10 @@ def node_weights(a: Tensor, half_step: Tensor) -> Tensor:
     on_host = is_free_to_read(a)
     for _ in range(_MAX_ROUNDS_CPU if on_host else _ROUNDS_DEVICE):
         spans = outer_sum(w).add_(half_step)
+        if on_host and for_norm and _is_norm_settled(unit, spans, w):
+            break
         trials, error = _newton_candidates(unit, spans, w)
-        if on_host and (error <= _STATIONARY).all():
+        if on_host and (error <= _STATIONARY[a.dtype]).all():
             break
         # The change in φ, written without subtracting two values of φ.
         moves = trials - w
@@ -94,7 +108,7 @@ def node_norm(x: Tensor) -> Tensor:
     """
     a = symmetrize(x.double())
     smoothing = (_SMOOTHING * a.abs().amax((-2, -1), keepdim=True)).clamp_min(tiny(a))
-    w = node_weights(a, smoothing)
+    w = node_weights(a, smoothing, for_norm=True)
     value = 0.5 * w.sum(-1) + 0.25 * (a * (a / (outer_sum(w) + smoothing))).sum((-2, -1))
     return value.to(x.dtype)
 

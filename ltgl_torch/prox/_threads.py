@@ -10,6 +10,8 @@ import torch
 from threadpoolctl import threadpool_limits
 from torch import Tensor
 
+from ._openmp import run_on_team
+
 Item = TypeVar("Item")
 Output = TypeVar("Output")
 
@@ -41,7 +43,22 @@ def map_in_threads(function: Callable[[Item], Output], items: Sequence[Item]) ->
     """Apply a function that releases the GIL to each item."""
     if len(items) == 1:
         return [function(items[0])]
-    return list(_pool(torch.get_num_threads(), os.getpid()).map(function, items))
+    threads, tasks = torch.get_num_threads(), iter(list(enumerate(items)))
+    outputs: dict[int, Output] = {}
+    errors: list[BaseException] = []
+
+    def work() -> None:
+        try:
+            while (task := next(tasks, None)) is not None:
+                outputs[task[0]] = function(task[1])
+        except BaseException as error:
+            errors.append(error)
+
+    if not run_on_team(work, threads):
+        return list(_pool(threads, os.getpid()).map(function, items))
+    if errors:
+        raise errors[0]
+    return [outputs[index] for index in range(len(items))]
 
 
 def eigh(x: Tensor) -> tuple[Tensor, Tensor]:
