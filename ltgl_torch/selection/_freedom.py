@@ -34,9 +34,9 @@ def degrees_of_freedom(model: NetworkEstimator, objective: Objective, scaled: Mo
     theta, latent = model.precision_[:, i, j] * units, model.latent_[:, i, j] * units
     variances = scaled.variances
     curvature = objective.weights.mean() * variances[i] * variances[j]
-    # The solver leaves fused values this far apart, unless its prox covers the whole series.
+    # Fused values end up about one tolerance apart, unless the prox covers the whole series.
     roots = np.sqrt(theta[:, i == j].mean(0))
-    slack = max(model.tol, 1e-6) * roots[i] * roots[j]
+    slack = 3 * max(model.tol, 1e-6) * roots[i] * roots[j]
 
     counts = _count(theta, objective.drift, curvature, slack, i == j)
     parameters = counts.sum()

@@ -1,9 +1,11 @@
 """Where jobs run: in this process, in local workers, one to a device, or on a Dask cluster."""
 
+import pickle
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
+from itertools import cycle
 from numbers import Integral
 from typing import Any
 
@@ -12,6 +14,7 @@ import torch
 
 from ..models._hardware import resolve_device
 
+Call = Callable[[], Any]
 _CONNECT_SECONDS = 30
 
 
@@ -19,17 +22,13 @@ _CONNECT_SECONDS = 30
 class Workers:
     """Runs batches of jobs. A job takes its device, or None for the estimator's own."""
 
-    parallel: joblib.Parallel | None
+    execute: Callable[[list[Call]], Iterator[Any]]
     count: Callable[[], int]  # a cluster may grow or shrink
     devices: Sequence[Any] = (None,)
 
     def run(self, jobs: Sequence[Callable[[Any], Any]]) -> Iterator[Any]:
         """Yield each job's result as soon as it is ready."""
-        # joblib would scatter plain arguments on a cluster, and those die with their worker.
-        calls = [partial(job, self.devices[i % len(self.devices)]) for i, job in enumerate(jobs)]
-        if self.parallel is None:
-            return (call() for call in calls)
-        return self.parallel((call, (), {}) for call in calls)
+        return self.execute([partial(job, at) for job, at in zip(jobs, cycle(self.devices))])
 
 
 @contextmanager
@@ -51,12 +50,16 @@ def open_workers(n_jobs: int | None, devices: Any, scheduler: Any) -> Iterator[W
         places = (None,) if devices is None else _checked(devices)
         count = _local_count(n_jobs or 1) if devices is None else len(places)
         if count == 1:
-            yield Workers(None, lambda: 1, places)
+            yield Workers(lambda calls: (call() for call in calls), lambda: 1, places)
             return
         share = max(torch.get_num_threads() // count, 1)
         with joblib.parallel_config("loky", inner_max_num_threads=share):
-            parallel = _parallel(count)
-        yield Workers(parallel, lambda: count, places)
+            parallel = joblib.Parallel(
+                count, return_as="generator_unordered", batch_size=1, max_nbytes=None
+            )
+        yield Workers(
+            lambda calls: parallel((call, (), {}) for call in calls), lambda: count, places
+        )
 
 
 def _local_count(n_jobs: int) -> int:
@@ -69,14 +72,11 @@ def _checked(devices: Any) -> list[str]:
     return [str(resolve_device(device)) for device in devices]
 
 
-def _parallel(count: int) -> joblib.Parallel:
-    return joblib.Parallel(count, return_as="generator_unordered", batch_size=1, max_nbytes=None)
-
-
 def _on_cluster(stack: ExitStack, scheduler: Any) -> Workers:
     try:
+        import cloudpickle
         import dask
-        from distributed import Client
+        from distributed import Client, as_completed
     except ImportError:
         raise ValueError("scheduler needs Dask: pip install 'ltgl-torch[dask]'.") from None
     client = scheduler
@@ -90,6 +90,19 @@ def _on_cluster(stack: ExitStack, scheduler: Any) -> Workers:
             "scheduler and its workers are running."
         ) from error
     stack.enter_context(dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}))
-    with joblib.parallel_config("dask", client=client):
-        parallel = _parallel(-1)
-    return Workers(parallel, lambda: max(sum(client.nthreads().values()), 1))
+
+    # Jobs travel as bytes, because a task that Dask itself cannot load takes its worker down.
+    def load_and_call(job: bytes) -> Any:
+        return pickle.loads(job)()
+
+    # Not joblib's Dask backend, which never hears of a task that Dask has given up on.
+    def execute(calls: list[Call]) -> Iterator[Any]:
+        futures = [client.submit(load_and_call, cloudpickle.dumps(c), pure=False) for c in calls]
+        try:
+            for future in as_completed(futures, loop=client.loop):
+                yield future.result()
+        finally:
+            for future in futures:
+                future.release()
+
+    return Workers(execute, lambda: max(sum(client.nthreads().values()), 1))

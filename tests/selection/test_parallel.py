@@ -1,3 +1,4 @@
+import importlib
 import json
 import os
 import socket
@@ -82,6 +83,15 @@ def test_a_dask_search_survives_the_death_of_a_worker(X, tmp_path, monkeypatch):
         folder = tmp_path / "search"
         found = search(scheduler=cluster.scheduler_address, log_dir=folder).fit(X)
         assert victim not in client.run(os.getpid).values()
+
+        # Only this process has the module, so the search must end with an error, and not hang.
+        (tmp_path / "mine.py").write_text(
+            "from ltgl_torch.penalties import L2\nclass Mine(L2): ..."
+        )
+        monkeypatch.syspath_prepend(tmp_path)
+        model = TimeGraphicalLasso(psi=importlib.import_module("mine").Mine())
+        with pytest.raises(ModuleNotFoundError, match="mine"):
+            BayesianSearch(model, n_trials=1, cv=1, scheduler=client).fit(X)
     records = (folder / "journal.jsonl").read_text().splitlines()[1:]
     assert sorted(json.loads(line)["trial"] for line in records) == list(range(12))
     assert set(found.trials_["status"]) == {"converged"}
