@@ -92,7 +92,7 @@ def test_factors_count_as_the_dimension_of_their_rank(X):
 
 def test_negligible_eigenvalues_cost_almost_nothing():
     X = np.random.default_rng(0).normal(size=(10, 50, 6))
-    model = LatentTimeGraphicalLasso(100, 0.3, 1e4, 1e4)
+    model = LatentTimeGraphicalLasso(100, 0.3, 10, 1e3, "l1", tol=1e-6)
     counted = freedom(model, X).parameters
     assert model.rank_.any()
     assert counted == pytest.approx(6, abs=0.1)
