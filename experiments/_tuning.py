@@ -1,0 +1,116 @@
+"""One row of Table 1: a method is tuned in one of four ways, then scored against the truth."""
+
+import time
+import warnings
+from typing import Any
+
+import numpy as np
+from scipy.optimize import Bounds, minimize
+from sklearn.base import clone
+
+import ltgl_torch
+from experiments._config import Config
+from ltgl_torch.data import SyntheticData, structure_scores
+
+TUNINGS = {
+    "likelihood": "held-out likelihood",
+    "ebic": "EBIC",
+    "truth": "TUNED ON THE TRUTH",
+    "authors": "the authors' weights",
+}
+# The first moves away from the default weights. F1 is sharp in alpha and flat in beta and eta.
+_FIRST_FACTORS = {"alpha": 1.5, "tau": 2.0, "beta": 10.0, "eta": 10.0}
+_REACH = 1e4
+
+
+def methods(perturbation: str) -> dict[str, Any]:
+    """Return the estimators; the adaptive one takes the Ψ that suits the perturbation."""
+    suited = {"p2": "laplacian", "p1": "l1"}[perturbation]
+    return {
+        "LTGL (laplacian)": ltgl_torch.LatentTimeGraphicalLasso(psi="laplacian"),
+        "LTGL (l1)": ltgl_torch.LatentTimeGraphicalLasso(psi="l1"),
+        "TVGL (laplacian)": ltgl_torch.TimeGraphicalLasso(psi="laplacian"),
+        "TVGL (l1)": ltgl_torch.TimeGraphicalLasso(psi="l1"),
+        "LVGLASSO": ltgl_torch.LatentGraphicalLasso(),
+        "GL": ltgl_torch.GraphicalLasso(),
+        "adaptive LTGL": ltgl_torch.LatentTimeGraphicalLasso(psi=suited, adaptive=True),
+    }
+
+
+def tuning_settings(
+    config: Config, tuning: str, perturbation: str, method: str, seed: int
+) -> Config:
+    """Return all that a tuning depends on, so that changing the rest keeps its finished rows."""
+    budget = config["budget"]
+    if tuning == "authors":
+        given = config["authors"][perturbation]
+        return given["weights"] | {"alpha": given["alpha"].get(method, given["weights"]["alpha"])}
+    if tuning == "truth":
+        return {"n_fits": budget["truth_fits"]}
+    splits = budget["splits"] if tuning == "likelihood" else 0
+    return {"n_trials": budget["trials"], "cv": splits, "random_state": seed}
+
+
+def run_row(
+    data: SyntheticData, perturbation: str, method: str, tuning: str, settings: Config
+) -> dict[str, Any]:
+    """Tune a method, and return its scores, weights, ranks and warnings."""
+    model = methods(perturbation)[method]
+    began = time.process_time()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        if tuning == "truth":
+            model = tune_on_truth(model, data, **settings)
+        elif tuning == "authors":
+            model.set_params(**{name: settings[name] for name in weight_names(model)}).fit(data.X)
+        else:
+            search = ltgl_torch.BayesianSearch(model, criterion=tuning, **settings)
+            model = search.fit(data.X).best_estimator_
+    return {
+        **score(model, data),
+        **{name: float(getattr(model, f"{name}_")) for name in weight_names(model)},
+        "converged": model.converged_,
+        "cpu_seconds": time.process_time() - began,
+        "warnings": " ".join(dict.fromkeys(str(warning.message) for warning in caught)),
+    }
+
+
+def weight_names(model: Any) -> list[str]:
+    """Return those of the four weights that the model has."""
+    return [name for name in _FIRST_FACTORS if name in model.get_params()]
+
+
+def tune_on_truth(model: Any, data: SyntheticData, n_fits: int) -> Any:
+    """Maximise F1 against the true graph by Nelder-Mead, which no user of real data could do."""
+    names = weight_names(model)
+    trial = clone(model).set_params(tol=1e-3, warm_start=True).fit(data.X)
+    start = np.log([getattr(trial, f"{name}_") for name in names])
+    if model.get_params().get("psi") == "laplacian":
+        # A square needs far more than its default weight to pool a series: too far to walk.
+        start[names.index("beta")] += np.log(10 * len(data.X))
+    simplex = np.vstack([start, start + np.diag(np.log([_FIRST_FACTORS[n] for n in names]))])
+
+    def weights(point: np.ndarray) -> dict[str, float]:
+        return dict(zip(names, np.exp(point).tolist(), strict=True))
+
+    def loss(point: np.ndarray) -> float:
+        trial.set_params(**weights(point)).fit(data.X)
+        return -structure_scores(data.precision, trial.precision_)["f1"]
+
+    options = {"initial_simplex": simplex, "maxfev": n_fits, "xatol": 0.02, "fatol": 1e-3}
+    bounds = Bounds(start - np.log(_REACH), start + np.log(_REACH))
+    best = minimize(loss, start, method="Nelder-Mead", bounds=bounds, options=options).x
+    return model.set_params(**weights(best)).fit(data.X)
+
+
+def score(model: Any, data: SyntheticData) -> dict[str, Any]:
+    """Return the paper's scores, the true mean squared error of the edges, and the model's size."""
+    has_latent = "tau" in weight_names(model)
+    latent = model.latent_ if has_latent else None
+    rows, columns = np.triu_indices(data.X.shape[-1], 1)
+    return {
+        **structure_scores(data.precision, model.precision_, data.latent, latent),
+        "squared_error": float(np.mean((data.precision - model.precision_)[:, rows, columns] ** 2)),
+        "edges": len(model.edges()) / len(data.X),
+        "ranks": model.rank_.tolist() if has_latent else None,
+    }
