@@ -3,11 +3,9 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from .admm import ADMM, Callback, Problem, Result, Status, Term
-from .constraints import Constraint, Variable
-from .penalties import HardConstraint, Penalty, check_penalty
-
 if TYPE_CHECKING:
+    from .admm import ADMM, Callback, Problem, Result, Status, Term
+    from .constraints import Constraint, Variable
     from .models import (
         GraphicalLasso,
         LatentGraphicalLasso,
@@ -15,6 +13,7 @@ if TYPE_CHECKING:
         TimeGraphicalLasso,
         load,
     )
+    from .penalties import HardConstraint, Penalty, check_penalty
     from .selection import BayesianSearch, MonteCarloCV, TensorBoardLogger, edge_stability
 
 __version__ = "0.1.0"
@@ -42,15 +41,15 @@ __all__ = [
     "load",
 ]
 
-# Loaded on first use, so that the toolkit alone needs no more than torch.
-_UPPER_LAYERS = ("data", "models", "selection", "report")
+# Loaded on first use and from the bottom up, so that the toolkit needs no more than torch.
+_LAYERS = ("prox", "penalties", "constraints", "admm", "data", "models", "selection", "report")
 
 
 def __getattr__(name: str) -> Any:
-    if name in _UPPER_LAYERS:
+    if name in _LAYERS:
         return import_module(f".{name}", __name__)
     if name in __all__:
-        for layer in _UPPER_LAYERS:
+        for layer in _LAYERS:
             module = import_module(f".{layer}", __name__)
             if name in module.__all__:
                 return getattr(module, name)

@@ -14,6 +14,9 @@ from ._options import ESTIMATORS
 from ._penalties import load_penalty
 from ._source import Source
 
+# Tighter than the estimators' default: these results go into tables, where digits get read.
+_TOL = 1e-5
+
 
 def build_estimator(options: dict[str, Any], source: Source, folder: Path) -> NetworkEstimator:
     params = dict(options)
@@ -21,6 +24,7 @@ def build_estimator(options: dict[str, Any], source: Source, folder: Path) -> Ne
     model = getattr(models, ESTIMATORS[name])()
     if sign := params.pop("edge_sign", None):
         params["terms"] = {"edge_sign": Term(EdgeSign(sign), Variable("theta"))}
+    params.setdefault("tol", _TOL)
     for key in params:
         require_parameter(model, name, key)
     return model.set_params(**{k: build_parameter(k, v, source, folder) for k, v in params.items()})

@@ -36,7 +36,7 @@ class _SolverProgress(Callback):
 
     def on_check(self, problem: Problem, state: State) -> None:
         check = state.history[-1]
-        residual = f"residual {max(check.primal, check.dual):.1e}, goal {self.tol:.0e}"
+        residual = f"residual {check.error:.1e}, goal {self.tol:.0e}"
         self.console.progress(
             f"{self.activity}: step {state.n_iter}, {residual}, {self._elapsed()}"
         )
