@@ -20,7 +20,7 @@ class Callback:
     def on_check(self, problem: Problem, state: State) -> bool | None:
         """Run after each convergence check, whose figures are ``state.history[-1]``.
 
-        ``problem(state.variables)`` is the current objective. Return True to stop the solve.
+        Return True to stop the solve.
         """
         return None
 

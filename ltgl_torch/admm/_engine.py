@@ -89,7 +89,8 @@ class ADMM:
                 "The data's scale is beyond float32. Use float64, or rescale the data."
             )
         plan = working_plan(target) if self.mixed_precision else target
-        return initial_state(target, plan, self.rho, warm_start and warm_start._iterate)
+        warm = None if warm_start is None else warm_start._iterate
+        return initial_state(target, plan, self.rho, warm)
 
     @torch.no_grad()
     def step(self, problem: Problem, state: State) -> State:
@@ -197,7 +198,7 @@ class ADMM:
                     state.n_iter >= next_attempt or state.n_iter == self.max_iter
                 ):
                     result = self._accept(make_result(state, Status.CONVERGED))
-                    # A certificate costs a few steps, so one that falls short is not retried at once.
+                    # A certificate costs a few steps, so a failed one is not retried at once.
                     next_attempt = state.n_iter * 11 // 10
                 if any(wish is True for wish in wishes):
                     status = Status.STOPPED
@@ -215,4 +216,5 @@ class ADMM:
 
     def _accept(self, result: Result) -> Result | None:
         allowed = math.inf if self.gap_tol is None else self.gap_tol * max(1, abs(result.objective))
-        return result if result.converged and result.duality_gap <= allowed else None
+        is_certified = result.converged and result.duality_gap <= allowed
+        return result if is_certified or result.status is Status.UNBOUNDED else None

@@ -4,10 +4,14 @@ import math
 
 from torch import Tensor
 
+from ..prox._tensors import diagonal
 from ._certificate import lower_bound
 from ._plan import Plan
 from ._result import Result, Status
 from ._state import State
+
+# An unbounded solve comes to rest near 1 / sqrt(eps) times the guess.
+_RUNAWAY = 1e6
 
 
 def make_result(state: State, status: Status) -> Result:
@@ -23,11 +27,21 @@ def make_result(state: State, status: Status) -> Result:
         _move_into_domain(plan, variables)
         objective = _objective(plan, variables)
     gap = max(objective - lower_bound(state), 0.0) if math.isfinite(objective) else math.inf
+    if status is Status.CONVERGED and gap == math.inf and _has_run_away(plan, variables):
+        status = Status.UNBOUNDED
     return Result(variables, status, state.n_iter, objective, gap, state.history, state._iterate)
 
 
 def _objective(plan: Plan, variables: dict[str, Tensor]) -> float:
     return float(plan.problem(variables))
+
+
+def _has_run_away(plan: Plan, variables: dict[str, Tensor]) -> bool:
+    if plan.loss is None or plan.loss.guess.shape != plan.shape:
+        return False
+    return bool(
+        (diagonal(variables[plan.loss.variable]) > _RUNAWAY * diagonal(plan.loss.guess)).any()
+    )
 
 
 def _move_into_domain(plan: Plan, variables: dict[str, Tensor]) -> None:

@@ -1,8 +1,8 @@
 """A diagonal rescaling, for variables on very different scales.
 
-With ``u`` the diagonal of the problem's rough solution, the loss curves like ``m_ij = 1 / (u_i u_j)``
-along entry ``(i, j)``, so its ρ is multiplied by ``m``. The other terms' ρ is multiplied by a power
-of ``m``. The problem and its optimum are unchanged.
+With ``u`` the diagonal of the problem's rough solution, the loss curves like
+``m_ij = 1 / (u_i u_j)`` along entry ``(i, j)``, so its ρ is multiplied by ``m``. The other terms'
+ρ is multiplied by a power of ``m``. The problem and its optimum are unchanged.
 """
 
 from torch import Tensor

@@ -15,6 +15,7 @@ class Status(StrEnum):
 
     CONVERGED = "converged"
     MAX_ITER = "max_iter"
+    UNBOUNDED = "unbounded"
     INTERRUPTED = "interrupted"
     STOPPED = "stopped"
 
@@ -29,6 +30,10 @@ _ADVICE = {
     Status.MAX_ITER: (
         "The step limit came before the tolerance. Raise max_iter or tol; if the residuals do "
         "not fall, check that the problem has a minimiser."
+    ),
+    Status.UNBOUNDED: (
+        "The solution grew until only round-off held it, so there seems to be no minimiser. "
+        "Look for duplicated variables, and raise the weights that are zero."
     ),
     Status.INTERRUPTED: "The solve was interrupted. A warm start goes on from this result.",
     Status.STOPPED: "A callback stopped the solve. A warm start goes on from this result.",

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..penalties import HardConstraint
-from ..prox._tensors import symmetrize
+from ..penalties import HardConstraint, PSDTrace
+from ..prox._tensors import diagonal, symmetrize
 from ._plan import Plan
 from ._result import Progress
 from ._steps import Steps
@@ -86,6 +86,20 @@ class State:
                     value = projected.where(own[0].penalty(projected).isfinite().all(), value)
             solution[name] = symmetrize(value)
         return solution
+
+    @property
+    def objective(self) -> float:
+        """The objective at `variables`, for monitoring. It may be ``inf`` in the first steps."""
+        variables, total = self.variables, 0.0
+        for term in self._target.problem.terms.values():
+            if type(term.penalty) is PSDTrace:
+                # Between exact steps the matrix is only nearly semidefinite.
+                total += float(
+                    (term._weights() * diagonal(term.constraint(variables)).sum(-1)).sum()
+                )
+            elif not isinstance(term.penalty, HardConstraint):
+                total += float(term(variables))
+        return total
 
     @property
     def _is_exact(self) -> bool:

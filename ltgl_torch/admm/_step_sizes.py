@@ -51,5 +51,10 @@ def tune(state: State) -> State:
             rho = min(max(rho, base * _LOWEST / room), base * highest * fineness)
         # A non-convex prox jumps unless its ρ is large enough, so that ρ never falls.
         rhos.append(rho if block.penalty.convex else max(rho, old))
+    try:
+        retuned = Steps(plan, rhos)
+    except ValueError:
+        # Without a minimiser ρ sinks until the x step is singular; run on to the step limit.
+        return state
     u = tuple(u_i * (old / new) for u_i, old, new in zip(state._u, steps.rho, rhos, strict=True))
-    return replace(state, _steps=Steps(plan, rhos), _u=u)
+    return replace(state, _steps=retuned, _u=u)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from numbers import Real
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -162,7 +162,7 @@ class _Sum(Constraint):
     def _blocks(self, length: int) -> dict[str, Sparse]:
         total: dict[str, Sparse] = {}
         for part, factor in zip(self.parts, self.factors, strict=True):
-            for name, block in part._blocks(length).items():
+            for name, block in cast(Constraint, part)._blocks(length).items():
                 if any(block.shape != other.shape for other in total.values()):
                     raise ValueError(f"The parts of {self!r} have different lengths in time.")
                 scaled = block.scaled(factor)

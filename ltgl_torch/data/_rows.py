@@ -14,7 +14,7 @@ from ._times import as_labels, order_times, time_text
 
 @dataclass(frozen=True)
 class Rows:
-    """Samples in their original order. ``values`` may be the user's own array: never write to it."""
+    """Samples in their original order. ``values`` may be the user's array: never write to it."""
 
     values: np.ndarray  # (n, d), float64
     time_index: np.ndarray  # (n,), positions in `times`
@@ -80,7 +80,7 @@ def _as_matrix(X: Any) -> tuple[np.ndarray, np.ndarray | None]:
         names = np.array([name if is_numbered else str(name) for name in X.columns], dtype=object)
         X = X.to_numpy(dtype=np.float64, na_value=np.nan)
     elif isinstance(X, np.ma.MaskedArray):
-        X = X.astype(np.float64).filled(np.nan)
+        X = np.ma.filled(X.astype(np.float64), np.nan)
     return check_array(X, dtype=np.float64, ensure_all_finite=False), names
 
 

@@ -89,8 +89,8 @@ class NetworkEstimator(Readouts, BaseEstimator):
         -------
         self
         """
-        if len(shape := getattr(covariances, "shape", ())) == 3:
-            self._check_size(shape[0], shape[1])
+        if getattr(covariances, "ndim", None) == 3:
+            self._check_size(*covariances.shape[:2])
         return self._fit_moments(given_moments(covariances, n_samples, times, variables), callbacks)
 
     def _check_size(self, length: int, size: int) -> None:

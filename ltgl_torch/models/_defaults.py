@@ -10,7 +10,9 @@ from ..prox._tensors import symmetrize
 
 # A temporal penalty of the default strength shares information between about this many times.
 _POOLED_TIMES = 3
-_C = dict(alpha=0.9, tau=3.0, drift=1.0)
+# The largest eigenvalue of the noise is near 2 sqrt(d / n); the margin keeps it out of L.
+_TAU_FACTOR = 3.0
+_ALPHA_FACTOR = 0.9
 
 
 def typical_variance(covariances: np.ndarray) -> float:
@@ -25,12 +27,12 @@ def pooled_samples(n_samples: np.ndarray, is_coupled: bool) -> float:
 
 def default_alpha(variance: float, size: int, samples: float) -> float:
     """Return the size of the larger noise entries in a row of the covariance."""
-    return _C["alpha"] * variance * min(math.sqrt(2 * math.log(max(size, 2)) / samples), 0.5)
+    return _ALPHA_FACTOR * variance * min(math.sqrt(2 * math.log(max(size, 2)) / samples), 0.5)
 
 
 def default_tau(variance: float, size: int, samples: float) -> float:
-    """Return the size of the noise's largest eigenvalue."""
-    return _C["tau"] * variance * math.sqrt(size / samples)
+    """Return a little more than the noise's largest eigenvalue."""
+    return _TAU_FACTOR * variance * math.sqrt(size / samples)
 
 
 def default_drift(penalty: Penalty, variance: float, size: int, samples: float) -> float:
@@ -45,5 +47,5 @@ def default_drift(penalty: Penalty, variance: float, size: int, samples: float) 
     change = symmetrize(noise) * math.sqrt(2 / samples) / variance
     with torch.no_grad():
         cost = float((penalty(change) - penalty(torch.zeros_like(change))).sum())
-    gain = _C["drift"] * variance**2 * float(change.square().sum())
+    gain = variance**2 * float(change.square().sum())
     return gain / cost if 0 < cost < math.inf else variance

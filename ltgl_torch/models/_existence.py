@@ -27,6 +27,8 @@ def refuse_constant_variables(moments: Moments) -> None:
         name = variable_text(moments.names, int(np.isfinite(variances).argmin()))
         raise ValueError(f"The variance of {name} overflows. Rescale the data.")
     constant = np.flatnonzero(variances <= 0)
+    if len(constant) and moments.n_samples.sum() == 1:
+        raise ValueError("There is only 1 sample, so no variable varies. Give more rows.")
     if len(constant):
         names = ", ".join(variable_text(moments.names, index) for index in constant[:10])
         raise ValueError(
@@ -53,10 +55,9 @@ def refuse_unbounded(moments: Moments, objective: Objective) -> None:
                     "and no temporal penalty on the diagonal bounds its precision. Drop the "
                     "variable or the time, or use beta > 0."
                 )
-    free_edges = np.broadcast_to(objective.alpha == 0, moments.covariances.shape)
-    if size > 1 and (objective.alpha == 0).sum() > (
-        objective.alpha.size // size if objective.alpha.ndim else 0
-    ):
+    free_edges = (objective.alpha == 0) & ~np.eye(size, dtype=bool)
+    if free_edges.any():
+        free_edges = np.broadcast_to(free_edges, moments.covariances.shape)
         for times in _coupled_times(objective.drift, length, size):
             free = free_edges[times].all(0) | np.eye(size, dtype=bool)
             for group in _components(coo_array(free)):

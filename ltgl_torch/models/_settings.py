@@ -2,7 +2,7 @@
 
 import copy
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -87,7 +87,7 @@ def resolve(params: Mapping[str, Any], moments: Moments) -> Resolved:
 
 
 def _weight(
-    name: str, value: Any, shapes: list[tuple[int, ...]], names: np.ndarray | None = None
+    name: str, value: Any, shapes: Sequence[tuple[int, ...]], names: np.ndarray | None = None
 ) -> np.ndarray:
     is_labelled = isinstance(value, pd.DataFrame) and value.columns.inferred_type == "string"
     if is_labelled and names is not None and list(value.columns) != list(names):
@@ -181,7 +181,7 @@ def _extra_terms(terms: Any, variables: tuple[str, ...]) -> dict[str, Term]:
 def _warn_if_disparate(variances: np.ndarray) -> None:
     if variances.max() > _DISPARATE_VARIANCES * variances.min():
         warnings.warn(
-            f"The standard deviations differ {np.sqrt(variances.max() / variances.min()):.3g}-fold, "
+            f"The standard deviations differ {(variances.max() / variances.min()) ** 0.5:.3g}x, "
             "so the default weights favour the variables in large units. Use standardize=True "
             "(--standardize).",
             stacklevel=5,

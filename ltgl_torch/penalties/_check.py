@@ -82,6 +82,8 @@ def _check_calls(penalty: Penalty, v: Tensor, step: Tensor) -> None:
         arguments = [original.clone() for original in originals]
         try:
             output = method(*arguments)
+        except NotImplementedError:
+            raise
         except RuntimeError as error:
             detail = f"{name} failed on {v.dtype} input of shape {tuple(v.shape)}: {error}"
             raise _failure(penalty, "shape, dtype or device", detail) from error

@@ -77,7 +77,8 @@ class PSDTrace(Penalty):
         """Return the trace, or ``inf`` where ``x`` is indefinite beyond round-off."""
         trace = diagonal(x).sum(-1)
         shifted = symmetrize(x)
-        diagonal(shifted).add_(1e-5 * trace.abs().unsqueeze(-1) + tiny(x) ** 0.5)
+        round_off = (30 + x.shape[-1]) * torch.finfo(x.dtype).eps
+        diagonal(shifted).add_(round_off * trace.abs().unsqueeze(-1) + tiny(x) ** 0.5)
         return trace.where(torch.linalg.cholesky_ex(shifted).info == 0, torch.inf)
 
     def prox(self, v: Tensor, step: Tensor) -> Tensor:

@@ -2,7 +2,6 @@
 
 import numba
 import numpy as np
-import torch
 from torch import Tensor
 
 from ._threads import map_in_threads, worker_count

@@ -26,7 +26,7 @@ def _parallel_region() -> Any:
 
 
 def run_on_team(work: Callable[[], None], threads: int) -> bool:
-    """Call ``work``, which must not raise, once on each thread. Return False if there is no team."""
+    """Call ``work``, which must not raise, once on each thread. Tell whether there is a team."""
     region = _parallel_region()
     if region is not None:
         region(_Body(lambda _: work()), None, threads, 0)

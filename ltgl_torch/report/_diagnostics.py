@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 
 def plot_convergence(model: NetworkEstimator | Result, *, ax: Axes | None = None) -> Axes:
-    """Plot the relative primal and dual residuals against the step.
+    """Plot the relative primal and dual residuals, and the drift, against the step.
 
     Parameters
     ----------
@@ -35,6 +35,7 @@ def plot_convergence(model: NetworkEstimator | Result, *, ax: Axes | None = None
     steps, style = [check.n_iter for check in history], marker(len(history))
     ax.plot(steps, [check.primal for check in history], color=BLUE, label="Primal", **style)
     ax.plot(steps, [check.dual for check in history], "--", color=VERMILION, label="Dual", **style)
+    ax.plot(steps, [check.drift for check in history], "-.", color=GREY, label="Drift", **style)
     if not isinstance(model, Result):
         ax.axhline(model.tol, color=GREY, linestyle=":", label="Tolerance")
     ax.set_yscale("log", nonpositive="mask")

@@ -56,8 +56,9 @@ class TensorBoardLogger(Callback):
         """Write the figures of the latest check."""
         progress = state.history[-1]
         figures = {"solver/primal": progress.primal, "solver/dual": progress.dual}
+        figures["solver/drift"] = progress.drift
         if self.objective:
-            figures["solver/objective"] = float(problem(state.variables))
+            figures["solver/objective"] = state.objective
         for name, residual in progress.residuals.items():
             figures |= {f"primal/{name}": residual.primal, f"dual/{name}": residual.dual}
         figures |= {f"rho/{name}": rho for name, rho in progress.rho.items()}

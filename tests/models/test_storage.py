@@ -1,0 +1,120 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import ltgl_torch
+from ltgl_torch import LatentTimeGraphicalLasso as LTGL
+from ltgl_torch import Term, Variable, load
+from ltgl_torch.constraints import Pairs
+from ltgl_torch.penalties import EdgeSign, VariableGroups, get_penalty
+from tests.custom import Frobenius
+
+FIXTURE = Path(__file__).parent.parent / "fixtures" / "model_v1.npz"
+MONTHS = pd.date_range("2020-01", periods=4, freq="MS")
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "model.npz"
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        [1.5, 2, 3, 4],
+        list("wxyz"),
+        MONTHS,
+        MONTHS.tz_localize("Europe/Rome"),
+        MONTHS.to_period("M"),
+        MONTHS - MONTHS[0],
+    ],
+    ids=["numbers", "text", "dates", "zoned", "periods", "durations"],
+)
+def test_round_trip(frame, path, times):
+    rows, labels = frame[0], pd.Index(times).repeat(60)
+    model = LTGL(0.05, 0.2, standardize=True).fit(rows, labels)
+    model.save(path)
+    loaded = load(path)
+    assert loaded.get_params() == model.get_params()
+    assert loaded.score(rows, labels) == model.score(rows, labels)
+    pd.testing.assert_frame_equal(loaded.edges(), model.edges())
+    pd.testing.assert_frame_equal(loaded.change_points(), model.change_points())
+    assert loaded.result_.history == model.result_.history
+    for name in (
+        "rank_",
+        "n_iter_",
+        "converged_",
+        "objective_",
+        "duality_gap_",
+        "beta_",
+        "feature_names_in_",
+    ):
+        np.testing.assert_array_equal(getattr(loaded, name), getattr(model, name))
+    assert [file.name for file in path.parent.iterdir()] == ["model.npz"]
+
+
+@pytest.mark.parametrize("kind", ["TimeGraphicalLasso", "LatentGraphicalLasso", "GraphicalLasso"])
+def test_each_estimator_keeps_its_class(X, path, kind):
+    getattr(ltgl_torch, kind)(dtype=np.float32).fit(X).save(path)
+    assert type(load(path)).__name__ == kind and load(path).fit(X).precision_.dtype == np.float32
+
+
+def test_built_in_objects_come_back_and_refit(X, path):
+    theta, latent = Variable("theta"), Variable("latent")
+    terms = {
+        "sign": Term(EdgeSign(), theta),
+        "trend": Term(get_penalty("l2_offdiag"), (theta - 2 * latent).diff(2), [0.1, 0.2]),
+    }
+    mask = np.where(np.eye(6)[::-1], np.inf, 1)
+    model = LTGL(
+        psi=VariableGroups("aabbcc"),
+        coupling=Pairs.kernel(range(4), 1),
+        terms=terms,
+        edge_weights=mask,
+    )
+    model.fit(X).save(path)
+    assert load(path).fit(X).objective_ == model.objective_
+
+
+def test_a_custom_penalty_is_described_but_never_imported(X, path):
+    model = LTGL(psi=Frobenius()).fit(X)
+    model.save(path)
+    script = """import sys, ltgl_torch
+print(ltgl_torch.load(sys.argv[1]).objective_, "tests" in sys.modules)"""
+    output = subprocess.check_output([sys.executable, "-c", script, path], text=True)
+    assert output.split() == [str(model.objective_), "False"]
+    with pytest.raises(ValueError, match=r"Frobenius\(\).*set_params\(psi="):
+        load(path).fit(X)
+    assert load(path).set_params(psi=Frobenius()).fit(X).objective_ == model.objective_
+
+
+def test_damaged_and_newer_files(X, path):
+    LTGL().fit(X).save(path)
+    content, arrays = path.read_bytes(), dict(np.load(path))
+    for damaged in (b"", content[: len(content) // 2], content[:300] + bytes(50) + content[350:]):
+        path.write_bytes(damaged)
+        with pytest.raises(ValueError, match="truncated, damaged or not a saved model"):
+            load(path)
+    np.savez(path, **{**arrays, "precision": np.array([print], dtype=object)})
+    with pytest.raises(ValueError, match="allow_pickle"):
+        load(path)
+    meta = json.loads(arrays["meta"].tobytes()) | {"version": 99}
+    np.savez(path, **{**arrays, "meta": np.frombuffer(json.dumps(meta).encode(), np.uint8)})
+    with pytest.raises(ValueError, match="version 99, newer"):
+        load(path)
+
+
+def test_version_1_opens():
+    model = load(FIXTURE)
+    assert (model.alpha, model.psi, model.coupling.order) == (0.1, "l1", 2)
+    assert repr(model.phi) == "<not loaded: Frobenius()>"
+    assert list(model.variables_) == list("abcd") and str(model.times_[0])[:10] == "2020-01-01"
+    with np.load(FIXTURE) as arrays:
+        np.testing.assert_array_equal(model.precision_, arrays["precision"])
+    assert model.result_.converged and model.result_.history[-1].error <= model.tol
+    assert model.rank_.all() and len(model.edges())
