@@ -1,0 +1,97 @@
+"""The benchmark's tests of size, length, scale and start-up cost."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from ltgl_torch.data import make_p2
+
+from ._cases import LTGL, generated, smooth_model
+from ._timing import peak_bytes, seconds
+
+Findings = Iterator[tuple[str, str]]
+
+_FIRST_CALL = """
+import time, torch
+from ltgl_torch.prox import prox_total_variation
+start = time.perf_counter()
+for dtype in (torch.float32, torch.float64):
+    prox_total_variation(torch.ones(3, 2, 2, dtype=dtype), 0.1)
+print(time.perf_counter() - start)
+"""
+
+
+def _outcome(model: LTGL) -> str:
+    return f"{'converged' if model.converged_ else 'NOT converged'} in {model.n_iter_} steps"
+
+
+def largest_size(sizes: list[int], device: str, with_memory: bool) -> Findings:
+    """Fit the paper's largest problem, with the fewest split terms and with the most."""
+    size, length = sizes
+    X = generated(make_p2, size, length)
+    smooth = smooth_model(size)
+    abrupt = LTGL(smooth.alpha, smooth.tau, 0.02 * size**0.5, 0.02 * size**0.5, "l2", "l2")
+    for model in (smooth, abrupt):
+        model.set_params(device=device)
+        peak = peak_bytes(model, X) if with_memory else float("nan")
+        duration = seconds(partial(model.fit, X), device)
+        yield (
+            f"d={size}, T={length}, {model.psi}",
+            f"{_outcome(model)}, {duration:.3g} s; peak {peak / 1e9:.2f} GB = "
+            f"{peak / (8 * length * size**2):.1f} float64 stacks",
+        )
+
+
+def long_series(lengths: list[int], device: str, with_memory: bool) -> Findings:
+    """Compare the time per step and the memory of two lengths."""
+    short, long = lengths
+    for psi, beta in (("laplacian", 1.0), ("l1", 0.1)):
+        costs = []
+        for length in (short, long):
+            X, model = (
+                generated(make_p2, 10, length),
+                LTGL(0.15, 0.5, beta, 1.0, psi, device=device),
+            )
+            step = seconds(partial(model.fit, X), device) / model.n_iter_
+            costs.append((step, peak_bytes(model, X) if with_memory else float("nan")))
+        time_ratio, memory_ratio = np.divide(costs[1], costs[0])
+        yield (
+            f"d=10, T={long} against T={short}, {psi}",
+            f"{time_ratio:.1f}x the time per step ({costs[1][0] * 1e3:.3g} ms), "
+            f"{memory_ratio:.1f}x the memory ({costs[1][1] / 1e6:.0f} MB); {_outcome(model)}",
+        )
+
+
+def disparate_scales(sizes: list[int], device: str) -> Findings:
+    """Fit, at default weights, variables whose standard deviations differ 1000-fold."""
+    size, length = sizes
+    X = generated(make_p2, size, length)
+    patterns = {
+        "spread evenly": np.geomspace(1, 1000, size),
+        "a tenth of them large": np.where(np.arange(size) % 10, 1.0, 1000.0),
+    }
+    for pattern, scales in patterns.items():
+        steps = []
+        for penalty in ("laplacian", "l1", "l2"):
+            model = LTGL(psi=penalty, phi=penalty, device=device).fit(X * scales)
+            steps.append(f"{penalty} {_outcome(model)}")
+        yield f"d={size}, T={length}, 1000x scales, {pattern}", "; ".join(steps)
+
+
+def first_call() -> Findings:
+    """Time the compiled kernel's first call in a process, without and with its disk cache."""
+    with tempfile.TemporaryDirectory() as cache:
+        environment = {**os.environ, "NUMBA_CACHE_DIR": cache}
+        cold, cached = (
+            float(subprocess.check_output([sys.executable, "-c", _FIRST_CALL], env=environment))
+            for _ in range(2)
+        )
+    yield (
+        "first call of the l1 kernel",
+        f"{cold:.1f} s to compile, once; {cached:.2f} s in each later process",
+    )
