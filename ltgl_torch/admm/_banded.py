@@ -83,7 +83,7 @@ class CyclicReduction:
         self.last = inverse(main).to(like)
 
     def __call__(self, rhs: Tensor) -> Tensor:
-        """Solve for every entry of a stack at once."""
+        """Solve for every entry of a stack at once, overwriting it."""
         count, block = self.layout.count, self.layout.block
         padded = rhs.new_zeros((count * block, *rhs.shape[1:])).index_copy_(0, self.places, rhs)
         views = [padded.view(count, block, -1)]
@@ -98,4 +98,4 @@ class CyclicReduction:
             solved = (level.inverse @ odd).baddbmm_(level.before, even[: len(odd)], alpha=-1)
             solved[: len(level.after)].baddbmm_(level.after, even[1:], alpha=-1)
             odd.copy_(solved)
-        return padded.index_select(0, self.places)
+        return torch.index_select(padded, 0, self.places, out=rhs)

@@ -54,7 +54,8 @@ def lower_bound(state: State) -> float:
         conjugates.append(_subtract(remainder, block, y, z))
 
     remainder = symmetrize(remainder).view(len(plan.variables), *plan.shape)
-    taken = list(zip(absorbers, torch.tensordot(shares.to(x), remainder, 1), strict=True))
+    remainder = torch.tensordot(shares.to(x), remainder, 1)
+    taken = list(zip(absorbers, remainder, strict=True))
     scale = min(block.penalty._dual_scale(y, _weights(block)) for block, y in taken)
     values = [block.penalty._conjugate(y.mul_(scale), _weights(block)) for block, y in taken]
     costs = [math.inf if value is None else float(value) for value in values]

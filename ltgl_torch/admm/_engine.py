@@ -11,7 +11,7 @@ from ._callbacks import CallbackLike, as_callback
 from ._faults import divergence, guarded_prox, note_fault
 from ._finish import make_result
 from ._plan import compile_problem
-from ._precision import fits_float32, is_exhausted, promote, working_plan
+from ._precision import fits_float32, is_exhausted, prepare_finish, promote, working_plan
 from ._problem import Problem
 from ._result import Result, Status
 from ._schedule import is_check_due, needs_exact
@@ -110,7 +110,7 @@ class ADMM:
         if problem is not state._target.problem:
             state = self.init(problem, state)
         if state.n_iter + 1 == self.max_iter:
-            state = replace(state, _finishing=True)
+            state = prepare_finish(state)
         if state._finishing:
             state = promote(state)
         state = self._z_step(state)
@@ -125,10 +125,10 @@ class ADMM:
         kept = (
             state._memos if self.linearize and not needs_exact(state) else [None] * len(plan.split)
         )
-        z, u, memos = [], [], []
+        x, z, u, memos = state._x.to(plan.like.dtype), [], [], []
         for i, block in enumerate(plan.split):
-            image = block.operator.apply(state._x)
-            v = torch.lerp(state._z[i].to(image.dtype), image, self.relaxation).add_(state._u[i])
+            image = block.operator.apply(x)
+            v = torch.lerp(state._z[i].to(x.dtype), image, self.relaxation).add_(state._u[i])
             try:
                 z_i, memo = guarded_prox(block, v, state._steps.prox[i], kept[i])
             except torch.linalg.LinAlgError as error:
@@ -155,9 +155,9 @@ class ADMM:
             raise divergence(state._fault, state._steps.plan)
         history, is_small = (*state.history, progress), progress.error <= self.tol
         if is_small and state._is_exact:
-            state = replace(state, converged=True)
+            state = replace(state, converged=True, _memos=(None,) * len(state._memos))
         elif is_small or (state._steps.plan is not state._target and is_exhausted(history)):
-            return replace(state, history=history, _finishing=True)
+            return prepare_finish(replace(state, history=history))
         anchor = Anchor(state.n_iter, state._x, state._z, state._u)
         return replace(state, history=history, _anchor=anchor, _finishing=False)
 
@@ -208,7 +208,7 @@ class ADMM:
         if result is None:
             if status is not Status.MAX_ITER:
                 # An approximate step has neither the exact rank nor the problem's precision.
-                state = self.step(problem, replace(state, _finishing=True))
+                state = self.step(problem, prepare_finish(state))
             result = make_result(state, status)
         for watcher in watchers:
             watcher.on_end(problem, result)

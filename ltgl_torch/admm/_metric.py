@@ -11,6 +11,9 @@ from torch import Tensor
 # saves; below the second, rescaling the loss alone is enough.
 _MIN_SPREAD = 4.0
 _WIDE_SPREAD = 1000.0
+# A norm's multiplier is bounded by its weight, which asks for the power 1/2; an inactive term
+# wants the loss's own metric. Either end stalled on some patterns of scales.
+_PENALTY_POWER = 0.75
 
 
 def typical_entry(units: Tensor) -> float:
@@ -37,5 +40,4 @@ def choose_metrics(
     metric = relative[:, None] * relative
     if not can_mix:
         return metric, metric
-    # A norm's multiplier is bounded by its weight, so its ρ should go like 1 / x, not 1 / x².
-    return metric, metric.sqrt() if all_entrywise and spread > _WIDE_SPREAD else None
+    return metric, metric**_PENALTY_POWER if all_entrywise and spread > _WIDE_SPREAD else None

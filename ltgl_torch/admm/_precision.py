@@ -45,14 +45,14 @@ def is_exhausted(history: Sequence[Progress]) -> bool:
     return errors[-1] < _FLOOR or errors.index(min(errors)) < len(errors) - _PATIENCE
 
 
+def prepare_finish(state: State) -> State:
+    """Ask for an exact step in the problem's own dtype, and free what that step will not need."""
+    anchor = None if state._anchor is None else Anchor(state._anchor.n_iter, state._anchor.x)
+    return replace(state, _finishing=True, _memos=(None,) * len(state._memos), _anchor=anchor)
+
+
 def promote(state: State) -> State:
     """Return the state with its next step set to run in the problem's own dtype."""
     if state._steps.plan is state._target:
         return state
-    return replace(
-        state,
-        _steps=Steps(state._target, state._steps.rho),
-        _x=state._x.to(state._target.like),
-        _memos=(None,) * len(state._memos),
-        _anchor=state._anchor and Anchor(state._anchor.n_iter, state._anchor.x),
-    )
+    return replace(state, _steps=Steps(state._target, state._steps.rho))

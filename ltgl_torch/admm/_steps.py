@@ -36,4 +36,6 @@ class Steps:
             if block.metric is not None and self.plan.equations.is_mixed:
                 target.mul_(block.metric)
             block.operator.add_adjoint(rhs, target, factor)
-        return symmetrize(self.solve(rhs))
+        # Rebinding frees each stack as soon as the next exists.
+        rhs = self.solve(rhs)
+        return symmetrize(rhs)

@@ -34,6 +34,7 @@ def measure(state: State) -> Progress:
             value if root is None else value * (1 / root if metric is None else metric / root)
         )
 
+    moved = vector_norm(x if anchor is None else x - anchor.x)
     stationarity, norms = torch.zeros_like(x), []
     for block, factor, z, u in zip(plan.split, steps.factors, state._z, state._u, strict=True):
         gap = block.operator.apply(x) - z
@@ -47,8 +48,7 @@ def measure(state: State) -> Progress:
         block.operator.add_adjoint(
             stationarity, gap if block.metric is None else gap.mul_(block.metric), factor
         )
-    norms += [dual_size(symmetrize(stationarity), None), primal_size(x), vector_norm(x)]
-    norms.append(vector_norm(x if anchor is None else x - anchor.x))
+    norms += [dual_size(symmetrize(stationarity), None), primal_size(x), vector_norm(x), moved]
     *values, dual, solution, length, distance = torch.stack(norms).tolist()
 
     smallest = _SMALLEST_SOLUTION * plan.unit
