@@ -17,6 +17,10 @@ from ._operator import Operator
 from ._problem import Problem, Term
 from ._x_step import MAX_MIXED, NormalEquations
 
+# In multiples of the loss's curvature, and per T²: where splitting began to take fewer steps.
+_STIFF = 50.0
+_STIFF_PER_SQUARED_LENGTH = 0.05
+
 
 @dataclass(frozen=True)
 class Block:
@@ -152,6 +156,18 @@ def _compile_term(
     )
 
 
+def _is_foldable(block: Block, curvature: float, length: int) -> bool:
+    """Tell whether a term is quadratic, and not so stiff that it would slow the others down.
+
+    A stiff folded term pins x, and the other multipliers then creep. A split one spreads over
+    the series only step by step, so folding stays the better choice in a long one.
+    """
+    if block.penalty.curvature is None:
+        return False
+    stiffness = block.penalty.curvature * float(block.weight.mean()) * block.gain**2 / curvature
+    return stiffness <= max(_STIFF, _STIFF_PER_SQUARED_LENGTH * length**2)
+
+
 def _gram(block: Block, is_folded: bool) -> Sparse:
     if not is_folded:
         return block.matrix.transposed() @ block.matrix
@@ -177,14 +193,15 @@ def compile_problem(problem: Problem) -> Plan:
         all_entrywise = all(block.penalty.entrywise_steps for block in blocks)
         first, rest = choose_metrics(units, len(variables) * shape[0] <= MAX_MIXED, all_entrywise)
     metrics = _move(first, like), _move(rest, like)
+    unit = typical_entry(units)
+    curvature = (float(problem[leader].weight.mean()) or 1.0) / unit**2
     # A folded term has no metric, so it can join only other terms that have none.
-    folded = [b for b in blocks if rest is None and b.penalty.curvature is not None]
-    unfolded = [b for b in blocks if rest is not None or b.penalty.curvature is None]
+    folded = [b for b in blocks if rest is None and _is_foldable(b, curvature, shape[0])]
+    unfolded = [b for b in blocks if all(b is not other for other in folded)]
     if not unfolded:
         raise ValueError("Every term is quadratic, so the optimum is zero. Add a loss.")
     split = [replace(block, metric=metrics[i > 0]) for i, block in enumerate(unfolded)]
     grams = [_gram(block, False) for block in split] + [_gram(block, True) for block in folded]
-    unit = typical_entry(units)
     return Plan(
         problem=problem,
         variables=variables,
@@ -193,7 +210,7 @@ def compile_problem(problem: Problem) -> Plan:
         loss=loss,
         unit=unit,
         spread=float(units.max() / units.min()),
-        curvature=(float(split[0].weight.mean()) or 1.0) / unit**2,
+        curvature=curvature,
         metrics=metrics,
         split=tuple(split),
         folded=tuple(folded),

@@ -40,7 +40,7 @@ class Penalty(nn.Module):
         If True, `prox` also accepts a step of shape ``(k, d, d)`` and then minimises
         ``f(x) + Σ_ij (x_ij - v_ij)² / (2 step_ij)``. This speeds up badly scaled problems.
     curvature : float or None, default None
-        ``c``, if ``f(x) = c ‖x‖²``. Such a term is minimised exactly in the x step.
+        ``c``, if ``f(x) = c ‖x‖²``. The engine can then minimise it in the x step.
     """
 
     convex: bool = True

@@ -78,7 +78,7 @@ def _on_cluster(stack: ExitStack, scheduler: Any) -> Workers:
         import dask
         from distributed import Client, as_completed
     except ImportError:
-        raise ValueError("scheduler needs Dask: pip install 'ltgl-torch[dask]'.") from None
+        raise ValueError("scheduler needs Dask: pip install 'dask[distributed]'.") from None
     client = scheduler
     try:
         if not isinstance(scheduler, Client):

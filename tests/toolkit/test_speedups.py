@@ -54,6 +54,13 @@ def test_folded_quadratic_terms(ltgl, monkeypatch):
     assert_same(folded, split)
 
 
+def test_a_stiff_quadratic_term_is_split_and_converges(ltgl):
+    result = ADMM(tol=1e-6).solve(ltgl(eta=1e4))
+    assert result.converged and "latent_drift" in result.residuals
+    optimum = oracle.solve(oracle.covariances(), 0.1, 0.15, 0.2, 1e4, "l2", "laplacian")
+    assert result.objective == pytest.approx(optimum[0], rel=1e-6)
+
+
 def test_whole_series_prox(ltgl):
     problem = ltgl(WIDE, "l1", tau=1.0)
     split = ADMM(**TIGHT).solve(problem)
