@@ -15,7 +15,7 @@ import pytest
 import xlwt
 
 from ltgl_torch.data import read_samples
-from ltgl_torch.data.reading import grid, limits
+from ltgl_torch.data._reading import grid, limits
 
 
 def saved(write, *arguments, **options):

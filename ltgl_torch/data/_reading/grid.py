@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ltgl_torch.data.reading.limits import check_cells
+from ltgl_torch.data._reading.limits import check_cells
 
 # Cells are Python strings, at some 60 bytes each, only until this many have gathered.
 _BLOCK_CELLS = 2**18

@@ -8,8 +8,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ltgl_torch.data.reading.table import Column, Table, among, matches
-from ltgl_torch.data.reading.wording import option, quote
+from ltgl_torch.data._reading.table import Column, Table, among, matches
+from ltgl_torch.data._reading.wording import option, quote
 
 # Labels are missing only under these marks: "-" or "none" may well name a treatment.
 MISSING_LABELS = ["", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NaT", "<NA>", "NULL", "null"]

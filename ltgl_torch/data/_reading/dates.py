@@ -14,9 +14,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ltgl_torch.data.reading.numbers import MISSING
-from ltgl_torch.data.reading.table import Column, among, matches
-from ltgl_torch.data.reading.wording import option
+from ltgl_torch.data._reading.numbers import MISSING
+from ltgl_torch.data._reading.table import Column, among, matches
+from ltgl_torch.data._reading.wording import option
 
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _MONTH = (

@@ -7,10 +7,10 @@ import re
 import numpy as np
 import pyarrow as pa
 
-from ltgl_torch.data.reading.dates import holds_dates
-from ltgl_torch.data.reading.numbers import MISSING, holds_numbers
-from ltgl_torch.data.reading.table import Column, Table, among, matches
-from ltgl_torch.data.reading.wording import listing, option, quote
+from ltgl_torch.data._reading.dates import holds_dates
+from ltgl_torch.data._reading.numbers import MISSING, holds_numbers
+from ltgl_torch.data._reading.table import Column, Table, among, matches
+from ltgl_torch.data._reading.wording import listing, option, quote
 
 _UNITS = "sample|subject|patient|animal|mouse|donor|experiment|trial|run|row|plate|well|group|obs"
 # Matched against a name's words, and only for columns of whole numbers. "ID3" is a gene.

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ltgl_torch.data.reading.dates import holds_dates, parse_dates
-from ltgl_torch.data.reading.numbers import MISSING_LABELS, NumberFormat
-from ltgl_torch.data.reading.table import Column, Table, among
-from ltgl_torch.data.reading.wording import listing, option, quote
+from ltgl_torch.data._reading.dates import holds_dates, parse_dates
+from ltgl_torch.data._reading.numbers import MISSING_LABELS, NumberFormat
+from ltgl_torch.data._reading.table import Column, Table, among
+from ltgl_torch.data._reading.wording import listing, option, quote
 
 Bound = str | float | datetime.date | None
 
