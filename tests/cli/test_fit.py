@@ -69,7 +69,7 @@ def test_every_option_of_the_reader_and_the_estimator_has_a_flag():
 def test_flags_give_the_model_of_the_python_api(ltgl, results, table, flags, model):
     ltgl(f"{FIT} {flags}")
     model = LatentTimeGraphicalLasso(**model) if isinstance(model, dict) else model
-    model.fit(table.drop(columns="hour"), table["hour"])
+    model.set_params(tol=1e-5).fit(table.drop(columns="hour"), table["hour"])
     assert type(results().model) is type(model)
     np.testing.assert_allclose(results().model.precision_, model.precision_, atol=1e-9)
 
