@@ -31,7 +31,6 @@ def describe_truth(data: SyntheticData) -> dict[str, float]:
 
 def draw_ranks(rows: pd.DataFrame) -> Figure:
     """Plot the ranks of all times and seeds, with a panel for each tuning and perturbation."""
-    rows = rows.dropna(subset="ranks")
     tunings, perturbations = rows["tuning"].unique(), rows["perturbation"].unique()
     colours = dict(zip(rows["method"].unique(), _COLOURS, strict=False))
     figure = Figure(figsize=(11, 0.7 + 2.1 * len(tunings)), layout="constrained")
@@ -58,6 +57,9 @@ def draw_ranks(rows: pd.DataFrame) -> Figure:
             ax.xaxis.set_major_locator(MaxNLocator(integer=True))
             ax.spines[["top", "right"]].set_visible(False)
         column[-1].set_xlabel("Rank of L")
-    keys, labels = grid[0, 0].get_legend_handles_labels()
-    figure.legend(keys, labels, loc="outside upper center", ncols=len(keys), frameon=False)
+    keys = {}
+    for ax in grid.flat:
+        handles, labels = ax.get_legend_handles_labels()
+        keys.update(zip(labels, handles, strict=True))
+    figure.legend(keys.values(), keys, loc="outside upper center", ncols=len(keys), frameon=False)
     return figure

@@ -90,10 +90,7 @@ def run_rows(
     run = Memory(cache, verbose=0).cache(run_row)
     for name, seed, data in sets:
         truth = describe_truth(data)
-        for tuning, (method, model) in product(tunings, methods(name).items()):
-            # The adaptive fit is not the paper's: it is here to show what a search alone can do.
-            if model.adaptive and tuning in ("truth", "authors"):
-                continue
+        for tuning, method in [(t, m) for t in tunings for m in config["methods"][t]]:
             settings = tuning_settings(config, tuning, name, method, seed)
             labels = {"perturbation": name, "seed": seed, "tuning": tuning, "method": method}
             yield labels | run(data, name, method, tuning, settings) | truth
@@ -135,6 +132,10 @@ def main(argv: Sequence[str] | None = None) -> None:
     tunings = list(dict.fromkeys(args.tunings or config["tunings"]))
     if not tunings or not set(tunings) <= set(TUNINGS):
         parser.error(f"tunings must hold some of {', '.join(TUNINGS)}, not {tunings}")
+    known = list(methods("p2"))
+    for tuning in tunings:
+        if not (chosen := config["methods"][tuning]) or any(name not in known for name in chosen):
+            parser.error(f"methods.{tuning} must hold some of {known}, not {chosen}")
     try:
         sets = data_sets(args, config)
     except (OSError, ValueError) as error:
@@ -149,7 +150,8 @@ def main(argv: Sequence[str] | None = None) -> None:
         )
         print(progress.format(**row), flush=True)
     print("\n" + write_table(summarise(pd.DataFrame(rows)), args.out / "table"))
-    draw_ranks(pd.DataFrame(rows)).savefig(args.out / "ranks.png", dpi=100)
+    if latent_rows := [row for row in rows if row["ranks"] is not None]:
+        draw_ranks(pd.DataFrame(latent_rows)).savefig(args.out / "ranks.png", dpi=100)
 
 
 if __name__ == "__main__":

@@ -18,7 +18,7 @@ def test_the_quick_table_is_complete_and_resumes(tmp_path):
     counts = rows.groupby(["tuning", "perturbation"]).size().unstack().to_dict("index")
     assert counts == {
         "likelihood": {"p1": 7, "p2": 7},
-        "ebic": {"p1": 7, "p2": 7},
+        "ebic": {"p1": 1, "p2": 1},
         "truth": {"p1": 6, "p2": 6},
     }
     assert rows["f1"].min() > 0.5
@@ -72,6 +72,7 @@ def test_a_weak_factor_is_not_visible():
         ("[quick.budget]\ntrails = 1", "unknown config key 'quick.budget.trails'"),
         ("budget.trials = 'many'", "'budget.trials' takes a value like"),
         ("tunings = ['luck']", "tunings must hold"),
+        ("methods.ebic = ['PCA']", "methods.ebic must hold"),
         ("seeds = [", "not valid TOML"),
     ],
 )
