@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
@@ -57,9 +58,11 @@ def draw_ranks(rows: pd.DataFrame) -> Figure:
             ax.xaxis.set_major_locator(MaxNLocator(integer=True))
             ax.spines[["top", "right"]].set_visible(False)
         column[-1].set_xlabel("Rank of L")
-    keys = {}
+    keys: dict[str, Artist] = {}
     for ax in grid.flat:
         handles, labels = ax.get_legend_handles_labels()
         keys.update(zip(labels, handles, strict=True))
-    figure.legend(keys.values(), keys, loc="outside upper center", ncols=len(keys), frameon=False)
+    figure.legend(
+        list(keys.values()), list(keys), loc="outside upper center", ncols=len(keys), frameon=False
+    )
     return figure
