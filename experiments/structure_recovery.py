@@ -10,6 +10,7 @@ import argparse
 import time
 import warnings
 from collections.abc import Iterator, Sequence
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -41,6 +42,7 @@ def main(argv: Sequence[str] | None = None) -> pd.DataFrame:
     parser.add_argument("--p2", type=Path, help=".npz of X, theta and L, fitted with laplacian")
     parser.add_argument("--p1", type=Path, help="the same, fitted with l1")
     parser.add_argument("--seeds", type=int, nargs="*", default=[0, 1, 2], help="of the generators")
+    parser.add_argument("--search-seeds", type=int, nargs="+", default=[0], help="of the search")
     parser.add_argument("--trials", type=int, default=50)
     parser.add_argument("--quick", action="store_true", help="a tiny run that checks the script")
     parser.add_argument("--out", type=Path, default=Path("runs/structure_recovery"))
@@ -50,15 +52,18 @@ def main(argv: Sequence[str] | None = None) -> pd.DataFrame:
     args.out.mkdir(parents=True, exist_ok=True)
 
     records = []
-    for name, psi, X, precision, latent in cases(args):
+    for (name, psi, X, precision, latent), seed in product(cases(args), args.search_seeds):
         began = time.process_time()
         model = LatentTimeGraphicalLasso(psi=psi, adaptive=True)
-        search = BayesianSearch(model, n_trials=args.trials, cv=0, criterion="ebic", random_state=0)
+        search = BayesianSearch(
+            model, n_trials=args.trials, cv=0, criterion="ebic", random_state=seed
+        )
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The best")
             best = search.fit(X).best_estimator_
         records.append(
-            {"data": name, **structure_scores(precision, best.precision_, latent, best.latent_)}
+            {"data": name, "search_seed": seed}
+            | structure_scores(precision, best.precision_, latent, best.latent_)
             | search.best_params_
             | {"rank": best.rank_.mean(), "cpu_seconds": time.process_time() - began}
         )

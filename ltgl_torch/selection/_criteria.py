@@ -19,13 +19,14 @@ CRITERIA = ("likelihood", "one_se", "ebic")
 
 
 def ebic(model: NetworkEstimator, moments: Moments, gamma: float) -> float:
-    """Return ``-2 log-likelihood + df log N + 4 γ k log d`` of a model fitted to these moments."""
+    """Return ``-2 log-likelihood + df log N + 2 γ k log(T d²)`` of a model fitted to these."""
     scaled, _ = model._in_fitted_units(moments)
     objective = resolve(model.get_params(deep=False), scaled).objective
     freedom = degrees_of_freedom(model, objective, scaled)
     n_rows = float(moments.n_samples.sum())
     deviance = -2 * n_rows * relaxed_log_likelihood(model, moments, freedom)
-    choice = 4 * gamma * freedom.choices * math.log(model.n_features_in_)
+    # Each choice is of an edge and a time. At T = 1 this is the usual 4 γ log d.
+    choice = 2 * gamma * freedom.choices * math.log(model.precision_.size)
     return deviance + freedom.parameters * math.log(n_rows) + choice
 
 

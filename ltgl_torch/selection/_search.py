@@ -50,7 +50,7 @@ class BayesianSearch(BaseEstimator):
         cross-validation, which only "ebic" can do without.
     criterion : {"likelihood", "one_se", "ebic"}, default "likelihood"
         The best mean held-out log-likelihood; the smallest model within one standard error of that;
-        or the least ``-2 log-likelihood + df log N + 4 γ k log d`` of a fit to all ``N`` rows.
+        or the least ``-2 log-likelihood + df log N + 2 γ k log(T d²)`` of a fit to all ``N`` rows.
     log_dir : path-like, optional
         Where the journal and the TensorBoard runs go. A search found there is resumed.
     n_jobs : int, default 1

@@ -48,7 +48,9 @@ def test_ebic_is_that_of_the_maximum_likelihood_fit_with_the_same_structure(X, m
     deviance = 80 * cp.Problem(cp.Minimize(loss), constraints).solve(cp.CLARABEL)
     deviance += 240 * 6 * np.log(2 * np.pi)
     assert -2 * 240 * model.score(X) > deviance + 10
-    expected = deviance + parameters * np.log(240) + 4 * 0.3 * choices * np.log(6)
+    expected = (
+        deviance + parameters * np.log(240) + 2 * 0.3 * choices * np.log(len(model.times_) * 6**2)
+    )
     assert ebic(model, moments, 0.3) == pytest.approx(expected, abs=0.1)
 
 
