@@ -34,10 +34,10 @@ class Solution:
         return float(np.sqrt(distance / (np.sum(self.precision**2) + np.sum(self.latent**2))))
 
 
-def reference(model: Any, X: Any, y: Any = None, tol: float = 1e-8) -> Solution:
-    """Solve tightly, or as far as 5000 steps go."""
-    tight = clone(model).set_params(tol=tol, max_iter=5000).fit(X, y)
-    if tight.result_.history[-1].error > 1e-6:
+def reference(model: Any, X: Any, y: Any = None) -> Solution:
+    """Solve a hundred times more tightly than the default."""
+    tight = clone(model).set_params(tol=1e-6, max_iter=5000).fit(X, y)
+    if not tight.converged_:
         raise RuntimeError(f"No accurate reference for {model}.")
     return Solution(tight.precision_, tight.latent_)
 

@@ -102,8 +102,9 @@ def main(argv: Sequence[str] | None = None) -> None:
         for case in [*cases, *(real_cases(args.data) if args.data else ())]:
             print(f"{case.name} ...", flush=True)
             rows.append(measure(case, args.device, config["peer_limit"], not args.quick))
-        table = pd.DataFrame(rows)
-        report += [write_table(readable(table), args.out / "peers"), *summary(table)]
+            # Written as it grows, so that a run cut short keeps what it has measured.
+            markdown = write_table(readable(pd.DataFrame(rows)), args.out / "peers")
+        report += [markdown, *summary(pd.DataFrame(rows))]
     if args.part != "peers":
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The standard deviations differ|Not converged")

@@ -3,7 +3,7 @@
     python -m experiments.scalability
 
 Ours and regain solve the laplacian model; ours and GGLasso solve GGLasso's fused model. The
-method is the benchmark's, except that the reference is solved to ``tol=1e-6``.
+method is the benchmark's.
 """
 
 from collections.abc import Iterator, Sequence
@@ -49,7 +49,7 @@ def measure(config: Config, device: str) -> Iterator[dict[str, Any]]:
                 }
                 if case.peer not in racing:
                     continue
-                optimum = reference(model, X, tol=1e-6)
+                optimum = reference(model, X)
                 race = race_peer(case.peer, case.covariances, model, optimum, config["peer_limit"])
                 if race is not None:
                     yield {
@@ -87,9 +87,13 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser = make_parser("scalability", __doc__)
     parser.add_argument("--device", default="cpu", help="where ours runs; peers use the CPU")
     args = parser.parse_args(argv)
-    table = pd.DataFrame(measure(read_config(parser, args), args.device))
-    print(hardware(args.device), write_table(table, args.out / "scalability"), sep="\n\n")
-    draw(table, args.out / "scalability.png")
+    rows = []
+    for row in measure(read_config(parser, args), args.device):
+        rows.append(row)
+        # Written as it grows, so that a run cut short keeps what it has measured.
+        markdown = write_table(pd.DataFrame(rows), args.out / "scalability")
+    print(hardware(args.device), markdown, sep="\n\n")
+    draw(pd.DataFrame(rows), args.out / "scalability.png")
 
 
 if __name__ == "__main__":
