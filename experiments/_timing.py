@@ -6,6 +6,7 @@ import platform
 import statistics
 import threading
 import time
+import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
@@ -35,9 +36,11 @@ class Solution:
 
 
 def reference(model: Any, X: Any, y: Any = None) -> Solution:
-    """Solve a hundred times more tightly than the default."""
-    tight = clone(model).set_params(tol=1e-6, max_iter=5000).fit(X, y)
-    if not tight.converged_:
+    """Solve to ``tol=1e-6``; a slow tail may end at the step limit, if it is within 1e-5."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Not converged")
+        tight = clone(model).set_params(tol=1e-6, max_iter=4000).fit(X, y)
+    if tight.result_.history[-1].error > 1e-5:
         raise RuntimeError(f"No accurate reference for {model}.")
     return Solution(tight.precision_, tight.latent_)
 

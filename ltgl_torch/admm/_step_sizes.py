@@ -14,8 +14,8 @@ _MAX_CHANGE = 5.0
 # other term still. So ρ stays within these multiples of the loss's. Differences need more room:
 # their slowest modes span the whole series.
 _LOWEST = 0.01
-_HIGHEST_ON_VARIABLE = 5.0
-_HIGHEST_ELSEWHERE = 20.0
+_HIGHEST_ON_VARIABLE = 20.0
+_HIGHEST_ELSEWHERE = 80.0
 # Below this error what is left really is stiff, and the upper bounds widen.
 _FINE = 1e-4
 # ADMM is proved to converge for a fixed ρ.
@@ -36,7 +36,7 @@ def tune(state: State) -> State:
         norms += [_size(block, state._u[i] - anchor.u[i]), _size(block, state._z[i] - anchor.z[i])]
     moves = torch.stack(norms).view(-1, 2).tolist()
 
-    # No one ρ suits entries on very different scales, so they get more room too.
+    # No one ρ suits entries on very different scales, so theirs may fall further.
     room = plan.spread**0.2
     fineness = max(1.0, _FINE / max(state.history[-1].error, 1e-12)) ** 0.5
     rhos: list[float] = []
@@ -45,9 +45,7 @@ def tune(state: State) -> State:
         rho = old * min(max(change, 1 / _MAX_CHANGE), _MAX_CHANGE)
         if rhos:
             base = rhos[0] * (plan.split[0].gain / block.gain) ** 2
-            highest = max(
-                _HIGHEST_ON_VARIABLE * room, _HIGHEST_ELSEWHERE * (block.variable is None)
-            )
+            highest = _HIGHEST_ELSEWHERE if block.variable is None else _HIGHEST_ON_VARIABLE
             rho = min(max(rho, base * _LOWEST / room), base * highest * fineness)
         # A non-convex prox jumps unless its ρ is large enough, so that ρ never falls.
         rhos.append(rho if block.penalty.convex else max(rho, old))

@@ -10,11 +10,12 @@ from ..prox._tensors import symmetrize
 from ._result import Progress, Residual
 from ._state import State
 
-# Small residuals can hide a slow slide along a flat direction. After n steps at a pace p, what
-# remains of it is mostly below 0.6 n p; holding that to 10 tol gives this factor on n p.
-_DRIFT_FACTOR = 0.06
-# A warm start may begin in such a slide.
-_MIN_HORIZON = 20
+# Small residuals can hide a slow slide along a flat direction. After n steps at a pace p, up to
+# 1.3 n p of it remained on the slowest problems tried; the drift holds that below 10 tol. The
+# first steps close in geometrically, and need no such allowance.
+_DRIFT_PER_STEP = 0.2
+_QUICK_STEPS = 20
+_MIN_HORIZON = 6
 # Of a typical entry: the scale to use when the solution itself is zero.
 _SMALLEST_SOLUTION = 1e-4
 
@@ -68,7 +69,7 @@ def measure(state: State) -> Progress:
         n_iter=state.n_iter,
         primal=math.hypot(*(residual.primal for residual in residuals.values())),
         dual=dual / plan.unit**2 / gradient,
-        drift=_DRIFT_FACTOR * pace * max(state.n_iter, _MIN_HORIZON),
+        drift=_DRIFT_PER_STEP * pace * max(state.n_iter - _QUICK_STEPS, _MIN_HORIZON),
         residuals=residuals,
         rho=state.rho,
     )

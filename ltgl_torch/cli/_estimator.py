@@ -14,8 +14,9 @@ from ._options import ESTIMATORS
 from ._penalties import load_penalty
 from ._source import Source
 
-# Tighter than the estimators' default: these results go into tables, where digits get read.
-_TOL = 1e-5
+# Results go into tables, where digits get read, and a small problem can afford more of them.
+_SMALL_ENTRIES = 5000
+_SMALL_DEFAULTS = {"tol": 1e-5, "max_iter": 10_000}
 
 
 def build_estimator(options: dict[str, Any], source: Source, folder: Path) -> NetworkEstimator:
@@ -24,7 +25,8 @@ def build_estimator(options: dict[str, Any], source: Source, folder: Path) -> Ne
     model = getattr(models, ESTIMATORS[name])()
     if sign := params.pop("edge_sign", None):
         params["terms"] = {"edge_sign": Term(EdgeSign(sign), Variable("theta"))}
-    params.setdefault("tol", _TOL)
+    if len(source.times) * source.samples.X.shape[1] ** 2 <= _SMALL_ENTRIES:
+        params = _SMALL_DEFAULTS | params
     for key in params:
         require_parameter(model, name, key)
     return model.set_params(**{k: build_parameter(k, v, source, folder) for k, v in params.items()})
