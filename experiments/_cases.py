@@ -1,4 +1,4 @@
-"""The benchmark's problems. Weights give a sparse graph and a rank near the true five."""
+"""The benchmark's problems. Weights give a sparse graph, and an L of low rank that is not faint."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -49,11 +49,11 @@ def synthetic_cases() -> Iterator[Case]:
     """Yield the cases on generated data."""
     wide, long = generated(make_p2, 100, 10), generated(make_p1, 50, 100)
     yield Case("d=100, T=10, laplacian", LTGL(0.22, 2.3, 1.0, 1.0), wide)
-    yield Case("d=50, T=100, l1", LTGL(0.12, 0.9, 0.1, 0.05, "l1", "l1"), long)
+    yield Case("d=50, T=100, l1", LTGL(0.12, 0.85, 0.1, 0.05, "l1", "l1"), long)
     large = generated(make_p1, 200, 20)
     yield Case("d=200, T=20, l1 + laplacian", LTGL(0.14, 3.4, 0.1, 1.0, "l1"), large)
     small = generated(make_p1, 50, 20)
-    for penalty, tau, weight in (("l2", 0.8, 0.6), ("linf", 0.9, 2.0), ("node", 0.8, 1.2)):
+    for penalty, tau, weight in (("l2", 0.76, 0.6), ("linf", 0.8, 2.0), ("node", 0.77, 1.2)):
         yield Case(
             f"d=50, T=20, {penalty}", LTGL(0.15, tau, weight, weight, penalty, penalty), small
         )

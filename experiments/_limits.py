@@ -31,19 +31,22 @@ def _outcome(model: LTGL) -> str:
 
 
 def largest_size(sizes: list[int], device: str, with_memory: bool) -> Findings:
-    """Fit the paper's largest problem, with the fewest split terms and with the most."""
+    """Fit the paper's largest problem, with the fewest split terms and with the most.
+
+    Memory peaks in the last step whatever the tolerance, so it is measured on a short solve.
+    """
     size, length = sizes
-    X = generated(make_p2, size, length)
-    smooth = smooth_model(size)
-    abrupt = LTGL(smooth.alpha, smooth.tau, 0.02 * size**0.5, 0.02 * size**0.5, "l2", "l2")
-    for model in (smooth, abrupt):
-        model.set_params(device=device)
-        peak = peak_bytes(model, X) if with_memory else float("nan")
-        duration = seconds(partial(model.fit, X), device)
+    X, smooth = generated(make_p2, size, length), smooth_model(size).set_params(device=device)
+    duration = seconds(partial(smooth.fit, X), device)
+    yield f"d={size}, T={length}, laplacian", f"{_outcome(smooth)}, {duration:.3g} s"
+    alpha, tau, weight = smooth.alpha, smooth.tau, 0.02 * size**0.5
+    del smooth
+    for psi, drift in (("laplacian", 1.0), ("l2", weight)) if with_memory else ():
+        peak = peak_bytes(LTGL(alpha, tau, drift, drift, psi, psi, tol=0.05, device=device), X)
+        stacks = peak / (8 * length * size**2)
         yield (
-            f"d={size}, T={length}, {model.psi}",
-            f"{_outcome(model)}, {duration:.3g} s; peak {peak / 1e9:.2f} GB = "
-            f"{peak / (8 * length * size**2):.1f} float64 stacks",
+            f"the same size, {psi}: peak memory",
+            f"{peak / 1e9:.2f} GB, {stacks:.1f} float64 stacks",
         )
 
 

@@ -115,7 +115,7 @@ _MODEL = (
     Option("edge_sign", kinds.text, ("positive", "negative"), "allow only edges of this sign"),
     Option("edge_weights", kinds.path, "FILE",
            "factors on alpha, as rows of source,target,weight; 0 frees an edge, inf forbids it"),
-    Option("tol", kinds.number, "X", "the relative residual at which to stop; default 1e-4, 1e-5 if small"),
+    Option("tol", kinds.number, "X", "the residual to stop at; 1e-4, or 1e-5 for a small problem"),
     Option("gap_tol", kinds.number, "X", "also demand this relative duality gap"),
     Option("max_iter", kinds.positive, "N", "the most steps"),
     Option("rho", kinds.number, "X", "the first ADMM step size; it tunes itself"),
