@@ -7,7 +7,7 @@ import torch
 
 _DTYPES = {"float64": torch.float64, "float32": torch.float32}
 # The peak of a fit with both temporal terms, in (T, d, d) stacks of the chosen dtype.
-_PEAK_STACKS = 28
+_PEAK_STACKS = 30
 
 
 def resolve_dtype(dtype: Any) -> torch.dtype:
