@@ -83,12 +83,10 @@ def encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
         name = _STORED_NAMES[type(value)]
         arguments = {key: getattr(value, key) for key in _BUILT_IN[name][1]}
         return {"class": name, "arguments": encode(arguments, arrays)}
-    if isinstance(value, nn.Module | Unloaded):
-        return {
-            "unloaded": getattr(value, "description", None)
-            if isinstance(value, Unloaded)
-            else repr(value)
-        }
+    if isinstance(value, Unloaded):
+        return {"unloaded": value.description}
+    if isinstance(value, nn.Module):
+        return {"unloaded": repr(value)}
     return getattr(value, "__name__", str(value))
 
 

@@ -83,14 +83,8 @@ def _coupled_times(
         on_diagonal and not (drift.penalty(identity) + drift.penalty(-identity)).any()
     ):
         return list(np.arange(length)[:, None])
-    matrix = drift.coupling._matrix(length)
-    factors = drift.coupling._item_weights()
-    weights = np.broadcast_to(
-        drift.weight * (1 if factors is None else factors.numpy()), matrix.shape[0]
-    )
-    entries = (weights > 0)[matrix.rows.numpy()].astype(float)
-    links = coo_array((entries, (matrix.rows.numpy(), matrix.columns.numpy())), matrix.shape)
-    links.eliminate_zeros()
+    differences, weights = drift.differences(length)
+    links = abs(differences[np.flatnonzero(weights)]).sign()
     return _components(links.T @ links)
 
 

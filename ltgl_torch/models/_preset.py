@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import torch
+from scipy.sparse import csr_array
 from torch import Tensor
 
 from ..admm import Problem, Term
@@ -22,6 +23,14 @@ class Drift:
 
     def term(self, variable: Variable) -> Term:
         return Term(self.penalty, self.coupling(variable), self.weight)
+
+    def differences(self, length: int) -> tuple[csr_array, np.ndarray]:
+        """Return the matrix that takes differences over time, and the weight on each."""
+        matrix, factors = self.coupling._matrix(length), self.coupling._item_weights()
+        places = matrix.rows.numpy(), matrix.columns.numpy()
+        weights = self.weight * (1.0 if factors is None else factors.numpy())
+        differences = csr_array((matrix.values.numpy(), places), matrix.shape)
+        return differences, np.broadcast_to(weights, matrix.shape[0])
 
     def fused_with(self, sparsity: np.ndarray) -> FusedLasso | None:
         """Return this term and a sparsity term as one, if it is l1 between consecutive times."""

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from scipy.sparse import csr_array
 
 from ..data._moments import Moments
 from ..models._base import NetworkEstimator
@@ -103,7 +102,7 @@ def _count(
     free = active.sum(0).astype(float)
     if drift is None:
         return free
-    differences, weights = _coupling(drift, len(series))
+    differences, weights = drift.differences(len(series))
     spares_diagonal = isinstance(drift.penalty, OffDiagonal)
     if (quadratic := _curvature(drift)) is not None:
         roughness = (differences.T @ (differences * weights[:, None])).toarray()
@@ -116,12 +115,3 @@ def _count(
         counts = free - (is_fused & (abs(ties) @ active > 0)).sum(0)
     counts = np.maximum(counts, active.any(0))
     return np.where(is_diagonal & spares_diagonal, free, counts)
-
-
-def _coupling(drift: Drift, length: int) -> tuple[csr_array, np.ndarray]:
-    """Return the matrix that takes differences over time, and the weight on each."""
-    matrix, factors = drift.coupling._matrix(length), drift.coupling._item_weights()
-    places = matrix.rows.numpy(), matrix.columns.numpy()
-    weights = drift.weight * (1.0 if factors is None else factors.numpy())
-    differences = csr_array((matrix.values.numpy(), places), matrix.shape)
-    return differences, np.broadcast_to(weights, matrix.shape[0])
