@@ -53,3 +53,43 @@ class FromBaseline(Constraint):
 class AroundMean(Constraint):
     def forward(self, x):
         return x - x.mean(0)
+
+
+class RowSums(HardConstraint):
+    """Symmetric matrices whose rows all sum to one value."""
+
+    def __init__(self, total):
+        super().__init__()
+        self.total = total
+
+    def project(self, v):
+        v, size = (v + v.mT) / 2, v.shape[-1]
+        excess = v.sum(-1, keepdim=True) - self.total
+        shift = (excess - excess.sum(-2, keepdim=True) / (2 * size)) / size
+        return v - shift - shift.mT
+
+
+class MCP(Penalty):
+    """|x| - x² / (2 width) up to width, and constant beyond."""
+
+    convex = False
+
+    def __init__(self, width, spare_diagonal=False):
+        super().__init__()
+        self.width, self.spare_diagonal = width, spare_diagonal
+
+    def entries(self, x):
+        size = x.abs().clamp_max(self.width)
+        return (size - size.square() / (2 * self.width)) * self.counted(x)
+
+    def counted(self, x):
+        return 1 - self.spare_diagonal * torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)
+
+    def forward(self, x):
+        return self.entries(x).sum((-2, -1))
+
+    def prox(self, v, step):
+        firm = (v.abs() - step).clamp_min(0) / (1 - step / self.width).clamp_min(1e-30)
+        candidates = torch.stack([v.sign() * firm.clamp_max(self.width), 0 * v, v])
+        costs = step * self.entries(candidates) + (candidates - v).square() / 2
+        return candidates.gather(0, costs.argmin(0, keepdim=True))[0]

@@ -9,12 +9,12 @@ import torch
 
 from ._callbacks import CallbackLike, as_callback
 from ._faults import divergence, guarded_prox, note_fault
-from ._finish import make_result
+from ._finish import certify, make_result
 from ._plan import compile_problem
 from ._precision import fits_float32, is_exhausted, prepare_finish, promote, working_plan
 from ._problem import Problem
 from ._result import Result, Status
-from ._schedule import is_check_due, needs_exact
+from ._schedule import is_certificate_due, is_check_due, needs_exact, next_certificate
 from ._state import Anchor, State, initial_state
 from ._step_sizes import tune
 from ._stopping import measure
@@ -30,15 +30,16 @@ class ADMM:
     Parameters
     ----------
     tol : float, default 1e-4
-        Stop when the relative primal and dual residuals, and the drift, are below this (see
-        `Progress`). The solution's relative error is then usually below ``10 * tol``.
+        Stop when the relative primal and dual residuals, the drift (see `Progress`) and the
+        duality gap per variable and time are below this. The solution's relative error is then
+        usually below ``10 * tol``.
     gap_tol : float, optional
         Also demand ``duality_gap ≤ gap_tol * max(1, |objective|)``.
     max_iter : int, default 2000
     rho : float, optional
         Every term's first ρ. By default it follows from the data's units. It tunes itself.
-    relaxation : float, default 1.8
-        ``r``, between 0 and 2.
+    relaxation : float, optional
+        ``r``, between 0 and 2. By default 1.8, or 1 if a penalty is not convex.
     linearize : bool, default True
         Between exact steps, approximate the costly proxes from their last exact evaluation.
     mixed_precision : bool, default True
@@ -54,7 +55,7 @@ class ADMM:
     gap_tol: float | None = None
     max_iter: int = 2000
     rho: float | None = None
-    relaxation: float = 1.8
+    relaxation: float | None = None
     linearize: bool = True
     mixed_precision: bool = True
 
@@ -66,7 +67,7 @@ class ADMM:
                 raise ValueError(f"{name} must be a positive number or None, not {value!r}.")
         if not isinstance(self.max_iter, Integral) or self.max_iter < 1:
             raise ValueError(f"max_iter must be a whole number ≥ 1, not {self.max_iter!r}.")
-        if not 0 < self.relaxation < 2:
+        if self.relaxation is not None and not 0 < self.relaxation < 2:
             raise ValueError(f"relaxation must lie between 0 and 2, not {self.relaxation!r}.")
 
     @torch.no_grad()
@@ -125,10 +126,12 @@ class ADMM:
         kept = (
             state._memos if self.linearize and not needs_exact(state) else [None] * len(plan.split)
         )
+        # Overshooting makes a prox that jumps cycle.
+        relaxation = self.relaxation or (1.8 if plan.is_convex else 1.0)
         x, z, u, memos = state._x.to(plan.like.dtype), [], [], []
         for i, block in enumerate(plan.split):
             image = block.operator.apply(x)
-            v = torch.lerp(state._z[i].to(x.dtype), image, self.relaxation).add_(state._u[i])
+            v = torch.lerp(state._z[i].to(x.dtype), image, relaxation).add_(state._u[i])
             try:
                 z_i, memo = guarded_prox(block, v, state._steps.prox[i], kept[i])
             except torch.linalg.LinAlgError as error:
@@ -147,19 +150,28 @@ class ADMM:
             _exact_at=exact_at,
             n_iter=n_iter,
             converged=False,
+            _result=None,
         )
 
     def _check(self, state: State) -> State:
         progress = measure(state)
         if not math.isfinite(progress.primal + progress.dual):
             raise divergence(state._fault, state._steps.plan)
-        history, is_small = (*state.history, progress), progress.error <= self.tol
+        state = replace(state, history=(*state.history, progress))
+        is_last = state.n_iter == self.max_iter
+        is_small = progress.error <= self.tol and (is_last or is_certificate_due(state))
         if is_small and state._is_exact:
-            state = replace(state, converged=True, _memos=(None,) * len(state._memos))
-        elif is_small or (state._steps.plan is not state._target and is_exhausted(history)):
-            return prepare_finish(replace(state, history=history))
+            state = self._certify(replace(state, _memos=(None,) * len(state._memos), _anchor=None))
+        elif is_small or (state._steps.plan is not state._target and is_exhausted(state.history)):
+            return prepare_finish(state)
         anchor = Anchor(state.n_iter, state._x, state._z, state._u)
-        return replace(state, history=history, _anchor=anchor, _finishing=False)
+        return replace(state, _anchor=anchor, _finishing=False)
+
+    def _certify(self, state: State) -> State:
+        result, excess = certify(state, self.tol, self.gap_tol)
+        if excess <= 1 or result.status is Status.UNBOUNDED:
+            return replace(state, converged=True, _result=result)
+        return replace(state, _retry=next_certificate(state, excess))
 
     @torch.no_grad()
     def solve(
@@ -187,34 +199,23 @@ class ADMM:
         state = self.init(problem, warm_start)
         for watcher in watchers:
             watcher.on_start(problem, state)
-        status, result, next_attempt = Status.MAX_ITER, None, 0
+        status = Status.MAX_ITER
         try:
-            while result is None and state.n_iter < self.max_iter:
+            while state._result is None and state.n_iter < self.max_iter:
                 state = self.step(problem, state)
                 if not state.history or state.history[-1].n_iter != state.n_iter:
                     continue
                 wishes = [watcher.on_check(problem, state) for watcher in watchers]
-                if state.converged and (
-                    state.n_iter >= next_attempt or state.n_iter == self.max_iter
-                ):
-                    result = self._accept(make_result(state, Status.CONVERGED))
-                    # A certificate costs a few steps, so a failed one is not retried at once.
-                    next_attempt = state.n_iter * 11 // 10
                 if any(wish is True for wish in wishes):
                     status = Status.STOPPED
                     break
         except KeyboardInterrupt:
             status = Status.INTERRUPTED
-        if result is None:
+        if (result := state._result) is None:
             if status is not Status.MAX_ITER:
                 # An approximate step has neither the exact rank nor the problem's precision.
                 state = self.step(problem, prepare_finish(state))
-            result = make_result(state, status)
+            result, _ = make_result(state, status)
         for watcher in watchers:
             watcher.on_end(problem, result)
         return result
-
-    def _accept(self, result: Result) -> Result | None:
-        allowed = math.inf if self.gap_tol is None else self.gap_tol * max(1, abs(result.objective))
-        is_certified = result.converged and result.duality_gap <= allowed
-        return result if is_certified or result.status is Status.UNBOUNDED else None

@@ -67,6 +67,10 @@ class Plan:
     folded: tuple[Block, ...]  # quadratic terms, minimised in the x step
     equations: NormalEquations
 
+    @property
+    def is_convex(self) -> bool:
+        return all(block.penalty.convex for block in (*self.split, *self.folded))
+
     def to(self, dtype: torch.dtype) -> "Plan":
         """Return the same plan in another dtype, leaving the problem as it is."""
         like = self.like.to(dtype)

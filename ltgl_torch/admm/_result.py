@@ -26,7 +26,7 @@ class Status(StrEnum):
 
 
 _ADVICE = {
-    Status.CONVERGED: "The residuals met the tolerance.",
+    Status.CONVERGED: "The residuals and the duality gap met the tolerance.",
     Status.MAX_ITER: (
         "The step limit came before the tolerance. Raise max_iter or tol; if the residuals do "
         "not fall, check that the problem has a minimiser."

@@ -9,6 +9,8 @@ _CHECK_SHARE = 20
 # The iterates slow down, so an eigenbasis lasts about as long as the solve has already run.
 # Twice the upper bound let the approximate steps wander off, and took five times the steps.
 _EXACT_INTERVALS = 3, 15
+# A certificate costs a few steps. After a failed one, the solve runs this much longer at most.
+_RETRY_GROWTH = 1.2
 
 
 def _clamp(value: int, bounds: tuple[int, int]) -> int:
@@ -21,6 +23,17 @@ def is_check_due(state: State) -> bool:
         return True
     last = state._anchor.n_iter
     return state.n_iter - last >= _clamp(last // _CHECK_SHARE, _CHECK_INTERVALS)
+
+
+def next_certificate(state: State, excess: float) -> tuple[int, float]:
+    """Return the step or the error at which a gap ``excess`` times too large may have closed."""
+    return int(state.n_iter * _RETRY_GROWTH), state.history[-1].error / max(excess, 1.5)
+
+
+def is_certificate_due(state: State) -> bool:
+    """Tell whether small residuals are worth a certificate now."""
+    step, error = state._retry
+    return state._finishing or state.n_iter >= step or state.history[-1].error <= error
 
 
 def needs_exact(state: State) -> bool:

@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 
 from ..penalties import HardConstraint, PSDTrace
-from ..prox._tensors import diagonal, symmetrize
+from ..prox._tensors import diagonal
 from ._plan import Plan
-from ._result import Progress
-from ._steps import Steps
+from ._result import Progress, Result
+from ._solution import read_solution
+from ._steps import Steps, within_round_off
 
 
 class Iterate(NamedTuple):
@@ -38,7 +39,7 @@ class State:
     ----------
     n_iter : int
     converged : bool
-        Whether the step that made this state met the tolerance.
+        Whether the step that made this state met the stopping rule.
     history : tuple of Progress
         One entry per convergence check so far.
     """
@@ -53,6 +54,8 @@ class State:
     _anchor: Anchor | None = None
     _exact_at: int = 0  # the last step whose proxes were all exact
     _finishing: bool = False  # whether the next step must be exact and in the problem's dtype
+    _retry: tuple[int, float] = (0, 0.0)  # the step, or the error, of the next certificate
+    _result: Result | None = None  # if this state ends a solve
     n_iter: int = 0
     converged: bool = False
     history: tuple[Progress, ...] = ()
@@ -68,24 +71,9 @@ class State:
     @property
     def variables(self) -> dict[str, Tensor]:
         """The current solution, each variable from the prox of the first term directly on it."""
-        plan = self._target
-        places = {block.name: place for place, block in enumerate(plan.split)}
-        # The loss yields no zeros and no rank, so its z is the last choice.
-        names = sorted(
-            plan.problem.terms, key=lambda name: bool(plan.loss and name == plan.loss.name)
-        )
-        blocks = [plan.split[places[name]] for name in names if name in places]
-        solution = {}
-        for index, (name, x) in enumerate(plan.unstack(self._x).items()):
-            own = [block for block in blocks if block.variable == index]
-            value = (self._z[places[own[0].name]] if own else x).to(plan.like)
-            for block in own[1:]:
-                if isinstance(block.penalty, HardConstraint):
-                    projected = block.penalty.project(value.clone()).to(value)
-                    # Enforce it exactly, unless that would leave the first term's domain.
-                    value = projected.where(own[0].penalty(projected).isfinite().all(), value)
-            solution[name] = symmetrize(value)
-        return solution
+        if self._result is not None:
+            return self._result.variables
+        return read_solution(self._target, self._x, self._z)
 
     @property
     def objective(self) -> float:
@@ -136,7 +124,7 @@ def initial_state(target: Plan, plan: Plan, rho: float | None, warm: Iterate | N
         z.append(kept[0].to(x))
         u.append(scaled if block.metric is None else scaled / block.metric)
         rhos.append(kept[2])
-    steps = Steps(plan, rhos)
+    steps = Steps(plan, within_round_off(plan, rhos))
     return State(
         _target=target,
         _steps=steps,

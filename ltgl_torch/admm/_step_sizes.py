@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ._plan import Block
 from ._state import State
-from ._steps import Steps
+from ._steps import Steps, within_round_off
 
 _MAX_CHANGE = 5.0
 # A term whose z has stopped moving looks infinitely curved, and a huge ρ would then hold every
@@ -49,10 +49,7 @@ def tune(state: State) -> State:
             rho = min(max(rho, base * _LOWEST / room), base * highest * fineness)
         # A non-convex prox jumps unless its ρ is large enough, so that ρ never falls.
         rhos.append(rho if block.penalty.convex else max(rho, old))
-    try:
-        retuned = Steps(plan, rhos)
-    except ValueError:
-        # Without a minimiser ρ sinks until the x step is singular; run on to the step limit.
-        return state
+    # Without a minimiser ρ would sink until the x step is singular.
+    rhos = within_round_off(plan, rhos)
     u = tuple(u_i * (old / new) for u_i, old, new in zip(state._u, steps.rho, rhos, strict=True))
-    return replace(state, _steps=retuned, _u=u)
+    return replace(state, _steps=Steps(plan, rhos), _u=u)

@@ -9,6 +9,16 @@ from ._plan import Plan
 
 # Stands in for a step of zero, relative to the problem's units, so that no prox divides 0 by 0.
 _NEGLIGIBLE = 1e-15
+# A term with less than this share of the x step's matrix would drown in its round-off.
+_LEAST_SHARE = 1e-14
+
+
+def within_round_off(plan: Plan, rho: Sequence[float]) -> list[float]:
+    """Raise each ρ as far as the x step needs to stay regular."""
+    sizes = plan.equations.sizes.tolist()
+    split = list(zip(rho, sizes, strict=False))
+    largest = max([value * size for value, size in split] + sizes[len(rho) :])
+    return [max(value, _LEAST_SHARE * largest / (size or 1.0)) for value, size in split]
 
 
 class Steps:

@@ -8,12 +8,15 @@ import torch
 from torch import Tensor
 
 from ..constraints._sparse import Sparse
+from ..prox._tensors import diagonal
 from ._banded import BlockLayout, CyclicReduction, inverse
 
 # Up to this many unknowns an entry, one matmul by the inverse beats the banded solver.
 _MAX_DENSE = 128
 # Two different metrics take a dense eigendecomposition whenever ρ changes.
 MAX_MIXED = 400
+# Far above a factorisation's round-off, and far below the least eigenvalue of a usable system.
+_RANK_MARGIN = 1e-11
 
 Solver = Callable[[Tensor], Tensor]
 
@@ -48,23 +51,35 @@ class NormalEquations:
             sizes = (Sparse(g.rows, g.columns, g.values.abs(), g.shape) for g in grams)
             self.layout = BlockLayout(reduce(add, sizes))
             self.grams = torch.stack([self.layout.blocks(gram) for gram in grams])
+        self.sizes = self.grams.flatten(1).abs().amax(1)
+        self._refuse_singular()
+
+    def _refuse_singular(self) -> None:
+        """Test the rank, with every term at the same size.
+
+        A singular matrix may factorise by round-off. With its diagonal lowered it is indefinite,
+        and cannot.
+        """
+        total = torch.tensordot(1 / self.sizes.where(self.sizes > 0, 1.0), self.grams, 1)
+        diagonal(total if self.layout is None else total[0]).mul_(1 - _RANK_MARGIN)
+        try:
+            inverse(total) if self.layout is None else CyclicReduction(self.layout, total, total)
+        except torch.linalg.LinAlgError:
+            raise ValueError(
+                "The terms do not determine every variable at every time. Put a term directly "
+                "on each variable."
+            ) from None
 
     def factorize(
         self, factors: Sequence[float], metrics: tuple[Tensor | None, Tensor | None], like: Tensor
     ) -> Solver:
         """Return the solver for the coefficients ``c``. The work is done on the host."""
         total = torch.tensordot(self.grams.new_tensor(factors), self.grams, 1)
-        try:
-            if self.layout is not None:
-                return CyclicReduction(self.layout, total, like)
-            if not self.is_mixed or metrics[0] is None:
-                return partial(_multiply, inverse(total).to(like))
-            factor = torch.linalg.cholesky(total)
-        except torch.linalg.LinAlgError:
-            raise ValueError(
-                "The terms do not determine every variable at every time. Put a term directly "
-                "on each variable."
-            ) from None
+        if self.layout is not None:
+            return CyclicReduction(self.layout, total, like)
+        if not self.is_mixed or metrics[0] is None:
+            return partial(_multiply, inverse(total).to(like))
+        factor = torch.linalg.cholesky(total)
         # One basis diagonalises the loss's part and the rest, so entries differ only in divisors.
         half = torch.linalg.solve_triangular(factor, torch.ones_like(total[0]).diag(), upper=False)
         loss = factors[0] * self.grams[0]

@@ -20,6 +20,7 @@ from ..data._rows import Rows, as_rows
 from ..data._times import time_text
 from ._adaptive import adaptive_factors
 from ._existence import refuse_constant_variables, refuse_unbounded
+from ._handover import hand_over
 from ._hardware import check_memory, resolve_device, resolve_dtype
 from ._likelihood import mean_log_likelihood
 from ._preset import Objective, ltgl_problem
@@ -132,7 +133,8 @@ class NetworkEstimator(Readouts, BaseEstimator):
         def solve(objective: Objective, start: Result | None) -> Result:
             device = resolve_device(self.device)
             problem = ltgl_problem(torch.from_numpy(scaled.covariances), objective, device)
-            return solver.solve(problem.to(device, resolve_dtype(self.dtype)), start, watchers)
+            problem.to(device, resolve_dtype(self.dtype))
+            return hand_over(problem, solver.solve(problem, start, watchers), self.tol)
 
         stages = [solve(objective, starts[0] if starts else None)]
         if self.adaptive and stages[0].status not in (Status.INTERRUPTED, Status.STOPPED):

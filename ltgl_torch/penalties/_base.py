@@ -99,6 +99,12 @@ class Penalty(nn.Module):
         """Return the prox, approximately if given the memo of a nearby call, and a new memo."""
         return self.prox(v, step), None
 
+    def _prune(self, x: Tensor, roots: Tensor, error: float) -> Tensor:
+        """Drop the edges of a prox's output that are below ``error * roots_i * roots_j``."""
+        is_noise = x.abs() < error * roots.unsqueeze(-1) * roots.unsqueeze(-2)
+        is_noise.diagonal(dim1=-2, dim2=-1).fill_(False)
+        return x.masked_fill(is_noise, 0)
+
     def _conjugate(self, y: Tensor, weight: Tensor) -> Tensor | None:
         """Return the conjugate of ``Σ weight f`` at ``y``, if it has a closed form."""
         return None

@@ -9,14 +9,18 @@ from ..prox import prox_gaussian_loss, prox_psd_trace
 from ..prox._linearized import track_spectral_map
 from ..prox._spectral import spectral_input
 from ..prox._tensors import diagonal, symmetrize, tiny
-from ..prox._threads import eigvalsh
+from ..prox._threads import eigh, eigvalsh
 from ._base import Penalty, as_float_tensor
 
 
 def log_determinant(x: Tensor) -> Tensor:
-    """Return ``logdet x``, or ``-inf`` where ``x`` is not positive definite."""
+    """Return ``logdet x``, or ``-inf`` where ``x`` is not positive definite beyond round-off."""
     factor, failed = torch.linalg.cholesky_ex(x)
-    return (2 * diagonal(factor).log().sum(-1)).where(failed == 0, -torch.inf)
+    pivots = diagonal(factor)
+    # A singular matrix factorises on some CPUs, with a pivot made of round-off alone.
+    round_off = 8 * x.shape[-1] ** 0.5 * torch.finfo(x.dtype).eps * diagonal(x)
+    is_definite = (failed == 0) & (pivots.square() > round_off).all(-1)
+    return (2 * pivots.log().sum(-1)).where(is_definite, -torch.inf)
 
 
 class GaussianLoss(Penalty):
@@ -87,6 +91,12 @@ class PSDTrace(Penalty):
 
     def _track(self, v: Tensor, step: Tensor, memo: Any) -> tuple[Tensor, Any]:
         return track_spectral_map(spectral_input(v, step, None), memo)
+
+    def _prune(self, x: Tensor, roots: Tensor, error: float) -> Tensor:
+        units = roots.unsqueeze(-1) * roots.unsqueeze(-2)
+        values, vectors = eigh(x / units)
+        values.masked_fill_(values < error, 0)
+        return symmetrize((vectors * values.unsqueeze(-2)) @ vectors.mT).mul_(units)
 
     def _conjugate(self, y: Tensor, weight: Tensor) -> Tensor:
         return y.new_zeros(())

@@ -97,3 +97,19 @@ def test_bad_constraints_are_refused(build, message):
     with pytest.raises(ValueError, match=message):
         fit = Term(GaussianLoss(oracle.covariances()), THETA)
         ADMM().solve(Problem(fit=fit, extra=Term(L1(), build())))
+
+
+@pytest.mark.parametrize("length", [2, 3, 7, 30, 64, 65, 300])
+@pytest.mark.parametrize("weight", [0.3, 1.0, 7.0])
+def test_an_undetermined_variable_is_refused_whatever_the_round_off(length, weight):
+    other, fit = Variable("other"), GaussianLoss(oracle.covariances(length, 2))
+    uneven = np.arange(length) ** 1.1
+    for terms in (
+        {"fit": Term(fit, THETA), "extra": Term(L1(), weight * other.diff(times=uneven))},
+        {"fit": Term(fit, THETA - weight * other)},
+        {"fit": Term(fit, THETA - other), "a": Term(L1(), (THETA + weight * other).diff())},
+    ):
+        with pytest.raises(ValueError, match="do not determine"):
+            ADMM().init(Problem(**terms))
+    pinned = Term(L1(), (THETA + weight * other).diff()), Term(L1(), other)
+    assert ADMM().init(Problem(fit=Term(fit, THETA), a=pinned[0], b=pinned[1])).n_iter == 0

@@ -8,9 +8,11 @@ import pytest
 import torch
 
 from ltgl_torch import ADMM, Callback, Penalty, Problem, Status, Term, Variable
+from ltgl_torch.data import make_change_point
 from ltgl_torch.penalties import L1, GaussianLoss, OffDiagonalL1
+from ltgl_torch.penalties._spectral import log_determinant
 from tests import oracle
-from tests.custom import Capped, Count, Frobenius
+from tests.custom import MCP, Capped, Count, Frobenius
 
 
 @pytest.fixture(scope="module")
@@ -174,6 +176,25 @@ def test_the_bound_is_valid_for_a_penalty_that_goes_negative(ltgl, max_iter):
 def test_a_non_convex_penalty_claims_no_certificate(ltgl, penalty):
     result = ADMM().solve(ltgl(psi=penalty, beta=0.02))
     assert result.converged and math.isfinite(result.objective) and result.duality_gap == math.inf
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_non_convex_penalties_on_edges_and_changes_do_not_cycle(seed):
+    theta, X = Variable("theta"), make_change_point(8, 5, 100, 0, random_state=seed).X
+    problem = Problem(
+        fit=Term(GaussianLoss(X.swapaxes(1, 2) @ X / 100), theta),
+        sparsity=Term(MCP(0.3, spare_diagonal=True), theta, 0.1),
+        drift=Term(MCP(0.3), theta.diff(), 0.1),
+    )
+    assert ADMM().solve(problem).converged
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_singular_matrix_has_no_log_determinant_on_any_cpu(dtype):
+    rows = torch.tensor(np.random.default_rng(0).normal(size=(200, 20, 4)), dtype=dtype)
+    assert log_determinant(rows.mT @ rows).isfinite().all()
+    rows[..., 3] = rows[..., 1]
+    assert (log_determinant(rows.mT @ rows) == -math.inf).all()
 
 
 def test_the_engine_solves_a_problem_that_is_not_a_graphical_model(device):
