@@ -14,6 +14,7 @@ from ..models._base import NetworkEstimator
 from ..models._existence import refuse_unbounded
 from ..models._settings import resolve
 from ._checks import check_count
+from ._quiet import quietly
 from ._space import Request
 from ._splits import MonteCarloCV
 
@@ -55,8 +56,7 @@ def make_folds(
     folds, causes = [], []
     for number, (learning, held_out) in enumerate(splits):
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
+            with quietly():
                 moments = model._moments(rows.take(learning))
             refuse_hopeless(model, request, moments)
         except ValueError as error:
@@ -77,8 +77,7 @@ def refuse_hopeless(model: NetworkEstimator, request: Request, moments: Moments)
     errors = []
     for chosen in request.combinations():
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
+            with quietly():
                 objective = resolve(request.params | request.values(chosen), scaled).objective
                 return refuse_unbounded(scaled, objective)
         except ValueError as error:

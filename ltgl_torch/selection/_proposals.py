@@ -4,13 +4,13 @@ Proposals depend on nothing but the seed, the trial numbers and the finished tri
 search needs no optimiser state.
 """
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 from scipy.stats import qmc
 from threadpoolctl import threadpool_limits
 
+from ._quiet import quietly
 from ._ranges import PENALTY_OF
 from ._space import Setting, Space
 from ._trial import Trial
@@ -35,8 +35,7 @@ def propose(
     if count := len(numbers) - len(early):
         state = int(np.random.default_rng([seed, numbers[0]]).integers(2**31))
         # The matrices are tiny, so threads would only wait for one another.
-        with warnings.catch_warnings(), threadpool_limits(1, user_api="blas"):
-            warnings.simplefilter("ignore")
+        with quietly(), threadpool_limits(1, user_api="blas"):
             settings += map(space.setting, _expected_improvement(space, finished, count, state))
     return settings
 

@@ -16,6 +16,7 @@ from ..data._rows import Rows, as_rows
 from ..models._base import NetworkEstimator
 from ..models._storage import refuse_unloaded
 from ._checks import check_count, check_model
+from ._quiet import quietly
 from ._ranges import WEIGHTS
 from ._splits import MonteCarloCV
 from ._trial import fit_or_interrupt
@@ -114,8 +115,7 @@ def _support(
     """Return where Θ is not zero, whether the fit converged, and why it was refused, if it was."""
     model = kind(**params | ({} if device is None else {"device": device}))
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with quietly():
             fit_or_interrupt(model, moments_of(rows, model.center), start)
     except ValueError as error:
         return False, True, str(error)

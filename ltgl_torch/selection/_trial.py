@@ -2,7 +2,6 @@
 
 import math
 import time
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -16,6 +15,7 @@ from ..models._base import NetworkEstimator
 from ..models._likelihood import mean_log_likelihood
 from ._criteria import ebic
 from ._folds import Fold
+from ._quiet import quietly
 from ._space import Setting
 from ._warm_starts import Stages, portable
 
@@ -76,8 +76,7 @@ class Evaluator:
         began = time.perf_counter()
         params = self.params | values | ({} if device is None else {"device": device})
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
+            with quietly():
                 figures, stages = self._measure(params, starts, to_beat)
         except Exception as error:  # A user's penalty may raise anything.
             figures, stages = {"status": "failed", "error": f"{type(error).__name__}: {error}"}, []
