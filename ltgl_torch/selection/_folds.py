@@ -2,14 +2,16 @@
 
 import copy
 import warnings
-from collections.abc import Iterable
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
 from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from ..data._moments import Moments, moments_about
-from ..data._rows import Rows
+from ..data._moments import Moments, moments_about, moments_of
+from ..data._rows import Rows, variable_text
 from ..models._base import NetworkEstimator
 from ..models._existence import refuse_unbounded
 from ..models._settings import resolve
@@ -26,6 +28,7 @@ class Fold(NamedTuple):
 
     learning: Moments
     held_out: Moments
+    number: int  # of the split, counting those that are left out
 
 
 def draw_splits(cv: Any, rows: Rows, groups: Any, seed: int) -> list[Split]:
@@ -53,22 +56,47 @@ def make_folds(
     model: NetworkEstimator, request: Request, rows: Rows, splits: list[Split]
 ) -> list[Fold]:
     """Return the moments of each split, leaving out those that no setting could be fitted to."""
-    folds, causes = [], []
+    folds, lost = [], {}
     for number, (learning, held_out) in enumerate(splits):
         try:
             with quietly():
-                moments = model._moments(rows.take(learning))
+                moments = moments_of(rows.take(learning), model.center)
             refuse_hopeless(model, request, moments)
         except ValueError as error:
-            causes.append(f"In the learning rows of split {number}: {error}")
+            lost[number] = str(error), learning
         else:
-            folds.append(Fold(moments, moments_about(rows.take(held_out), moments.location)))
-    if causes and not folds:
-        raise ValueError(f"No split can be fitted. {causes[0]}")
-    if causes:
-        message = f"{len(causes)} of {len(splits)} splits are left out. {causes[0]}"
-        warnings.warn(message, stacklevel=4)
+            folds.append(
+                Fold(moments, moments_about(rows.take(held_out), moments.location), number)
+            )
+    if lost and not folds:
+        raise ValueError(f"No split can be fitted. {explain_lost('split', rows, lost)}")
+    if lost:
+        message = f"{len(lost)} of {len(splits)} splits are left out."
+        warnings.warn(f"{message} {explain_lost('split', rows, lost)}", stacklevel=4)
     return folds
+
+
+def explain_lost(noun: str, rows: Rows, lost: Mapping[int, tuple[str, np.ndarray]]) -> str:
+    """Give the first cause and every constant column, from each number's error and positions."""
+    first = min(lost)
+    places = defaultdict(list)
+    for number, (_, positions) in sorted(lost.items()):
+        for column in _constant_columns(rows.take(positions)):
+            places[column].append(str(number))
+    columns = ", ".join(
+        f"{variable_text(rows.names, column)} ({noun} {', '.join(numbers)})"
+        for column, numbers in sorted(places.items())
+    )
+    cause = f"In the learning rows of {noun} {first}: {lost[first][0]}"
+    return f"{cause} Constant at one time or more: {columns}." if columns else cause
+
+
+def _constant_columns(rows: Rows) -> list[int]:
+    """Return those that vary at no time or, without any, those that at some time do not."""
+    by_time = pd.DataFrame(rows.values).groupby(rows.time_index)
+    constant = (by_time.max() == by_time.min())[by_time.size() > 1].to_numpy()
+    always = constant.all(0) & constant.any(0)
+    return np.flatnonzero(always if always.any() else constant.any(0)).tolist()
 
 
 def refuse_hopeless(model: NetworkEstimator, request: Request, moments: Moments) -> None:

@@ -16,6 +16,7 @@ from ..data._rows import Rows, as_rows
 from ..models._base import NetworkEstimator
 from ..models._storage import refuse_unloaded
 from ._checks import check_count, check_model
+from ._folds import explain_lost
 from ._quiet import quietly
 from ._ranges import WEIGHTS
 from ._splits import MonteCarloCV
@@ -82,41 +83,48 @@ def edge_stability(
     subsamples = [kept for kept, _ in cv.split(rows.values, rows.time_index, groups)]
     refit = partial(_support, type(model), params, portable(getattr(model, "_stages", ())))
 
-    counts, errors, unconverged = np.zeros(model.precision_.shape), [], 0
+    counts, lost, unconverged = np.zeros(model.precision_.shape), {}, 0
     with (
         open_workers(n_jobs, devices, scheduler) as workers,
         tqdm(desc="Stability", total=n_subsamples, unit=" fits", disable=not verbose) as bar,
     ):
-        while subsamples:
+        waiting = list(range(n_subsamples))
+        while waiting:
             size = workers.count()
-            batch, subsamples = subsamples[:size], subsamples[size:]
-            for support, converged, error in workers.run(
-                [partial(refit, rows.take(kept)) for kept in batch]
+            batch, waiting = waiting[:size], waiting[size:]
+            for number, support, converged, error in workers.run(
+                [partial(refit, n, rows.take(subsamples[n])) for n in batch]
             ):
                 counts += support
                 unconverged += not converged
-                errors += [error] if error else []
+                if error:
+                    lost[number] = error, subsamples[number]
                 bar.update()
-    if len(errors) == n_subsamples:
-        raise ValueError(f"No subsample can be fitted. The first: {errors[0]}")
-    if errors:
-        message = f"{len(errors)} of {n_subsamples} subsamples are left out. The first: {errors[0]}"
-        warnings.warn(message, stacklevel=2)
+    if len(lost) == n_subsamples:
+        raise ValueError(f"No subsample can be fitted. {explain_lost('subsample', rows, lost)}")
+    if lost:
+        message = f"{len(lost)} of {n_subsamples} subsamples are left out."
+        warnings.warn(f"{message} {explain_lost('subsample', rows, lost)}", stacklevel=2)
     if unconverged:
         message = f"{unconverged} of {n_subsamples} subsamples did not converge. Raise max_iter."
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
-    model.stability_ = counts / (n_subsamples - len(errors))
+    model.stability_ = counts / (n_subsamples - len(lost))
     return model.stability_
 
 
 def _support(
-    kind: type[NetworkEstimator], params: dict[str, Any], start: Stages, rows: Rows, device: Any
-) -> tuple[np.ndarray | bool, bool, str]:
-    """Return where Θ is not zero, whether the fit converged, and why it was refused, if it was."""
+    kind: type[NetworkEstimator],
+    params: dict[str, Any],
+    start: Stages,
+    number: int,
+    rows: Rows,
+    device: Any,
+) -> tuple[int, np.ndarray | bool, bool, str]:
+    """Return the number, where Θ is not zero, whether the fit converged, and any refusal."""
     model = kind(**params | ({} if device is None else {"device": device}))
     try:
         with quietly():
             fit_or_interrupt(model, moments_of(rows, model.center), start)
     except ValueError as error:
-        return False, True, str(error)
-    return model.precision_ != 0, model.converged_, ""
+        return number, False, True, str(error)
+    return number, model.precision_ != 0, model.converged_, ""

@@ -79,7 +79,8 @@ class Evaluator:
             with quietly():
                 figures, stages = self._measure(params, starts, to_beat)
         except Exception as error:  # A user's penalty may raise anything.
-            figures, stages = {"status": "failed", "error": f"{type(error).__name__}: {error}"}, []
+            text = " ".join([f"{type(error).__name__}: {error}", *getattr(error, "__notes__", ())])
+            figures, stages = {"status": "failed", "error": text}, []
         return Trial(number, setting, seconds=time.perf_counter() - began, **figures), stages
 
     def _measure(
@@ -96,8 +97,12 @@ class Evaluator:
             return model
 
         scores, shapes = [], []
-        for index, (learning, held_out) in enumerate(self.folds):
-            model = fit(loose, learning, starts[index] if starts else ())
+        for index, (learning, held_out, split) in enumerate(self.folds):
+            try:
+                model = fit(loose, learning, starts[index] if starts else ())
+            except Exception as error:
+                error.add_note(f"(in split {split})")
+                raise
             scores.append(mean_log_likelihood(model.observed_precision_, held_out))
             shapes.append((edges_per_time(model), model.rank_.mean()))
             stages.append(portable(model._stages))
