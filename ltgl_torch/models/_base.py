@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
@@ -20,7 +20,7 @@ from ..data._rows import Rows, as_rows
 from ..data._times import time_text
 from ._adaptive import adaptive_factors
 from ._existence import refuse_constant_variables, refuse_unbounded
-from ._hardware import check_memory, resolve_device, resolve_dtype
+from ._hardware import check_memory, on_host, resolve_device, resolve_dtype
 from ._likelihood import mean_log_likelihood
 from ._preset import Objective, ltgl_problem
 from ._readouts import Readouts
@@ -113,14 +113,17 @@ class NetworkEstimator(Readouts, BaseEstimator):
         moments: Moments,
         callbacks: Iterable[CallbackLike] = (),
         starts: Sequence[Result] = (),
+        elsewhere: Callable[..., Result] | None = None,
     ) -> Self:
-        """Fit, starting each stage from the matching one of ``starts`` (an earlier `_stages`)."""
+        """Fit, starting each stage from the matching one of ``starts`` (an earlier `_stages`).
+
+        ``elsewhere`` stands in for `_solve`, to run it on another machine.
+        """
         params = self.get_params(deep=False)
         refuse_unloaded(params)
         for name in ("standardize", "adaptive", "warm_start"):
             if not isinstance(params[name], bool | np.bool_):
                 raise ValueError(f"{name} must be True or False, not {params[name]!r}.")
-        solver = ADMM(tol=self.tol, gap_tol=self.gap_tol, max_iter=self.max_iter, rho=self.rho)
         scaled, scale = self._in_fitted_units(moments)
         resolved = resolve(params, scaled)
         objective = resolved.objective
@@ -130,9 +133,7 @@ class NetworkEstimator(Readouts, BaseEstimator):
         watchers = [*callbacks, *([ProgressBar()] if self.verbose else [])]
 
         def solve(objective: Objective, start: Result | None) -> Result:
-            device = resolve_device(self.device)
-            problem = ltgl_problem(torch.from_numpy(scaled.covariances), objective, device)
-            return solver.solve(problem.to(device, resolve_dtype(self.dtype)), start, watchers)
+            return (elsewhere or self._solve)(scaled.covariances, objective, start, watchers)
 
         stages = [solve(objective, starts[0] if starts else None)]
         if self.adaptive and stages[0].status not in (Status.INTERRUPTED, Status.STOPPED):
@@ -142,6 +143,19 @@ class NetworkEstimator(Readouts, BaseEstimator):
         self._store(stages, moments, scale, resolved.weights)
         self._warn_if_unconverged(stages, scaled.variances)
         return self
+
+    def _solve(
+        self,
+        covariances: np.ndarray,
+        objective: Objective,
+        start: Result | None,
+        watchers: Sequence[CallbackLike],
+    ) -> Result:
+        """Run one stage. Only this uses the device, so a fitted model needs none."""
+        solver = ADMM(tol=self.tol, gap_tol=self.gap_tol, max_iter=self.max_iter, rho=self.rho)
+        device = resolve_device(self.device)
+        problem = ltgl_problem(torch.from_numpy(covariances), objective, device)
+        return on_host(solver.solve(problem.to(device, resolve_dtype(self.dtype)), start, watchers))
 
     def _store(
         self, stages: list[Result], moments: Moments, scale: np.ndarray, weights: dict[str, Any]

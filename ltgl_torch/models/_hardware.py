@@ -1,9 +1,12 @@
 """Whether the requested device and dtype exist, and whether the problem fits in memory."""
 
+from dataclasses import replace
 from typing import Any
 
 import psutil
 import torch
+
+from ..admm import Result
 
 _DTYPES = {"float64": torch.float64, "float32": torch.float32}
 # The peak of a fit with both temporal terms, in (T, d, d) stacks of the chosen dtype.
@@ -39,3 +42,16 @@ def check_memory(length: int, size: int, dtype: torch.dtype, device: torch.devic
             f"{length} times of {size} variables need about {needed / 1e9:,.1f} GB of memory, and "
             f"{device} has {total / 1e9:,.1f} GB. Use fewer variables, longer windows or float32."
         )
+
+
+def on_host(value: Any) -> Any:
+    """Return a result, or a nest of tensors, with nothing left on a device."""
+    if isinstance(value, torch.Tensor):
+        return value.cpu()
+    if isinstance(value, Result):
+        return replace(value, **on_host(vars(value)))
+    if isinstance(value, dict):
+        return {key: on_host(item) for key, item in value.items()}
+    if isinstance(value, tuple):
+        return getattr(value, "_make", tuple)(map(on_host, value))
+    return value

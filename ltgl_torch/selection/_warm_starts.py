@@ -50,18 +50,8 @@ class WarmStarts:
 
 
 def portable(stages: Stages) -> Stages:
-    """Return no more than a warm start needs, on the host."""
-    return [replace(r, variables={}, history=(), _iterate=_on_host(r._iterate)) for r in stages]
-
-
-def _on_host(value: Any) -> Any:
-    if isinstance(value, Tensor):
-        return value.cpu()
-    if isinstance(value, dict):
-        return {key: _on_host(item) for key, item in value.items()}
-    if isinstance(value, tuple):
-        return getattr(value, "_make", tuple)(map(_on_host, value))
-    return value
+    """Return no more than a warm start needs."""
+    return [replace(result, variables={}, history=()) for result in stages]
 
 
 def _tensors(value: Any) -> Iterator[Tensor]:

@@ -250,7 +250,7 @@ def test_estimator_options_apply_in_every_split_and_the_refit(X, fits, device):
         assert fit.precision_[:, 1, 2:].any()
         assert not fit.precision_[:, 0, 1:].any()
         assert fit.precision_.dtype == np.float32
-        assert fit.result_["theta"].device.type == device
+        assert fit.device == device
 
 
 def test_a_variable_constant_at_one_time_of_a_split_is_bounded_by_the_temporal_penalty(X):
