@@ -36,7 +36,7 @@ def load_penalty(key: str, text: str, folder: Path) -> str | Penalty:
         module = _module(source, folder)
         penalty = _find_class(module, source, name)(*positional, **named)
         if module.__name__.startswith(_PREFIX):
-            # A journal records a penalty's attributes, so it will not resume with other code.
+            # Journals hold this among the attributes; unlike bytecode, it outlasts a new Python.
             vars(penalty)["_code_sha256"] = module._code_sha256
         return penalty
     except Exception as error:

@@ -49,6 +49,12 @@ def describe_request(kind: type, request: Request) -> dict[str, Any]:
     }
 
 
+def module_parts(module: nn.Module) -> dict[str, Any]:
+    """Return a module's attributes, tensors and children, without torch's bookkeeping."""
+    own = {k: item for k, item in vars(module).items() if k not in vars(nn.Module())}
+    return own | module._buffers | module._parameters | module._modules
+
+
 def describe(value: Any) -> Any:
     """Return JSON that is the same in every process for the same value."""
     if isinstance(value, np.generic):
@@ -69,8 +75,6 @@ def describe(value: Any) -> Any:
     if isinstance(value, Mapping):
         return {str(key): describe(item) for key, item in value.items()}
     if isinstance(value, nn.Module):
-        own = {k: item for k, item in vars(value).items() if k not in vars(nn.Module())}
-        parts = own | value._buffers | value._parameters | value._modules
-        return {"class": type(value).__name__, **describe(parts)}
+        return {"class": type(value).__name__, **describe(module_parts(value))}
     text = getattr(value, "__name__", repr(value))
     return type(value).__name__ if " at 0x" in text else text

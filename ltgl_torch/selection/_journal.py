@@ -1,9 +1,13 @@
-"""The trial journal: a header line, then one line of JSON for each finished trial."""
+"""The trial journal: a header line, then one line of JSON for each finished trial.
+
+A trial that was tried again has several lines, of which the last counts.
+"""
 
 import json
 import math
 import os
 import platform
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
@@ -17,7 +21,7 @@ from .. import __version__
 from .._files import write_text
 from ._trial import Trial
 
-FORMAT, VERSION = "ltgl-torch search", 1
+FORMAT, VERSION = "ltgl-torch search", 2
 _PACKAGES = ("torch", "numpy", "scipy", "scikit-learn", "scikit-optimize")
 
 
@@ -31,6 +35,7 @@ class Journal:
         self._intact_bytes = 0
         if self.path.exists():
             self._read()
+            self.trials = list({trial.trial: trial for trial in self.trials}.values())
 
     def _read(self) -> None:
         content = self.path.read_bytes()
@@ -46,7 +51,13 @@ class Journal:
                     raise ValueError(f"its format is {record['format']!r}")
                 if record["version"] > VERSION:
                     break
-                self.header = {"seed": int(record["seed"]), "settings": dict(record["settings"])}
+                # Version 1 did not record the user's code.
+                code = record["code"] if record["version"] > 1 else {"python": None, "sha256": {}}
+                self.header = record | {
+                    "seed": int(record["seed"]),
+                    "settings": dict(record["settings"]),
+                    "code": {"python": code["python"], "sha256": dict(code["sha256"])},
+                }
             except (AttributeError, KeyError, TypeError, ValueError) as error:
                 raise ValueError(
                     f"Line {number} of {self.path} is damaged ({error}). Repair or delete that "
@@ -58,13 +69,16 @@ class Journal:
                 f"{VERSION} that this release reads. Upgrade ltgl-torch."
             )
 
-    def begin(self, seed: int, settings: dict[str, Any], resolved: dict[str, Any]) -> None:
+    def begin(
+        self, seed: int, settings: dict[str, Any], code: dict[str, Any], resolved: dict[str, Any]
+    ) -> None:
         """Write the header, or check that the one there describes the same search."""
         if self.header is None:
             versions = {"ltgl-torch": __version__, "python": platform.python_version()}
             versions |= {name: version(name) for name in _PACKAGES}
             header = {"format": FORMAT, "version": VERSION, "seed": seed, "settings": settings}
-            write_text(self.path, _line(header | {"resolved": resolved, "versions": versions}))
+            header |= {"code": code, "resolved": resolved, "versions": versions}
+            write_text(self.path, _line(header))
             return
         before = {"random_state": self.header["seed"], **self.header["settings"]}
         for name, value in {"random_state": seed, **settings}.items():
@@ -76,6 +90,28 @@ class Journal:
                 )
         if self.path.stat().st_size > self._intact_bytes:
             os.truncate(self.path, self._intact_bytes)
+        self._check_code(self.header, code)
+
+    def _check_code(self, header: dict[str, Any], code: dict[str, Any]) -> None:
+        """Refuse edited code. If there is nothing to compare it with, record it for next time."""
+        before, now = header["code"]["sha256"], code["sha256"]
+        if header["code"]["python"] == code["python"]:
+            if edited := [name for name in before | now if before.get(name) != now.get(name)]:
+                raise ValueError(
+                    f"{self.path.parent} holds a search with other code: that of "
+                    f"{' and '.join(edited)}, or a value that it refers to, has changed. Restore "
+                    "it to resume the search, or use another folder."
+                )
+            return
+        if now:
+            warnings.warn(
+                f"{self.path} is from another version of ltgl-torch or Python, so edits to the "
+                f"code of {' and '.join(now)} cannot be ruled out. If there were any, search in "
+                "another folder. Later edits will be noticed.",
+                stacklevel=5,
+            )
+        trials = self.path.read_text(encoding="utf-8").partition("\n")[2]
+        write_text(self.path, _line(header | {"version": VERSION, "code": code}) + trials)
 
     def append(self, trial: Trial) -> None:
         """Put a trial on the disk before returning."""

@@ -17,6 +17,7 @@ from ..models._base import NetworkEstimator
 from ..models._storage import refuse_unloaded
 from ._board import Board
 from ._checks import as_seed, check_choice, check_count, check_model
+from ._code import describe_code
 from ._criteria import CRITERIA, best_trial
 from ._fingerprint import describe, describe_data, describe_request, digest
 from ._folds import draw_splits, make_folds, refuse_hopeless
@@ -149,6 +150,8 @@ class BayesianSearch(BaseEstimator):
         request = Request(self.estimator.get_params(deep=False), self.space)
         refuse_unloaded(request.params)
         model = type(self.estimator)(**request.params)
+        # Before any of the user's code runs, and perhaps fills a cache that it refers to.
+        code = {} if self.log_dir is None else describe_code(type(model), request)
         rows = as_rows(X, y)
         moments = model._moments(rows)
         space = Space(request, model._in_fitted_units(moments)[0])
@@ -159,7 +162,7 @@ class BayesianSearch(BaseEstimator):
         with ExitStack() as stack:
             workers = stack.enter_context(open_workers(self.n_jobs, self.devices, self.scheduler))
             journal = stack.enter_context(open_journal(self.log_dir))
-            sweep = self._prepare(model, space, rows, moments, groups, journal)
+            sweep = self._prepare(model, space, rows, moments, groups, journal, code)
             n_trials = int(min(self.n_trials, space.size))
             board = None
             listeners: list[Callable[[Trial], None]] = []
@@ -202,6 +205,7 @@ class BayesianSearch(BaseEstimator):
         moments: Moments,
         groups: Any,
         journal: Journal | None,
+        code: dict[str, Any],
     ) -> Sweep:
         # Checked here, or a slip in these would fill the journal with failed trials.
         ADMM(tol=model.tol, gap_tol=model.gap_tol, max_iter=model.max_iter, rho=model.rho)
@@ -225,7 +229,7 @@ class BayesianSearch(BaseEstimator):
             for name in ("criterion", "gamma", "sampler", "trial_tol"):
                 settings[name] = describe(getattr(self, name))
             resolved = {"params": describe(space.request.params), "ranges": space.describe()}
-            journal.begin(self.seed_, settings, resolved)
+            journal.begin(self.seed_, settings, code, resolved)
         finished = sorted(journal.trials if journal else [], key=lambda trial: trial.trial)
         return Sweep(space, evaluator, self.sampler, self.seed_, self.warm_start, finished)
 
