@@ -1,5 +1,6 @@
 """Hyperparameter search with a Gaussian process and Expected Improvement."""
 
+import copy
 import math
 import os
 from collections.abc import Callable, Mapping, Sequence
@@ -27,7 +28,7 @@ from ._review import review_bounds, review_model, review_trials
 from ._space import Request, Space
 from ._sweep import Sweep, progress_bar
 from ._trial import Evaluator, Trial, as_table
-from ._workers import open_workers
+from ._workers import address_of, open_workers
 
 
 class BayesianSearch(BaseEstimator):
@@ -128,6 +129,16 @@ class BayesianSearch(BaseEstimator):
         self.devices = devices
         self.scheduler = scheduler
         self.verbose = verbose
+
+    def __sklearn_clone__(self) -> Self:
+        """Share the Dask client, which is a connection and cannot be copied."""
+        twin = super(BayesianSearch, copy.copy(self)).__sklearn_clone__()
+        twin.scheduler = self.scheduler
+        return twin
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Store a Dask client as the address of its scheduler."""
+        return super().__getstate__() | {"scheduler": address_of(self.scheduler)}
 
     def fit(self, X: Any, y: Any = None, groups: Any = None) -> Self:
         """Run the trials, and fit the chosen setting to all the data.

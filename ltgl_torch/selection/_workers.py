@@ -1,7 +1,9 @@
 """Where jobs run: in this process, in local workers, one to a device, or on a Dask cluster."""
 
+import os
 import pickle
 from collections.abc import Callable, Iterator, Sequence
+from concurrent import futures as local
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -11,11 +13,16 @@ from typing import Any
 
 import joblib
 import torch
+from joblib.externals.loky import ProcessPoolExecutor
 
 from ..models._hardware import resolve_device
 
 Call = Callable[[], Any]
 _CONNECT_SECONDS = 30
+_THREAD_LIMITS = (
+    *(f"{library}_NUM_THREADS" for library in ("OMP", "MKL", "OPENBLAS", "BLIS", "NUMBA")),
+    "VECLIB_MAXIMUM_THREADS",
+)
 
 
 @dataclass(frozen=True)
@@ -29,6 +36,11 @@ class Workers:
     def run(self, jobs: Sequence[Callable[[Any], Any]]) -> Iterator[Any]:
         """Yield each job's result as soon as it is ready."""
         return self.execute([partial(job, at) for job, at in zip(jobs, cycle(self.devices))])
+
+    def call(self, function: Call) -> Any:
+        """Return the result of one function, run by any of the workers."""
+        (result,) = self.execute([function])
+        return result
 
 
 @contextmanager
@@ -53,13 +65,23 @@ def open_workers(n_jobs: int | None, devices: Any, scheduler: Any) -> Iterator[W
             yield Workers(lambda calls: (call() for call in calls), lambda: 1, places)
             return
         share = max(torch.get_num_threads() // count, 1)
+        if devices is not None:
+            yield _on_devices(stack, places, share)
+            return
         with joblib.parallel_config("loky", inner_max_num_threads=share):
             parallel = joblib.Parallel(
                 count, return_as="generator_unordered", batch_size=1, max_nbytes=None
             )
-        yield Workers(
-            lambda calls: parallel((call, (), {}) for call in calls), lambda: count, places
-        )
+        yield Workers(lambda calls: parallel((call, (), {}) for call in calls), lambda: count)
+
+
+def address_of(scheduler: Any) -> Any:
+    """Return the address of a Dask client or cluster, or None for a client that is closed."""
+    if hasattr(scheduler, "scheduler_address"):
+        return scheduler.scheduler_address
+    if hasattr(scheduler, "scheduler"):
+        return getattr(scheduler.scheduler, "address", None)
+    return scheduler
 
 
 def _local_count(n_jobs: int) -> int:
@@ -70,6 +92,28 @@ def _checked(devices: Any) -> list[str]:
     if not isinstance(devices, list | tuple) or not devices:
         raise ValueError(f"devices must be a list such as ['cuda:0', 'cuda:1'], not {devices!r}.")
     return [str(resolve_device(device)) for device in devices]
+
+
+def _on_devices(stack: ExitStack, places: Sequence[Any], threads: int) -> Workers:
+    """Start a process for each device. It sees no GPU but its own, which it calls "cuda"."""
+    pools, kinds = [], []
+    visible = os.environ.get("CUDA_VISIBLE_DEVICES")
+    for device in map(torch.device, places):
+        env = dict.fromkeys(_THREAD_LIMITS, str(threads))
+        if device.type == "cuda":
+            index = device.index or 0
+            env["CUDA_VISIBLE_DEVICES"] = (
+                visible.split(",")[index].strip() if visible else str(index)
+            )
+        pools.append(ProcessPoolExecutor(1, env=env))
+        stack.callback(pools[-1].shutdown, kill_workers=True)
+        kinds.append(device.type)
+
+    def execute(calls: list[Call]) -> Iterator[Any]:
+        futures = [pool.submit(call) for call, pool in zip(calls, cycle(pools))]
+        return (future.result() for future in local.as_completed(futures))
+
+    return Workers(execute, lambda: len(pools), kinds)
 
 
 def _on_cluster(stack: ExitStack, scheduler: Any) -> Workers:

@@ -48,10 +48,23 @@ def test_local_workers_share_the_cores():
     assert set(dict(found).values()) == {max(torch.get_num_threads() // 2, 1)}
 
 
-def test_each_job_of_a_batch_gets_its_own_device(monkeypatch):
-    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
-    with open_workers(1, ["cuda:0", "cuda:1"], None) as workers:
-        assert sorted(workers.run([str] * workers.count())) == ["cuda:0", "cuda:1"]
+@pytest.mark.parametrize(("visible", "seen"), [(None, ["2", "0"]), ("5, 3,GPU-a", ["GPU-a", "5"])])
+def test_each_process_is_pinned_to_one_gpu_and_ends_with_the_work(monkeypatch, visible, seen):
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 3)
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", visible or "")
+    if visible is None:
+        monkeypatch.delenv("CUDA_VISIBLE_DEVICES")
+
+    def where(device):
+        return os.environ["CUDA_VISIBLE_DEVICES"], device, os.getpid()
+
+    with open_workers(1, ["cuda:2", "cuda:0"], None) as workers:
+        found = {place for _ in range(8) for place in workers.run([where] * workers.count())}
+    assert sorted(place[:2] for place in found) == sorted((gpu, "cuda") for gpu in seen)
+    processes = {pid for *_, pid in found}
+    assert len(processes) == 2
+    assert not any(map(psutil.pid_exists, processes))
+    assert os.environ.get("CUDA_VISIBLE_DEVICES") == visible
 
 
 def test_stability_is_the_same_in_parallel(X):
