@@ -67,14 +67,15 @@ def _dispatch(argv: Sequence[str] | None, console: Console) -> bool:
 
 
 def _explain(error: Exception) -> tuple[int, str]:
+    from ..models._memory import NotEnoughMemoryError, is_out_of_memory
     from ._penalties import own_frame
 
+    if is_out_of_memory(error) and not isinstance(error, NotEnoughMemoryError):
+        return 2, "Out of memory. Use fewer variables, longer windows or --dtype float32."
     if place := own_frame(error):
         return 2, f"{place}: {type(error).__name__}: {error}"
     if isinstance(error, OSError) and error.filename:
         return 2, f"{error.filename}: {error.strerror}."
-    if isinstance(error, MemoryError):
-        return 2, "Out of memory. Use fewer variables, longer windows or --dtype float32."
     if isinstance(error, ValueError | OSError | NotImplementedError):
         return 2, str(error)
     last = traceback.extract_tb(error.__traceback__)[-1]

@@ -20,11 +20,12 @@ from ..data._rows import Rows, as_rows
 from ..data._times import time_text
 from ._adaptive import adaptive_factors
 from ._existence import refuse_constant_variables, refuse_unbounded
-from ._hardware import check_memory, on_host, resolve_device, resolve_dtype
+from ._hardware import on_host, resolve_device, resolve_dtype
 from ._likelihood import mean_log_likelihood
+from ._memory import check_memory, explaining_memory, peak_bytes
 from ._preset import Objective, ltgl_problem
 from ._readouts import Readouts
-from ._settings import resolve, scale_edges
+from ._settings import resolve, scale_edges, term_sizes
 from ._storage import refuse_unloaded, write_model
 
 
@@ -89,16 +90,30 @@ class NetworkEstimator(Readouts, BaseEstimator):
         -------
         self
         """
-        if getattr(covariances, "ndim", None) == 3:
-            self._check_size(*covariances.shape[:2])
-        return self._fit_moments(given_moments(covariances, n_samples, times, variables), callbacks)
+        is_list = isinstance(covariances, list | tuple) and len(covariances)
+        shape = (len(covariances), *np.shape(covariances[0])) if is_list else np.shape(covariances)
+        length, size = (1, 1, 1, *shape)[-3:-1]
+        if shape[-1:] == (size,) and length * size:  # Any other shape is refused next.
+            self._check_size(length, size)
+        with explaining_memory(length, size):
+            moments = given_moments(covariances, n_samples, times, variables)
+        return self._fit_moments(moments, callbacks)
+
+    def _peak_bytes(self, length: int, size: int) -> int:
+        params = self.get_params(deep=False)
+        refuse_unloaded(params)
+        terms, dtype = term_sizes(params, length), resolve_dtype(self.dtype)
+        is_adaptive = self.adaptive is True or self.adaptive is np.True_
+        return peak_bytes(length, size, 1 + ("tau" in params), terms, dtype, is_adaptive)
 
     def _check_size(self, length: int, size: int) -> None:
-        check_memory(length, size, resolve_dtype(self.dtype), resolve_device(self.device))
+        check_memory(length, size, self._peak_bytes(length, size), resolve_device(self.device))
 
     def _moments(self, rows: Rows) -> Moments:
-        self._check_size(len(rows.times), rows.values.shape[1])
-        return moments_of(rows, self.center)
+        shape = len(rows.times), rows.values.shape[1]
+        self._check_size(*shape)
+        with explaining_memory(*shape):
+            return moments_of(rows, self.center)
 
     def _in_fitted_units(self, moments: Moments) -> tuple[Moments, np.ndarray]:
         """Return the moments that the solver sees, and what each variable was divided by."""
@@ -154,8 +169,10 @@ class NetworkEstimator(Readouts, BaseEstimator):
         """Run one stage. Only this uses the device, so a fitted model needs none."""
         solver = ADMM(tol=self.tol, gap_tol=self.gap_tol, max_iter=self.max_iter, rho=self.rho)
         device = resolve_device(self.device)
-        problem = ltgl_problem(torch.from_numpy(covariances), objective, device)
-        return on_host(solver.solve(problem.to(device, resolve_dtype(self.dtype)), start, watchers))
+        with explaining_memory(*covariances.shape[:2]):
+            problem = ltgl_problem(torch.from_numpy(covariances), objective, device)
+            problem = problem.to(device, resolve_dtype(self.dtype))
+            return on_host(solver.solve(problem, start, watchers))
 
     def _store(
         self, stages: list[Result], moments: Moments, scale: np.ndarray, weights: dict[str, Any]

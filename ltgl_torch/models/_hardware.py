@@ -1,16 +1,13 @@
-"""Whether the requested device and dtype exist, and whether the problem fits in memory."""
+"""Whether the requested device and dtype exist, and the way back from the device."""
 
 from dataclasses import replace
 from typing import Any
 
-import psutil
 import torch
 
 from ..admm import Result
 
 _DTYPES = {"float64": torch.float64, "float32": torch.float32}
-# The peak of a fit with both temporal terms, in (T, d, d) stacks of the chosen dtype.
-_PEAK_STACKS = 30
 
 
 def resolve_dtype(dtype: Any) -> torch.dtype:
@@ -28,20 +25,6 @@ def resolve_device(device: Any) -> torch.device:
     if str(device) not in choices:
         raise ValueError(f"device {str(device)!r} is not available. Choose {', '.join(choices)}.")
     return torch.device(device)
-
-
-def check_memory(length: int, size: int, dtype: torch.dtype, device: torch.device) -> None:
-    """Refuse a problem that cannot fit, before anything of its size is allocated."""
-    needed = _PEAK_STACKS * length * size**2 * dtype.itemsize
-    if device.type == "cuda":
-        total = torch.cuda.get_device_properties(device).total_memory
-    else:
-        total = psutil.virtual_memory().total
-    if needed > total:
-        raise ValueError(
-            f"{length} times of {size} variables need about {needed / 1e9:,.1f} GB of memory, and "
-            f"{device} has {total / 1e9:,.1f} GB. Use fewer variables, longer windows or float32."
-        )
 
 
 def on_host(value: Any) -> Any:

@@ -19,6 +19,7 @@ from ._defaults import default_alpha, default_drift, default_tau, pooled_samples
 from ._preset import Drift, Objective
 
 _BUILT_IN_TERMS = ("fit", "sparsity", "rank", "drift", "latent_drift")
+_TEMPORAL = (("beta", "psi", "coupling"), ("eta", "phi", "latent_coupling"))
 # Beyond this ratio of variances, one default weight cannot suit all variables.
 _DISPARATE_VARIANCES = 1e4
 
@@ -58,7 +59,7 @@ def resolve(params: Mapping[str, Any], moments: Moments) -> Resolved:
         _warn_if_disparate(moments.variances)
 
     drifts: dict[str, Drift] = {}
-    for name, penalty_name, own in (("beta", "psi", "coupling"), ("eta", "phi", "latent_coupling")):
+    for name, penalty_name, own in _TEMPORAL:
         if name not in params:
             continue
         penalty = _penalty(penalty_name, params[penalty_name])
@@ -84,6 +85,22 @@ def resolve(params: Mapping[str, Any], moments: Moments) -> Resolved:
         terms=_extra_terms(params["terms"], ("theta", "latent") if "tau" in params else ("theta",)),
     )
     return Resolved(objective, {name: w if w.ndim else float(w) for name, w in found.items()})
+
+
+def term_sizes(params: Mapping[str, Any], length: int) -> list[tuple[Penalty | None, int]]:
+    """Return the terms as `peak_bytes` takes them, before there are any covariances."""
+    variables = ("theta", "latent") if "tau" in params else ("theta",)
+    # The loss, and a penalty directly on each variable.
+    sizes: list[tuple[Penalty | None, int]] = [(None, length)] * (1 + len(variables))
+    for name, penalty_name, own in _TEMPORAL:
+        if name in params and not (np.isscalar(params[name]) and params[name] == 0):
+            chosen = params["coupling"] if params[own] is None else params[own]
+            count = _coupling(chosen, np.arange(length))._matrix(length).shape[0]
+            sizes.append((_penalty(penalty_name, params[penalty_name]), count))
+    for term in _extra_terms(params["terms"], variables).values():
+        block = next(iter(term.constraint._blocks(length).values()))
+        sizes.append((term.penalty, block.shape[0]))
+    return sizes
 
 
 def _weight(
