@@ -14,6 +14,7 @@ from ..data._moments import Moments, moments_about, moments_of
 from ..data._rows import Rows, variable_text
 from ..models._base import NetworkEstimator
 from ..models._existence import refuse_unbounded
+from ..models._memory import check_moments
 from ..models._settings import resolve
 from ._checks import check_count
 from ._quiet import quietly
@@ -56,6 +57,7 @@ def make_folds(
     model: NetworkEstimator, request: Request, rows: Rows, splits: list[Split]
 ) -> list[Fold]:
     """Return the moments of each split, leaving out those that no setting could be fitted to."""
+    check_moments(len(rows.times), rows.values.shape[1], 2 * len(splits) + 2)
     folds, lost = [], {}
     for number, (learning, held_out) in enumerate(splits):
         try:

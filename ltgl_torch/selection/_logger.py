@@ -3,7 +3,7 @@
 import math
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from ..admm import Callback, Problem, Result, State
 
@@ -50,7 +50,7 @@ class TensorBoardLogger(Callback):
     def on_start(self, problem: Problem, state: State) -> None:
         """Open the event file."""
         self._close()
-        self._writer = open_writer(self.log_dir)
+        self._writer = self._open()
 
     def on_check(self, problem: Problem, state: State) -> None:
         """Write the figures of the latest check."""
@@ -78,6 +78,9 @@ class TensorBoardLogger(Callback):
                 self._writer.add_image(f"solution/{name}", image, self._earlier_steps)
         self._close()
 
+    def _open(self) -> Any:
+        return open_writer(self.log_dir)
+
     def _write(self, figures: dict[str, float], n_iter: int) -> None:
         for tag, value in figures.items():
             if self._writer is not None and math.isfinite(value):
@@ -87,3 +90,36 @@ class TensorBoardLogger(Callback):
         if self._writer is not None:
             self._writer.close()
             self._writer = None
+
+
+class Recording(TensorBoardLogger):
+    """Goes on from a logger on a machine without its folder, and keeps what it would write."""
+
+    def __init__(self, logger: TensorBoardLogger) -> None:
+        super().__init__(logger.log_dir, objective=logger.objective, images=False)
+        self._earlier_steps = logger._earlier_steps
+        self._tape = _Tape()
+
+    def _open(self) -> Any:
+        return self._tape
+
+    def replay(self, logger: TensorBoardLogger) -> None:
+        """Write it all through the logger."""
+        with logger._open() as writer:
+            for method, *arguments in self._tape.calls:
+                getattr(writer, method)(*arguments)
+        logger._earlier_steps = self._earlier_steps
+
+
+class _Tape:
+    def __init__(self) -> None:
+        self.calls: list[tuple[Any, ...]] = []
+
+    def add_scalar(self, *arguments: Any) -> None:
+        self.calls.append(("add_scalar", *arguments))
+
+    def add_text(self, *arguments: Any) -> None:
+        self.calls.append(("add_text", *arguments))
+
+    def close(self) -> None:
+        pass

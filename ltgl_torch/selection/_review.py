@@ -24,7 +24,8 @@ def review_trials(trials: Sequence[Trial], is_journalled: bool) -> None:
     """Warn if some trials failed, and raise if all did."""
     failed = [trial for trial in trials if trial.failed]
     if len(failed) == len(trials):
-        note = " (resuming repeats none: use a new folder)" if is_journalled else ""
+        is_final = is_journalled and not any(trial.lacked_memory for trial in failed)
+        note = " (resuming repeats none: use a new folder)" if is_final else ""
         raise ValueError(f"All {len(trials)} trials failed{note}. The first: {failed[0].error}")
     if failed:
         message = f"{len(failed)} of {len(trials)} trials failed. The first: {failed[0].error}"

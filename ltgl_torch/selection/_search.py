@@ -5,6 +5,7 @@ import math
 import os
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, closing
+from functools import partial
 from numbers import Real
 from typing import Any, Self
 
@@ -12,12 +13,14 @@ from sklearn.base import BaseEstimator, clone
 from sklearn.utils.validation import check_is_fitted
 
 from ..admm import ADMM, Status
-from ..data._moments import Moments
+from ..data._moments import Moments, moments_of
 from ..data._rows import Rows, as_rows
 from ..models._base import NetworkEstimator
+from ..models._memory import check_moments, explaining_memory
 from ..models._storage import refuse_unloaded
 from ._board import Board
 from ._checks import as_seed, check_choice, check_count, check_model
+from ._cluster import solve_on_cluster
 from ._code import describe_code
 from ._criteria import CRITERIA, best_trial
 from ._fingerprint import describe, describe_data, describe_request, digest
@@ -28,7 +31,7 @@ from ._review import review_bounds, review_model, review_trials
 from ._space import Request, Space
 from ._sweep import Sweep, progress_bar
 from ._trial import Evaluator, Trial, as_table
-from ._workers import address_of, open_workers
+from ._workers import Workers, address_of, open_workers
 
 
 class BayesianSearch(BaseEstimator):
@@ -69,9 +72,10 @@ class BayesianSearch(BaseEstimator):
     warm_start : bool, default True
         Start each trial's fits from those of the nearest earlier trial.
     devices : list of str, optional
-        Run one worker on each, in place of ``n_jobs``.
+        Run one process on each, in place of ``n_jobs``. It sees no other GPU.
     scheduler : str or distributed.Client, optional
-        Run the trials on this Dask cluster, in place of ``n_jobs``.
+        Run the trials and the final fit on this Dask cluster, in place of ``n_jobs``. A clone
+        shares the client; a pickle keeps its address.
     verbose : bool, default False
         Show a progress bar with the best score so far.
 
@@ -164,14 +168,23 @@ class BayesianSearch(BaseEstimator):
         # Before any of the user's code runs, and perhaps fills a cache that it refers to.
         code = {} if self.log_dir is None else describe_code(type(model), request)
         rows = as_rows(X, y)
-        moments = model._moments(rows)
+        check_moments(len(rows.times), rows.values.shape[1])
+        moments = moments_of(rows, model.center)
         space = Space(request, model._in_fitted_units(moments)[0])
         refuse_hopeless(model, request, moments)
         for name in [name for name in vars(self) if name.endswith("_")]:
             delattr(self, name)
 
         with ExitStack() as stack:
-            workers = stack.enter_context(open_workers(self.n_jobs, self.devices, self.scheduler))
+            stack.enter_context(explaining_memory(*moments.location.shape))
+            hired = stack.enter_context(ExitStack())
+            workers = hired.enter_context(open_workers(self.n_jobs, self.devices, self.scheduler))
+            cluster = None if self.scheduler is None else workers
+            check = partial(_check_hardware, model, request, *moments.location.shape)
+            if cluster is None:
+                check()
+            else:
+                cluster.call(check)
             journal = stack.enter_context(open_journal(self.log_dir))
             sweep = self._prepare(model, space, rows, moments, groups, journal, code)
             n_trials = int(min(self.n_trials, space.size))
@@ -190,7 +203,9 @@ class BayesianSearch(BaseEstimator):
                     self._keep_results(sweep)
             review_trials(sweep.trials, is_journalled=journal is not None)
             review_bounds(self.best_params_, self.ranges_, request)
-            self._refit(model, moments, board)
+            if cluster is None:
+                hired.close()  # They may hold the memory that the final fit needs.
+            self._refit(model, moments, board, cluster)
         return self
 
     def score(self, X: Any, y: Any = None) -> float:
@@ -252,12 +267,31 @@ class BayesianSearch(BaseEstimator):
             self.best_params_ = space.request.values(best.params)
             self.ranges_ = {name: (r.low, r.high) for name, r in space.ranges(best.params).items()}
 
-    def _refit(self, model: NetworkEstimator, moments: Moments, board: Board | None) -> None:
+    def _refit(
+        self,
+        model: NetworkEstimator,
+        moments: Moments,
+        board: Board | None,
+        cluster: Workers | None,
+    ) -> None:
         best = clone(model).set_params(**self.best_params_)
-        best._fit_moments(moments, [board.refit_logger()] if board else [])
+        elsewhere = cluster and partial(solve_on_cluster, cluster, clone(best))
+        best._fit_moments(moments, [board.refit_logger()] if board else [], elsewhere=elsewhere)
         self.best_estimator_ = best
         if best.result_.status is Status.INTERRUPTED:
             raise KeyboardInterrupt
         if board is not None:
             board.draw(best)
         review_model(best)
+
+
+def _check_hardware(model: NetworkEstimator, request: Request, length: int, size: int) -> None:
+    """Refuse a device that this machine lacks, or a size that fits under none of the categories."""
+    for chosen in request.combinations():
+        try:
+            type(model)(**request.params | request.values(chosen))._check_size(length, size)
+        except MemoryError as error:
+            refusal = error
+        else:
+            return
+    raise refusal

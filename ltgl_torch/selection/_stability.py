@@ -125,6 +125,8 @@ def _support(
     try:
         with quietly():
             fit_or_interrupt(model, moments_of(rows, model.center), start)
+    except MemoryError:
+        raise  # Not this subsample's fault.
     except ValueError as error:
         return number, False, True, str(error)
     return number, model.precision_ != 0, model.converged_, ""

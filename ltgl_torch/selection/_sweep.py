@@ -28,18 +28,28 @@ class Sweep:
     def run(
         self, n_trials: int, workers: Workers, listeners: list[Callable[[Trial], None]]
     ) -> None:
-        """Run the trials that are still missing, one batch of a trial per worker at a time."""
+        """Run the trials that are still missing, one batch of a trial per worker at a time.
+
+        Those that lacked memory in an earlier run come first, with the settings they had.
+        """
         starts = WarmStarts(self.space)
-        while missing := sorted(set(range(n_trials)) - {trial.trial for trial in self.trials}):
-            numbers = missing[: workers.count()]
-            settings = propose(self.space, numbers, self.trials, self.sampler, self.seed)
+        again = [trial for trial in self.trials if trial.lacked_memory]
+        while (missing := sorted(set(range(n_trials)) - {t.trial for t in self.trials})) or again:
+            count = workers.count()
+            if again:
+                batch, again = again[:count], again[count:]
+                numbers, settings = [t.trial for t in batch], [t.params for t in batch]
+            else:
+                numbers = missing[:count]
+                settings = propose(self.space, numbers, self.trials, self.sampler, self.seed)
             best = max((t.objective for t in self.trials if not t.failed), default=-math.inf)
             jobs = [
                 partial(self.evaluator, n, s, self.space.request.values(s), starts.nearest(s), best)
                 for n, s in zip(numbers, settings, strict=True)
             ]
             for trial, fits in workers.run(jobs):
-                self.trials = sorted([*self.trials, trial], key=lambda trial: trial.trial)
+                others = [other for other in self.trials if other.trial != trial.trial]
+                self.trials = sorted([*others, trial], key=lambda trial: trial.trial)
                 for listener in listeners:
                     listener(trial)
                 if self.warm_start and trial.status == "converged":
@@ -51,8 +61,8 @@ def progress_bar(sweep: Sweep, n_trials: int, criterion: str) -> Iterator[Callab
     """Yield a listener that shows the count and the best trial so far on standard error."""
     from tqdm.auto import tqdm
 
-    done = len(sweep.trials)
-    with tqdm(desc="Search", total=max(n_trials, done), initial=done, unit=" trials") as bar:
+    total, done = max(n_trials, len(sweep.trials)), sum(not t.lacked_memory for t in sweep.trials)
+    with tqdm(desc="Search", total=total, initial=done, unit=" trials") as bar:
 
         def show(_: Trial) -> None:
             if (best := best_trial(sweep.trials, criterion, sweep.space.n_variables)) is not None:

@@ -13,6 +13,7 @@ from ..admm import Status
 from ..data._moments import Moments
 from ..models._base import NetworkEstimator
 from ..models._likelihood import mean_log_likelihood
+from ..models._memory import says_out_of_memory
 from ._criteria import ebic
 from ._folds import Fold
 from ._quiet import quietly
@@ -42,6 +43,11 @@ class Trial:
     @property
     def failed(self) -> bool:
         return self.status == "failed"
+
+    @property
+    def lacked_memory(self) -> bool:
+        """Tell whether the fault was the machine's, so that another attempt may succeed."""
+        return says_out_of_memory(self.error)
 
     @property
     def score(self) -> float:
@@ -129,7 +135,8 @@ class Evaluator:
 
 
 def fit_or_interrupt(model: NetworkEstimator, moments: Moments, start: Stages) -> None:
-    """Fit, passing on the Ctrl-C that a solve absorbs."""
+    """Fit if this worker has the memory, passing on the Ctrl-C that a solve absorbs."""
+    model._check_size(*moments.location.shape)
     model._fit_moments(moments, starts=start)
     if model.result_.status is Status.INTERRUPTED:
         raise KeyboardInterrupt
