@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
@@ -21,11 +21,12 @@ from ..data._times import time_text
 from ._adaptive import adaptive_factors
 from ._existence import refuse_constant_variables, refuse_unbounded
 from ._handover import hand_over
-from ._hardware import check_memory, resolve_device, resolve_dtype
+from ._hardware import on_host, resolve_device, resolve_dtype
 from ._likelihood import mean_log_likelihood
+from ._memory import check_memory, explaining_memory, peak_bytes
 from ._preset import Objective, ltgl_problem
 from ._readouts import Readouts
-from ._settings import resolve, scale_edges
+from ._settings import resolve, scale_edges, term_sizes
 from ._storage import refuse_unloaded, write_model
 
 
@@ -90,16 +91,30 @@ class NetworkEstimator(Readouts, BaseEstimator):
         -------
         self
         """
-        if getattr(covariances, "ndim", None) == 3:
-            self._check_size(*covariances.shape[:2])
-        return self._fit_moments(given_moments(covariances, n_samples, times, variables), callbacks)
+        is_list = isinstance(covariances, list | tuple) and len(covariances)
+        shape = (len(covariances), *np.shape(covariances[0])) if is_list else np.shape(covariances)
+        length, size = (1, 1, 1, *shape)[-3:-1]
+        if shape[-1:] == (size,) and length * size:  # Any other shape is refused next.
+            self._check_size(length, size)
+        with explaining_memory(length, size):
+            moments = given_moments(covariances, n_samples, times, variables)
+        return self._fit_moments(moments, callbacks)
+
+    def _peak_bytes(self, length: int, size: int) -> int:
+        params = self.get_params(deep=False)
+        refuse_unloaded(params)
+        terms, dtype = term_sizes(params, length), resolve_dtype(self.dtype)
+        is_adaptive = self.adaptive is True or self.adaptive is np.True_
+        return peak_bytes(length, size, 1 + ("tau" in params), terms, dtype, is_adaptive)
 
     def _check_size(self, length: int, size: int) -> None:
-        check_memory(length, size, resolve_dtype(self.dtype), resolve_device(self.device))
+        check_memory(length, size, self._peak_bytes(length, size), resolve_device(self.device))
 
     def _moments(self, rows: Rows) -> Moments:
-        self._check_size(len(rows.times), rows.values.shape[1])
-        return moments_of(rows, self.center)
+        shape = len(rows.times), rows.values.shape[1]
+        self._check_size(*shape)
+        with explaining_memory(*shape):
+            return moments_of(rows, self.center)
 
     def _in_fitted_units(self, moments: Moments) -> tuple[Moments, np.ndarray]:
         """Return the moments that the solver sees, and what each variable was divided by."""
@@ -114,14 +129,17 @@ class NetworkEstimator(Readouts, BaseEstimator):
         moments: Moments,
         callbacks: Iterable[CallbackLike] = (),
         starts: Sequence[Result] = (),
+        elsewhere: Callable[..., Result] | None = None,
     ) -> Self:
-        """Fit, starting each stage from the matching one of ``starts`` (an earlier `_stages`)."""
+        """Fit, starting each stage from the matching one of ``starts`` (an earlier `_stages`).
+
+        ``elsewhere`` stands in for `_solve`, to run it on another machine.
+        """
         params = self.get_params(deep=False)
         refuse_unloaded(params)
         for name in ("standardize", "adaptive", "warm_start"):
             if not isinstance(params[name], bool | np.bool_):
                 raise ValueError(f"{name} must be True or False, not {params[name]!r}.")
-        solver = ADMM(tol=self.tol, gap_tol=self.gap_tol, max_iter=self.max_iter, rho=self.rho)
         scaled, scale = self._in_fitted_units(moments)
         resolved = resolve(params, scaled)
         objective = resolved.objective
@@ -131,10 +149,7 @@ class NetworkEstimator(Readouts, BaseEstimator):
         watchers = [*callbacks, *([ProgressBar()] if self.verbose else [])]
 
         def solve(objective: Objective, start: Result | None) -> Result:
-            device = resolve_device(self.device)
-            problem = ltgl_problem(torch.from_numpy(scaled.covariances), objective, device)
-            problem.to(device, resolve_dtype(self.dtype))
-            return hand_over(problem, solver.solve(problem, start, watchers), self.tol)
+            return (elsewhere or self._solve)(scaled.covariances, objective, start, watchers)
 
         stages = [solve(objective, starts[0] if starts else None)]
         if self.adaptive and stages[0].status not in (Status.INTERRUPTED, Status.STOPPED):
@@ -144,6 +159,21 @@ class NetworkEstimator(Readouts, BaseEstimator):
         self._store(stages, moments, scale, resolved.weights)
         self._warn_if_unconverged(stages, scaled.variances)
         return self
+
+    def _solve(
+        self,
+        covariances: np.ndarray,
+        objective: Objective,
+        start: Result | None,
+        watchers: Sequence[CallbackLike],
+    ) -> Result:
+        """Run one stage. Only this uses the device, so a fitted model needs none."""
+        solver = ADMM(tol=self.tol, gap_tol=self.gap_tol, max_iter=self.max_iter, rho=self.rho)
+        device = resolve_device(self.device)
+        with explaining_memory(*covariances.shape[:2]):
+            problem = ltgl_problem(torch.from_numpy(covariances), objective, device)
+            problem = problem.to(device, resolve_dtype(self.dtype))
+            return on_host(hand_over(problem, solver.solve(problem, start, watchers), self.tol))
 
     def _store(
         self, stages: list[Result], moments: Moments, scale: np.ndarray, weights: dict[str, Any]

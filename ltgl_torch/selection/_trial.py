@@ -2,7 +2,6 @@
 
 import math
 import time
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -14,8 +13,10 @@ from ..admm import Status
 from ..data._moments import Moments
 from ..models._base import NetworkEstimator
 from ..models._likelihood import mean_log_likelihood
+from ..models._memory import says_out_of_memory
 from ._criteria import ebic
 from ._folds import Fold
+from ._quiet import quietly
 from ._space import Setting
 from ._warm_starts import Stages, portable
 
@@ -42,6 +43,11 @@ class Trial:
     @property
     def failed(self) -> bool:
         return self.status == "failed"
+
+    @property
+    def lacked_memory(self) -> bool:
+        """Tell whether the fault was the machine's, so that another attempt may succeed."""
+        return says_out_of_memory(self.error)
 
     @property
     def score(self) -> float:
@@ -76,11 +82,11 @@ class Evaluator:
         began = time.perf_counter()
         params = self.params | values | ({} if device is None else {"device": device})
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
+            with quietly():
                 figures, stages = self._measure(params, starts, to_beat)
         except Exception as error:  # A user's penalty may raise anything.
-            figures, stages = {"status": "failed", "error": f"{type(error).__name__}: {error}"}, []
+            text = " ".join([f"{type(error).__name__}: {error}", *getattr(error, "__notes__", ())])
+            figures, stages = {"status": "failed", "error": text}, []
         return Trial(number, setting, seconds=time.perf_counter() - began, **figures), stages
 
     def _measure(
@@ -97,8 +103,12 @@ class Evaluator:
             return model
 
         scores, shapes = [], []
-        for index, (learning, held_out) in enumerate(self.folds):
-            model = fit(loose, learning, starts[index] if starts else ())
+        for index, (learning, held_out, split) in enumerate(self.folds):
+            try:
+                model = fit(loose, learning, starts[index] if starts else ())
+            except Exception as error:
+                error.add_note(f"(in split {split})")
+                raise
             scores.append(mean_log_likelihood(model.observed_precision_, held_out))
             shapes.append((edges_per_time(model), model.rank_.mean()))
             stages.append(portable(model._stages))
@@ -125,7 +135,8 @@ class Evaluator:
 
 
 def fit_or_interrupt(model: NetworkEstimator, moments: Moments, start: Stages) -> None:
-    """Fit, passing on the Ctrl-C that a solve absorbs."""
+    """Fit if this worker has the memory, passing on the Ctrl-C that a solve absorbs."""
+    model._check_size(*moments.location.shape)
     model._fit_moments(moments, starts=start)
     if model.result_.status is Status.INTERRUPTED:
         raise KeyboardInterrupt
