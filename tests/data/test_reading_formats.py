@@ -15,7 +15,7 @@ import pytest
 import xlwt
 
 from ltgl_torch.data import read_samples
-from ltgl_torch.data._reading import grid, limits
+from ltgl_torch.data._reading import batches, grid, limits
 
 
 def saved(write, *arguments, **options):
@@ -164,7 +164,8 @@ def test_rows_left_out_are_reported(read):
 
 
 def test_blocks_join_up(read, prices, assert_prices, monkeypatch):
-    monkeypatch.setattr(grid, "_BLOCK_CELLS", 7)
+    for module in (grid, batches):
+        monkeypatch.setattr(module, "BATCH_CELLS", 7)
     assert_prices(read("Title\n" + prices.to_csv(index=False) + "End", window="month"))
 
 

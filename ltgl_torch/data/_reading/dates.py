@@ -14,8 +14,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ltgl_torch.data._reading.batches import Batch
 from ltgl_torch.data._reading.numbers import MISSING
-from ltgl_torch.data._reading.table import Column, among, matches
+from ltgl_torch.data._reading.table import Column, among
 from ltgl_torch.data._reading.wording import option
 
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
@@ -56,11 +57,9 @@ def _unnamed(pattern: str) -> str:
 DATE = _unnamed(f"(?:{'|'.join(_FORMS)})(?:(?:t|,? +){_CLOCK}{_ZONE})?")
 
 
-def holds_dates(sample: Column, *, bare: bool = False) -> bool:
-    """Whether most cells are dates; with ``bare``, years and yyyymm count too."""
-    cells = sample.text.filter(~among(sample.text, MISSING))
-    pattern = f"{DATE}|{_unnamed(_BARE)}" if bare else DATE
-    return len(cells) > 0 and matches(cells, pattern).mean() > 0.5
+def holds_dates(sample: Batch, *, bare: bool = False) -> np.ndarray:
+    """In which columns most cells are dates; with ``bare``, years and yyyymm count too."""
+    return sample.without(MISSING).share(f"{DATE}|{_unnamed(_BARE)}" if bare else DATE) > 0.5
 
 
 def parse_dates(

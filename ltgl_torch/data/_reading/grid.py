@@ -1,25 +1,25 @@
-"""Rows of any length, gathered into columns of trimmed text."""
+"""Rows of any length, gathered into one array of trimmed text."""
 
 from __future__ import annotations
 
 from array import array
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ltgl_torch.data._reading.limits import check_cells
+from ltgl_torch.data._reading.limits import BATCH_CELLS, check_cells
 
-# Cells are Python strings, at some 60 bytes each, only until this many have gathered.
-_BLOCK_CELLS = 2**18
 _PADDING = " \t\r\n\x1a\xa0\u2009\u200b\u200e\u200f\u202f\u3000\ufeff"
 
 
 @dataclass(eq=False)
 class Grid:
-    columns: list[pa.Array]
+    # Row after row, and then the empty cell that pads short rows.
+    cells: pa.Array
     row_numbers: np.ndarray
     row_lengths: np.ndarray
     # For a workbook, which cells it stores as numbers: (rows, columns).
@@ -27,21 +27,41 @@ class Grid:
     notes: list[str] = field(default_factory=list)
     source: dict[str, str] = field(default_factory=dict)
 
+    @cached_property
+    def width(self) -> int:
+        return int(self.row_lengths.max(initial=0))
+
+    @cached_property
+    def row_starts(self) -> np.ndarray:
+        return np.cumsum(self.row_lengths) - self.row_lengths
+
+    def take(self, rows: np.ndarray, columns: Sequence[int]) -> pa.Array:
+        """The cells of these rows, column after column."""
+        index = np.asarray(columns)[:, None]
+        inside = index < self.row_lengths[rows]
+        places = np.where(inside, self.row_starts[rows] + index, len(self.cells) - 1)
+        return self.cells.take(places.ravel())
+
+    def strips(self, rows: np.ndarray, first: int = 0) -> Iterator[tuple[range, pa.Array]]:
+        """Runs of columns from ``first`` on, each of a bounded size, and their cells."""
+        step = max(1, BATCH_CELLS // max(1, len(rows)))
+        for begin in range(first, self.width, step):
+            columns = range(begin, min(begin + step, self.width))
+            yield columns, self.take(rows, columns)
+
 
 def gather(rows: Iterable[tuple[int, Sequence[str]]]) -> Grid:
-    """Build a grid from rows and their numbers. Short rows are padded with empty cells."""
+    """Build a grid from rows and their numbers."""
     numbers, lengths = array("q"), array("q")
-    blocks: list[tuple[pa.Array, np.ndarray]] = []
+    blocks: list[pa.Array] = []
     cells: list[str] = []
     first = width = 0
 
     def close_block() -> None:
         nonlocal first, width
-        sizes = np.array(lengths[first:], dtype=np.int64)
-        width = max(width, sizes.max(initial=0))
+        width = max(width, max(lengths[first:], default=0))
         check_cells(width * len(lengths), width)
-        # The empty cell at the end is what pads short rows.
-        blocks.append((pc.utf8_trim(pa.array([*cells, ""], pa.string()), _PADDING), sizes))
+        blocks.append(pc.utf8_trim(pa.array(cells, pa.string()), _PADDING))
         first = len(lengths)
         cells.clear()
 
@@ -50,15 +70,12 @@ def gather(rows: Iterable[tuple[int, Sequence[str]]]) -> Grid:
             numbers.append(number)
             lengths.append(len(row))
             cells.extend(row)
-            if len(cells) >= _BLOCK_CELLS:
+            if len(cells) >= BATCH_CELLS:
                 close_block()
+    cells.append("")
     close_block()
-
-    pieces: list[list[pa.Array]] = [[] for _ in range(width)]
-    while blocks:
-        block, sizes = blocks.pop(0)
-        starts = np.cumsum(sizes) - sizes
-        for index, piece in enumerate(pieces):
-            piece.append(block.take(np.where(index < sizes, starts + index, len(block) - 1)))
-    columns = [pa.concat_arrays(pieces.pop()) for _ in range(width)][::-1]
-    return Grid(columns, np.array(numbers, dtype=np.int64), np.array(lengths, dtype=np.int64))
+    return Grid(
+        pa.concat_arrays(blocks),
+        np.array(numbers, dtype=np.int64),
+        np.array(lengths, dtype=np.int64),
+    )

@@ -28,10 +28,8 @@ class NoTableError(ValueError):
 
 
 def find_table(grid: Grid, header_row: int | None, marks: list[str]) -> Table:
-    filled = np.zeros(len(grid.row_numbers), dtype=np.int32)
-    for cells in grid.columns:
-        filled += ~among(cells, [""])
-    rows = np.flatnonzero((filled > 0) & (grid.row_numbers >= (header_row or 0)))
+    filled = np.logical_or.reduceat(~among(grid.cells, [""]), grid.row_starts)
+    rows = np.flatnonzero(filled & (grid.row_numbers >= (header_row or 0)))
     advice = (
         f"Check {option('header_row')}." if header_row else "Check that this is the right file."
     )
@@ -137,15 +135,16 @@ def _align(grid: Grid, body: np.ndarray, names: list[str], header_length: int) -
     """Refuse numbers to the right of the last name, the sign of a row that has slipped."""
     n_named = max((index + 1 for index, name in enumerate(names) if name), default=0)
     is_text = grid.stored_as_number is None
-    for index in range(n_named, len(names)):
-        stray = matches(grid.columns[index].take(body), VALUE)
+    strips = (matches(cells, VALUE) for _, cells in grid.strips(body, n_named))
+    strays = (column for strip in strips for column in strip.reshape(-1, len(body)))
+    for index, stray in enumerate(strays, n_named):
         # Cells of a workbook cannot slip, so a few there are only sums worked out at the side.
         aside = stray.mean() <= (0 if is_text else 0.5)
         if aside or (stray.all() and index < header_length):
             continue
         # R leaves the column of row names out of the header, without a delimiter.
         short_by_one = is_text and stray.mean() > 0.5 and index == header_length == len(names) - 1
-        if short_by_one and _are_row_names(grid.columns[0].take(body), names[0]):
+        if short_by_one and _are_row_names(grid.take(body, [0]), names[0]):
             grid.notes.append("The header is one name short, so the first column is row names.")
             return ["", *names[:-1]]
         raise ValueError(
@@ -166,11 +165,13 @@ def _are_row_names(cells: pa.Array, first_name: str) -> bool:
 
 def _columns(grid: Grid, body: np.ndarray, names: list[str], headings: list[str]) -> list[Column]:
     columns = []
-    unbroken = body[-1] - body[0] + 1 == len(body)
-    for index, (cells, name) in enumerate(zip(grid.columns, names, strict=True)):
-        cells = cells[body[0] : body[-1] + 1] if unbroken else cells.take(body)
-        if name or not among(cells, [""]).all():
-            stored = None if grid.stored_as_number is None else grid.stored_as_number[body, index]
-            label = name or f"column {index + 1}"
-            columns.append(Column(label, cells, stored, bool(name), headings[index]))
+    for indices, strip in grid.strips(body):
+        empty = among(strip, [""]).reshape(-1, len(body)).all(axis=1)
+        for place, index in enumerate(indices):
+            if (name := names[index]) or not empty[place]:
+                cells = strip.slice(place * len(body), len(body))
+                flags = grid.stored_as_number
+                stored = None if flags is None else flags[body, index]
+                label = name or f"column {index + 1}"
+                columns.append(Column(label, cells, stored, bool(name), headings[index]))
     return columns

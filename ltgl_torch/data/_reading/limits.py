@@ -7,6 +7,8 @@ MAX_BYTES = 2**30
 MAX_WORKBOOK_BYTES = 2**28
 MAX_CELLS = 50_000_000
 MAX_COLUMNS = 50_000
+# Cells are worked on so many at a time, which bounds the memory for copies and Python strings.
+BATCH_CELLS = 2**18
 
 _ADVICE = "Save only the rows and columns you need, or load the data yourself and call fit(X, y)."
 

@@ -32,8 +32,8 @@ class Margin:
 
     def __init__(self, grid: Grid, rows: np.ndarray, marks: list[str]) -> None:
         self.numbers = grid.row_numbers[rows]
-        self._flat = pa.concat_arrays([column.take(rows) for column in grid.columns])
-        shape = (len(grid.columns), len(rows))
+        self._flat = pa.concat_arrays([cells for _, cells in grid.strips(rows)])
+        shape = (grid.width, len(rows))
         self.filled = ~among(self._flat, [""]).reshape(shape).T
         self.value = matches(self._flat, VALUE).reshape(shape).T
         self.whole = matches(self._flat, r"\d+").reshape(shape).T
@@ -76,15 +76,15 @@ def _is_footer(end: Margin, row: int, numeric: np.ndarray, usual: float) -> bool
 
 def without_interruptions(grid: Grid, body: np.ndarray, header: list[list[str]]) -> np.ndarray:
     """Leave out comment lines, and the header where joined files repeat it."""
-    first = grid.columns[0].take(body)
+    first = grid.take(body, [0])
     comment = pc.starts_with(first, "#").to_numpy(zero_copy_only=False)
     comment &= grid.row_lengths[body] < np.median(grid.row_lengths[body]) if len(body) else False
     repeated = np.zeros(len(body), dtype=bool)
     for names in header:
-        same = np.arange(len(body))
-        for cells, name in zip(grid.columns, names, strict=True):
-            same = same[among(cells.take(body[same]), [name])]
-        repeated[same] = True
+        lead = next(index for index, name in enumerate(names) if name)
+        same = np.flatnonzero(among(grid.take(body, [lead]), [names[lead]]))
+        cells = grid.take(body[same], range(grid.width)).to_numpy(zero_copy_only=False)
+        repeated[same] |= (np.array(names, object) == cells.reshape(grid.width, -1).T).all(axis=1)
     for found, what in [(comment, "of comment"), (repeated, "with the names again")]:
         if found.any():
             numbers = listing(grid.row_numbers[body[found]])

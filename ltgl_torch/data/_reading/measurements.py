@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from ltgl_torch.data._reading.batches import batches
 from ltgl_torch.data._reading.numbers import NumberFormat, refuse_cell
 from ltgl_torch.data._reading.table import Column, Table
 from ltgl_torch.data._reading.timeline import Times, show
@@ -28,11 +29,16 @@ class Measurements:
         cls, table: Table, variables: list[Column], rows: np.ndarray, numbers: NumberFormat
     ) -> Measurements:
         values = np.empty((len(table.row_numbers), len(variables)), order="F")
-        for index, column in enumerate(variables):
-            values[:, index], bad = numbers.parse(column)
-            wrong = rows[(bad | np.isinf(values[:, index]))[rows]]
-            if len(wrong):
-                raise refuse_cell(column, np.sort(wrong), table, numbers.decimal)
+        position = {column: index for index, column in enumerate(variables)}
+        faults: dict[Column, np.ndarray] = {}
+        for batch in batches(variables):
+            parsed, bad = (x.reshape(len(batch.columns), -1) for x in numbers.parse(batch.joined))
+            values[:, [position[column] for column in batch.columns]] = parsed.T
+            wrong = (bad | np.isinf(parsed))[:, rows]
+            faults |= {batch.columns[k]: rows[wrong[k]] for k in np.flatnonzero(wrong.any(1))[:1]}
+        if faults:
+            column = min(faults, key=position.__getitem__)
+            raise refuse_cell(column, np.sort(faults[column]), table, numbers.decimal)
         lowest = set(np.fmin.reduce(values, axis=0)) & set(_COMMON_SENTINELS)
         for value in sorted(lowest):
             table.notes.append(

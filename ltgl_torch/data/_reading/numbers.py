@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ltgl_torch.data._reading.batches import Batch, batches
 from ltgl_torch.data._reading.table import Column, Table, among, matches
 from ltgl_torch.data._reading.wording import option, quote
 
@@ -50,10 +52,10 @@ class NumberFormat:
         """The values, NaN where there is none, and which cells are neither number nor missing."""
         if column.is_text:
             missing = among(column.cells, MISSING + self.marks)
-            cells = pc.if_else(missing, None, column.cells)
-            values = _convert(cells, self.decimal)
+            values = _on_some(_convert, column.cells, ~missing, self.decimal)
             if self.decimal != "." and column.stored_as_number is not None:
-                values = np.where(column.stored_as_number, _convert(cells, "."), values)
+                stored = column.stored_as_number
+                values[stored] = _on_some(_convert, column.cells, stored & ~missing, ".")[stored]
             bad = np.isnan(values) & ~missing
         else:
             values = column.cells.to_numpy(zero_copy_only=False).astype(float, copy=False)
@@ -67,47 +69,52 @@ class NumberFormat:
         return values, bad
 
 
-def holds_numbers(sample: Column, marks: list[str]) -> bool:
-    """Whether a column is meant to be numeric, though some of its cells may be wrong."""
-    if not sample.is_text:
-        return True
-    cells = sample.cells.filter(~among(sample.cells, MISSING + marks))
+def holds_numbers(sample: Batch, marks: list[str]) -> np.ndarray:
+    """Which columns are meant to be numeric, though some of their cells may be wrong."""
+    if not sample.joined.is_text:
+        return np.ones(len(sample.columns), dtype=bool)
+    present = sample.without(MISSING + marks)
     # By distinct values too, or a column that is mostly "<LOD" would pass for text.
-    return any(
-        len(part) and matches(part, NUMBER).mean() >= 0.5 for part in (cells, cells.unique())
-    )
+    return (present.share(NUMBER) >= 0.5) | (present.distinct().share(NUMBER) >= 0.5)
 
 
 def choose_decimal(columns: list[Column], table: Table) -> str:
     """The decimal mark that most cells demand. Refuses if none does and it matters."""
     typed = [column for column in columns if column.is_text]
-    for size in (200, len(table.row_numbers)):
+    for n_rows in (200, None):
         points = commas = 0
-        doubtful = []
-        for column in typed:
-            cells = column.cells[:size]
-            marked = matches(cells, ".*[.,].*")
-            if column.stored_as_number is not None:
-                marked &= ~column.stored_as_number[:size]
-            rows = np.flatnonzero(marked)
-            if len(rows):
-                point, comma = (matches(cells.take(rows), _PATTERNS[mark]) for mark in ".,")
-                points += int((point & ~comma).sum())
-                commas += int((comma & ~point).sum())
-                doubtful += [(column, row) for row in rows[point & comma][:1]]
+        for batch in batches(typed, n_rows):
+            point, comma = _readings(batch.joined)
+            points += int((point & ~comma).sum())
+            commas += int((comma & ~point).sum())
         if points or commas:
             return "." if points >= commas else ","
 
     delimiter = table.source.get("delimiter")
-    for column, row in doubtful:
+    for batch in batches(typed):
+        doubtful = np.logical_and(*_readings(batch.joined)).reshape(len(batch.columns), -1)
+        rows = doubtful.argmax(axis=1)
+        firsts = batch.joined.cells.take(rows + doubtful.shape[1] * np.arange(len(rows)))
         # 1.234 is a fraction unless something hints at thousands: a semicolon, or 987 beside it.
-        hinted = delimiter == ";" or (delimiter != "," and matches(column.cells, r"\d{3}").any())
-        if hinted or "," in column.cells[int(row)].as_py():
+        hinted = delimiter == ";" or (delimiter != "," and batch.share(r"\d{3}") > 0)
+        for place in np.flatnonzero(doubtful.any(axis=1) & (hinted | matches(firsts, ".*,.*"))):
+            cell = batch.columns[place].locate(rows[place], table.row_numbers)
             raise ValueError(
-                f"{column.locate(row, table.row_numbers)} may hold a decimal mark or a thousands "
-                f"separator, and no other cell tells. Set {option('decimal')} to '.' or ','."
+                f"{cell} may hold a decimal mark or a thousands separator, and no other cell "
+                f"tells. Set {option('decimal')} to '.' or ','."
             )
     return "."
+
+
+def _readings(column: Column) -> np.ndarray:
+    """Of the typed cells with a mark, which are numbers under a decimal point, and a comma."""
+    marked = matches(column.cells, ".*[.,].*")
+    if column.stored_as_number is not None:
+        marked &= ~column.stored_as_number
+    cells = column.cells.take(np.flatnonzero(marked))
+    readings = np.zeros((2, len(marked)), dtype=bool)
+    readings[:, marked] = [matches(cells, _PATTERNS[mark]) for mark in ".,"]
+    return readings
 
 
 def refuse_cell(column: Column, rows: np.ndarray, table: Table, decimal: str) -> ValueError:
@@ -125,13 +132,29 @@ def refuse_cell(column: Column, rows: np.ndarray, table: Table, decimal: str) ->
 
 
 def _convert(cells: pa.Array, decimal: str) -> np.ndarray:
+    """The values, and NaN for the cells that are not numbers."""
     if decimal == ".":
         try:
             return cells.cast(pa.float64()).to_numpy(zero_copy_only=False)
         except pa.ArrowInvalid:
             pass
-    cells = cells.fill_null("")
-    cells = pc.if_else(matches(cells, _PATTERNS[decimal]), cells, "nan")
+    return _on_some(_convert_formatted, cells, matches(cells, _PATTERNS[decimal]), decimal)
+
+
+def _on_some(
+    convert: Callable[[pa.Array, str], np.ndarray],
+    cells: pa.Array,
+    wanted: np.ndarray,
+    decimal: str,
+) -> np.ndarray:
+    # Not pc.if_else, which garbles a sliced array of strings before pyarrow 24.
+    values = np.full(len(cells), np.nan)
+    values[wanted] = convert(cells.take(np.flatnonzero(wanted)), decimal)
+    return values
+
+
+def _convert_formatted(cells: pa.Array, decimal: str) -> np.ndarray:
+    """The values of numbers written with separators, currencies and the like."""
     cells = pc.replace_substring(cells, "," if decimal == "." else ".", "")
     cells = pc.replace_substring(cells, ",", ".")
     try:

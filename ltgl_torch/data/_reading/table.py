@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections import Counter
 from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
@@ -18,10 +17,6 @@ from ltgl_torch.data._reading.wording import listing, option, quote
 
 def matches(cells: pa.Array, pattern: str) -> np.ndarray:
     """Which cells match the whole pattern, in either case."""
-    # Arrow compiles the pattern anew at each call, which would dominate for a wide, short table.
-    if len(cells) < 500:
-        match = re.compile(pattern, re.IGNORECASE | re.ASCII).fullmatch
-        return np.array([match(cell) is not None for cell in cells.to_pylist()], dtype=bool)
     found = pc.match_substring_regex(cells, f"(?i)^(?:{pattern})$")
     return found.to_numpy(zero_copy_only=False)
 
@@ -54,12 +49,6 @@ class Column:
     def take(self, rows: np.ndarray) -> Column:
         stored = None if self.stored_as_number is None else self.stored_as_number[rows]
         return replace(self, cells=self.cells.take(rows), stored_as_number=stored)
-
-    def sample(self, size: int = 100) -> Column:
-        """Evenly spread cells that are not empty, enough to tell what the column holds."""
-        filled = pc.not_equal(self.cells, "") if self.is_text else self.cells.is_valid()
-        rows = np.flatnonzero(filled.to_numpy(zero_copy_only=False))
-        return self.take(rows[:: max(1, len(rows) // size)])
 
     def locate(self, row: int, row_numbers: np.ndarray) -> str:
         """A cell and its place, for a message."""

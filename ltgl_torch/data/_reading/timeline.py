@@ -5,10 +5,12 @@ from __future__ import annotations
 import datetime
 import re
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 import pandas as pd
 
+from ltgl_torch.data._reading.batches import batches
 from ltgl_torch.data._reading.dates import holds_dates, parse_dates
 from ltgl_torch.data._reading.numbers import MISSING_LABELS, NumberFormat
 from ltgl_torch.data._reading.table import Column, Table, among
@@ -31,8 +33,15 @@ class Times:
         return self.values.dtype.kind == "M"
 
 
+def _with_dates(columns: list[Column], *, bare: bool = False) -> list[Column]:
+    found: set[Column] = set()
+    for batch in batches(columns):
+        found.update(compress(batch.columns, holds_dates(batch.where(batch.sampled()), bare=bare)))
+    return [column for column in columns if column in found]
+
+
 def find_date_column(table: Table) -> Column | None:
-    found = [column for column in table.columns if holds_dates(column.sample())]
+    found = _with_dates(table.columns)
     plain = [c for c in found if re.fullmatch(r"date|date ?time|time(stamp)?", c.name.lower())]
     if len(found) > 1 and len(plain) != 1:
         raise ValueError(
@@ -55,7 +64,7 @@ def read_times(
     unused[rows] = False
     # A sentinel such as 0 stands for a missing measurement, not for a missing time.
     marks = [mark for mark in numbers.marks if not re.fullmatch(r"[-+\d.,]+", mark)]
-    if column.categories is None and holds_dates(column.sample(), bare=calendar):
+    if column.categories is None and _with_dates([column], bare=calendar):
         local, utc = parse_dates(column, table.row_numbers, day_first, marks, unused)
         return Times(column, pd.Series(local), utc)
 

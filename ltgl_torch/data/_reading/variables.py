@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import re
+from itertools import compress
 
 import numpy as np
 import pyarrow as pa
 
+from ltgl_torch.data._reading.batches import Batch, batches
 from ltgl_torch.data._reading.dates import holds_dates
 from ltgl_torch.data._reading.numbers import MISSING, holds_numbers
-from ltgl_torch.data._reading.table import Column, Table, among, matches
+from ltgl_torch.data._reading.table import Column, Table, among
 from ltgl_torch.data._reading.wording import listing, option, quote
 
 _UNITS = "sample|subject|patient|animal|mouse|donor|experiment|trial|run|row|plate|well|group|obs"
@@ -39,7 +41,6 @@ def choose_variables(
     candidates = {**chosen, **kept} if columns else dict.fromkeys(table.columns)
 
     reasons: dict[Column, str] = {}
-    labels = set()
     for column in table.columns:
         if column in roles and column not in kept:
             reasons[column] = roles[column]
@@ -47,10 +48,10 @@ def choose_variables(
             reasons[column] = "dropped"
         elif column not in candidates:
             reasons[column] = "not selected"
-        elif column not in forced and (reason := _not_a_variable(column, table, marks)):
-            reasons[column] = reason
-            if reason != "empty":
-                labels.add(column)
+    undecided = [c for c in table.columns if c not in reasons and c not in forced]
+    guessed = _not_variables(undecided, table, marks)
+    labels = {column for column, reason in guessed.items() if reason != "empty"}
+    reasons |= guessed
 
     variables = [column for column in candidates if column not in reasons]
     for column in _among_labels(table, variables, labels, roles):
@@ -67,35 +68,49 @@ def choose_variables(
     return variables, left_out
 
 
-def _not_a_variable(column: Column, table: Table, marks: list[str]) -> str | None:
+def _not_variables(columns: list[Column], table: Table, marks: list[str]) -> dict[Column, str]:
     if table.source["format"] in ("npy", "npz"):
-        return None
-    sample = column.sample()
-    absent = among(sample.text, MISSING + marks)
-    if absent.all():
-        if among(column.text, MISSING + marks).all():
-            return "empty"
-        sample = column.take(np.flatnonzero(~among(column.text, MISSING + marks)))
-    if holds_dates(sample):
-        return "dates"
-    if not holds_numbers(sample, marks):
-        return "text"
-    present = sample.text.filter(~among(sample.text, MISSING))
-    if matches(present, r"-?\d+([.,]0)?|\d*[a-z].*").all():
-        words = re.sub(r"(?<=[a-z])(?=[A-Z])|[\W_]+", " ", column.name).lower().strip()
-        if _IDENTIFIER.fullmatch(words) or _counts_rows(column):
-            return "identifier"
-        others_named = any(other.named for other in table.columns)
-        if column is table.columns[0] and not column.named and others_named:
-            return "identifier"
-    return None
+        return {}
+    first = table.columns[0]
+    index = first if not first.named and any(other.named for other in table.columns) else None
+    reasons: dict[Column, str] = {}
+    for batch in batches(columns):
+        sample = _telling_cells(batch, MISSING + marks)
+        whole = sample.without(MISSING).share(r"-?\d+([.,]0)?|\d*[a-z].*") == 1
+        named_so = [column is index or _names_an_identifier(column) for column in batch.columns]
+        tests = {
+            "empty": sample.count() == 0,
+            "dates": holds_dates(sample),
+            "text": ~holds_numbers(sample, marks),
+            "identifier": whole & (named_so | _counts_rows(batch, whole)),
+        }
+        for reason, found in tests.items():
+            for column in compress(batch.columns, found):
+                reasons.setdefault(column, reason)
+    return reasons
 
 
-def _counts_rows(column: Column) -> bool:
-    if len(column.cells) < 8 or not matches(column.text, r"\d{1,18}").all():
-        return False
-    steps = np.diff(column.text.cast(pa.int64()).to_numpy())
-    return bool((steps == 1).all() or (steps == -1).all())
+def _telling_cells(batch: Batch, missing: list[str]) -> Batch:
+    """A sample of each column, or all that is not missing where the sample has nothing else."""
+    chosen = batch.sampled()
+    blank = (batch.where(chosen).without(missing).count() == 0)[batch.owners]
+    chosen[blank] = ~among(batch.where(blank).joined.text, missing)
+    return batch.where(chosen)
+
+
+def _names_an_identifier(column: Column) -> bool:
+    words = re.sub(r"(?<=[a-z])(?=[A-Z])|[\W_]+", " ", column.name).lower().strip()
+    return bool(_IDENTIFIER.fullmatch(words))
+
+
+def _counts_rows(batch: Batch, among_these: np.ndarray) -> np.ndarray:
+    """Which columns go up or down by one from each row to the next."""
+    n_rows = len(batch.columns[0].cells)
+    found = batch.where(among_these[batch.owners]).share(r"\d{1,18}") == 1
+    counters = batch.where(found[batch.owners]).joined.text.cast(pa.int64()).to_numpy()
+    steps = np.diff(counters.reshape(-1, n_rows))
+    found[found.copy()] = (steps == 1).all(axis=1) | (steps == -1).all(axis=1)
+    return found & (n_rows >= 8)
 
 
 def _among_labels(

@@ -108,7 +108,7 @@ def _grid(rows: Callable[[], Rows]) -> Grid:
             yield number, cells
 
     grid = gather(as_text())
-    stored = np.arange(len(grid.columns)) < grid.row_lengths[:, None]
+    stored = np.arange(grid.width) < grid.row_lengths[:, None]
     stored[stored.copy()] = np.frombuffer(is_number, dtype=bool)
     grid.stored_as_number = stored
     return grid
