@@ -1,10 +1,26 @@
-"""The fused-lasso prox compiled for the CPU. Numba caches the machine code on disk."""
+"""The fused-lasso prox compiled for the CPU. Numba caches the machine code on disk if it can."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import numba
 import numpy as np
 from torch import Tensor
 
 from ._threads import map_in_threads, worker_count
+
+
+def _compiled(**options: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    jit = partial(numba.njit, nogil=True, error_model="numpy", **options)
+
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        try:
+            return jit(cache=True)(function)
+        except RuntimeError:  # Numba found no folder that it can write to.
+            return jit()(function)
+
+    return decorate
 
 
 def fuse_compiled(v: Tensor, steps: Tensor, weights: Tensor, thresholds: Tensor) -> Tensor:
@@ -18,7 +34,7 @@ def fuse_compiled(v: Tensor, steps: Tensor, weights: Tensor, thresholds: Tensor)
     return z
 
 
-@numba.njit(cache=True, nogil=True, error_model="numpy")
+@_compiled()
 def _fuse_rows(
     v: np.ndarray,
     steps: np.ndarray,
@@ -42,7 +58,7 @@ def _fuse_rows(
                     z[t, i, j] = z[t, j, i] = value
 
 
-@numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"nnan", "nsz"})
+@_compiled(fastmath={"nnan", "nsz"})
 def _survivors(
     v: np.ndarray, i: int, steps: np.ndarray, weights: np.ndarray, thresholds: np.ndarray
 ) -> np.ndarray:
@@ -61,7 +77,7 @@ def _survivors(
     return np.flatnonzero(excess)
 
 
-@numba.njit(cache=True, nogil=True, error_model="numpy")
+@_compiled()
 def _fuse_series(series: np.ndarray, step: float, weights: np.ndarray, scratch: np.ndarray) -> None:
     """Overwrite a series with its total-variation prox (dynamic programming, linear time).
 
