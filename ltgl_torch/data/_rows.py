@@ -48,6 +48,7 @@ def as_rows(X: Any, y: Any = None) -> Rows:
         rows = Rows(values, positions, block_times(y, len(X)), None)
     else:
         values, names = _as_matrix(X)
+        _warn_if_covariances(values[None])
         labels = as_labels(np.zeros(len(values), dtype=int) if y is None else y)
         if len(labels) != len(values):
             raise ValueError(f"y has {len(labels)} time labels for {len(values)} rows of X.")
@@ -101,21 +102,22 @@ def _from_blocks(blocks: list[Any], y: Any) -> Rows:
                 f"time {time_text(times[0])}."
             )
     if len({matrix.shape for matrix in matrices}) == 1 and len(matrices[0]) == matrices[0].shape[1]:
-        _warn_if_covariances(np.stack(matrices))
+        _warn_if_covariances(np.stack(matrices), stacklevel=5)
     positions = np.repeat(np.arange(len(blocks)), [len(matrix) for matrix in matrices])
     return Rows(np.concatenate(matrices), positions, times, names[0])
 
 
-def _warn_if_covariances(X: np.ndarray) -> None:
+def _warn_if_covariances(X: np.ndarray, stacklevel: int = 4) -> None:
     if X.shape[1] == X.shape[2] > 1 and X.size and X.dtype.kind in "fiu":
         slack = 1e-6 * np.abs(X[0]).max()
-        if all(
+        if np.isfinite(slack) and all(
             np.allclose(part, part.swapaxes(1, 2), rtol=1e-5, atol=slack) for part in (X[:1], X)
         ):
+            what = "a stack of symmetric matrices" if len(X) > 1 else "a symmetric matrix"
             warnings.warn(
-                "X is a stack of symmetric matrices, and fit takes it as samples. If these are "
-                "covariances, use fit_covariances.",
-                stacklevel=4,
+                f"X is {what}, and fit takes it as samples. If it holds covariances, use "
+                "fit_covariances.",
+                stacklevel=stacklevel,
             )
 
 

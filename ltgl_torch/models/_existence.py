@@ -6,6 +6,7 @@ must lack variance at all of them.
 """
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -46,25 +47,21 @@ def refuse_unbounded(moments: Moments, objective: Objective) -> None:
     length, size = moments.covariances.shape[:2]
     variances = np.diagonal(moments.covariances, 0, 1, 2) * objective.weights[:, None]
     if not variances.all():
-        for times in _coupled_times(objective.drift, length, size, on_diagonal=True):
-            constant = np.flatnonzero(~variances[times].any(0))
-            if len(constant):
-                raise ValueError(
-                    f"At time {time_text(moments.times[times[0]])}, "
-                    f"{variable_text(moments.names, constant[0])} is constant (or has no weight), "
-                    "and no temporal penalty on the diagonal bounds its precision. Drop the "
-                    "variable or the time, or use beta > 0."
-                )
+        drift = objective.drift
+        holds = drift is not None and _acts_on_diagonal(drift, size)
+        for times in _coupled_times(drift if holds else None, length):
+            for variable in np.flatnonzero(~variances[times].any(0)):
+                raise _unbounded_variable(moments, objective, times[0], variable)
     free_edges = (objective.alpha == 0) & ~np.eye(size, dtype=bool)
     if free_edges.any():
         free_edges = np.broadcast_to(free_edges, moments.covariances.shape)
-        for times in _coupled_times(objective.drift, length, size):
+        for times in _coupled_times(objective.drift, length):
             free = free_edges[times].all(0) | np.eye(size, dtype=bool)
             for group in _components(coo_array(free)):
                 if len(group) > 1 and free[np.ix_(group, group)].all():
                     _refuse_singular(moments, objective, times, group, "alpha")
     if objective.tau is not None and not objective.tau.all():
-        for times in _coupled_times(objective.latent_drift, length, size):
+        for times in _coupled_times(objective.latent_drift, length):
             if not np.broadcast_to(objective.tau, length)[times].any():
                 _refuse_singular(moments, objective, times, np.arange(size), "tau")
 
@@ -74,18 +71,58 @@ def _components(graph: coo_array) -> list[np.ndarray]:
     return np.split(labels.argsort(kind="stable"), np.bincount(labels).cumsum()[:-1])
 
 
-def _coupled_times(
-    drift: Drift | None, length: int, size: int, on_diagonal: bool = False
-) -> list[np.ndarray]:
-    """Group the times that a temporal term ties together."""
+def _acts_on_diagonal(drift: Drift, size: int) -> bool:
     identity = torch.eye(size, dtype=torch.float64, device="cpu")[None]
-    if drift is None or (
-        on_diagonal and not (drift.penalty(identity) + drift.penalty(-identity)).any()
-    ):
+    return bool((drift.penalty(identity) + drift.penalty(-identity)).any())
+
+
+def _coupled_times(drift: Drift | None, length: int) -> list[np.ndarray]:
+    """Group the times that a temporal term ties together."""
+    if drift is None:
         return list(np.arange(length)[:, None])
     differences, weights = drift.differences(length)
     links = abs(differences[np.flatnonzero(weights)]).sign()
     return _components(links.T @ links)
+
+
+def _unbounded_variable(
+    moments: Moments, objective: Objective, time: int, variable: int
+) -> ValueError:
+    """Say all that must change for a time where the variable varies to bound it at this one."""
+    length, size = moments.covariances.shape[:2]
+    varies = moments.covariances[:, variable, variable] > 0
+    anchors = varies & (objective.weights > 0)
+
+    def is_tied(drift: Drift) -> bool:
+        return any(
+            time in times and anchors[times].any() for times in _coupled_times(drift, length)
+        )
+
+    needs = []
+    if not anchors.any():
+        needs.append("weights > 0 at a time where it varies")
+        anchors = varies
+    psi = "a psi that acts on the diagonal too (one without '_offdiag')"
+    coupling = "a coupling that ties this time to the others (the default does)"
+    if (drift := objective.drift) is None:
+        needs += ["a time-varying estimator with beta > 0", psi, coupling]
+    else:
+        if not _acts_on_diagonal(drift, size):
+            needs.append(psi)
+        if not is_tied(replace(drift, weight=np.ones(()))):
+            needs.append(coupling)
+        if not is_tied(drift) and not drift.weight.all():
+            needs.append("beta > 0 at every step")
+    when, name = time_text(moments.times[time]), variable_text(moments.names, variable)
+    cause, remedy = (
+        (f"At time {when}, {name} is constant", "Drop the variable or the time")
+        if objective.weights[time]
+        else (f"Time {when} has no weight", "Drop the time")
+    )
+    return ValueError(
+        f"{cause}, and no temporal penalty on the diagonal bounds its precision. {remedy}, or use "
+        f"{', and '.join(needs)}."
+    )
 
 
 def _refuse_singular(
