@@ -51,7 +51,7 @@ def refuse_unbounded(moments: Moments, objective: Objective) -> None:
         holds = drift is not None and _acts_on_diagonal(drift, size)
         for times in _coupled_times(drift if holds else None, length):
             for variable in np.flatnonzero(~variances[times].any(0)):
-                raise _unbounded_variable(moments, objective, times[0], variable)
+                raise _unbounded_variable(moments, objective, times[0], int(variable))
     free_edges = (objective.alpha == 0) & ~np.eye(size, dtype=bool)
     if free_edges.any():
         free_edges = np.broadcast_to(free_edges, moments.covariances.shape)

@@ -166,9 +166,9 @@ def _are_row_names(cells: pa.Array, first_name: str) -> bool:
 def _columns(grid: Grid, body: np.ndarray, names: list[str], headings: list[str]) -> list[Column]:
     columns = []
     for indices, strip in grid.strips(body):
-        empty = among(strip, [""]).reshape(-1, len(body)).all(axis=1)
+        filled = (~among(strip, [""])).reshape(-1, len(body)).sum(axis=1)
         for place, index in enumerate(indices):
-            if (name := names[index]) or not empty[place]:
+            if (name := names[index]) or filled[place]:
                 cells = strip.slice(place * len(body), len(body))
                 flags = grid.stored_as_number
                 stored = None if flags is None else flags[body, index]
