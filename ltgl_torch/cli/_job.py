@@ -158,7 +158,7 @@ def _against_truth(model: NetworkEstimator, truth: SyntheticData | None) -> dict
     f1 = structure_scores(truth.precision, model.precision_)["f1"]
     sentences = {"True edges": f"recovered with an F1 score of {f1:.2f}."}
     if (planted := truth.change_time) is not None:
-        found = model.temporal_deviation("fitted")["observed"].argmax() + 1
         sentences["Planted change"] = f"from time {planted - 1} to time {planted}."
-        sentences["Found change"] = f"from time {found - 1} to time {found}."
+        for step in model.temporal_deviation("fitted").nlargest(1, "observed").itertuples():
+            sentences["Found change"] = f"from time {step.time_from} to time {step.time_to}."
     return sentences

@@ -12,6 +12,7 @@ from ..data._times import time_text
 from ..prox._threads import eigvalsh
 from ._adaptive import partial_correlations
 from ._factors import aligned_loadings
+from ._steps import compared_times, is_consecutive
 
 if TYPE_CHECKING:
     import networkx
@@ -96,16 +97,21 @@ class Readouts:
             columns["stability"] = self.stability_[t, i, j]
         return pd.DataFrame(columns)
 
-    def _changes(self, units: str) -> dict[str, np.ndarray]:
+    def _changes(self, units: str) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
+        """Return where each step starts and ends, and how the matrices change over it."""
         check_is_fitted(self)
         if units not in ("data", "fitted"):
             raise ValueError(f"units must be 'data' or 'fitted', not {units!r}.")
         factor = np.outer(self.scale_, self.scale_) if units == "fitted" else 1.0
-        sparse, latent = (np.diff(x, axis=0) * factor for x in (self.precision_, self.latent_))
-        return {"sparse": sparse, "latent": latent, "observed": sparse - latent}
+        starts, ends = compared_times(self)
+        sparse, latent = ((x[ends] - x[starts]) * factor for x in (self.precision_, self.latent_))
+        return starts, ends, {"sparse": sparse, "latent": latent, "observed": sparse - latent}
 
     def temporal_deviation(self, units: str = "data") -> pd.DataFrame:
-        """Measure how much the model changes from each time to the next.
+        """Measure how much the model changes over each step.
+
+        A step is a pair of times that ``coupling`` or ``latent_coupling`` compares: by default,
+        each time and the next.
 
         Parameters
         ----------
@@ -118,11 +124,17 @@ class Readouts:
             ``time_from``, ``time_to``, and the Frobenius norm of the change in Θ (``sparse``),
             L (``latent``) and Θ - L (``observed``).
         """
-        norms = {name: np.linalg.norm(x, axis=(1, 2)) for name, x in self._changes(units).items()}
-        return pd.DataFrame({"time_from": self.times_[:-1], "time_to": self.times_[1:], **norms})
+        starts, ends, changes = self._changes(units)
+        norms = {name: np.linalg.norm(x, axis=(1, 2)) for name, x in changes.items()}
+        labels = {"time_from": self.times_[starts], "time_to": self.times_[ends]}
+        table = pd.DataFrame(labels | norms)
+        if not is_consecutive(starts, ends, len(self.times_)):
+            # Labels alone do not tell a picture of this table that times are skipped.
+            table.attrs["consecutive"] = False
+        return table
 
     def change_points(self, top: int = 5, units: str = "fitted") -> pd.DataFrame:
-        """Rank the steps between times by how much Θ - L changed.
+        """Rank the steps of `temporal_deviation` by how much Θ - L changed.
 
         Parameters
         ----------
@@ -144,12 +156,13 @@ class Readouts:
         table["latent_share"] = table["latent"] ** 2 / total.where(total > 0, 1.0)
         i, j = np.triu_indices(len(self.variables_), 1)
         names = self.variables_.tolist()
-        moves = np.diff(partial_correlations(self.precision_)[:, i, j], axis=0)
+        starts, ends, changes = self._changes(units)
+        strengths = partial_correlations(self.precision_)[:, i, j]
         table["edges"] = [
             [(names[i[k]], names[j[k]], float(move[k])) for k in _largest(move, top)]
-            for move in moves
+            for move in strengths[ends] - strengths[starts]
         ]
-        by_node = np.linalg.norm(self._changes(units)["observed"], axis=2)
+        by_node = np.linalg.norm(changes["observed"], axis=2)
         table["nodes"] = [[names[k] for k in _largest(sizes, top)] for sizes in by_node]
         return table.sort_values("observed", ascending=False, kind="stable", ignore_index=True)
 

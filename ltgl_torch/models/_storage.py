@@ -13,10 +13,12 @@ import torch
 from .._files import atomic_write
 from ..admm import Progress, Residual, Result, Status
 from ._codec import Unloaded, decode, encode
+from ._steps import UnloadedCoupling, coupling_steps
 
-FORMAT, VERSION = "ltgl-torch model", 1
+FORMAT, VERSION = "ltgl-torch model", 2
 _ARRAYS = ("precision_", "latent_", "location_", "scale_", "n_samples_", "stability_")
 _VALUES = ("times_", "variables_", "alpha_", "tau_", "beta_", "eta_", "n_iter_", "converged_")
+_COUPLINGS = ("coupling", "latent_coupling")
 
 
 def write_model(model: Any, path: str | os.PathLike[str]) -> None:
@@ -38,9 +40,19 @@ def write_model(model: Any, path: str | os.PathLike[str]) -> None:
     # A user's subclass is stored as the estimator it derives from.
     kind = next(c for c in type(model).__mro__ if c.__module__.startswith("ltgl_torch."))
     header = {"format": FORMAT, "version": VERSION, "estimator": kind.__name__}
+    for name in _COUPLINGS:
+        value = getattr(model, name, None)
+        # What comes back as a description must still tell the read-outs which times to compare.
+        if type(value) is not Unloaded and _is_only_described(value):
+            arrays[f"{name}_steps"] = coupling_steps(value, model.times_)
     meta = json.dumps({**header, "content": encode(content, arrays)}, allow_nan=False)
     with atomic_write(path) as file:
         np.savez(file, meta=np.frombuffer(meta.encode(), dtype=np.uint8), **arrays)
+
+
+def _is_only_described(value: Any) -> bool:
+    stored = encode(value, {})
+    return isinstance(stored, dict) and "unloaded" in stored
 
 
 def read_model(path: str | os.PathLike[str], estimators: Mapping[str, type]) -> Any:
@@ -73,6 +85,10 @@ def read_model(path: str | os.PathLike[str], estimators: Mapping[str, type]) -> 
 def _rebuild(kind: type, content: dict[str, Any], arrays: Mapping[str, np.ndarray]) -> Any:
     model = kind()
     model.set_params(**{k: v for k, v in content["params"].items() if k in model.get_params()})
+    for name in _COUPLINGS:
+        # Version 1 has no steps; its stand-ins stay plain, and the read-outs warn of them.
+        if (steps := arrays.get(f"{name}_steps")) is not None:
+            setattr(model, name, UnloadedCoupling(getattr(model, name).description, steps))
     for name in (*_ARRAYS, *_VALUES):
         source = arrays if name in _ARRAYS else content["fitted"]
         if name[:-1] in source:

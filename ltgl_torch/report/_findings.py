@@ -8,6 +8,7 @@ import pandas as pd
 from ..admm import Status
 from ..data._times import time_text
 from ..models._base import NetworkEstimator
+from ..models._steps import compared_times, is_consecutive
 from ._edges import EdgeSeries, edge_series, strongest
 from ._style import moment, printable
 
@@ -24,8 +25,9 @@ _PLACES = {
 
 @dataclass(frozen=True)
 class Change:
-    """The step that leads into time number ``place``."""
+    """The step from time number ``start_place`` to time number ``place``."""
 
+    start_place: int
     place: int
     start: str
     end: str
@@ -56,10 +58,11 @@ def find(model: NetworkEstimator) -> Findings:
     changes: list[Change] = []
     if len(model.times_) == 1:
         sentences["Change"] = "There is one time only, so there is no change to measure."
+    elif (table := model.change_points(top=3)).empty:
+        sentences["Change"] = "The coupling compares no two times, so there is no step to measure."
     else:
-        table = model.change_points(top=3)
         changes = _changes(model, series, table)
-        sentences["Change"] = _about_change(changes, table["observed"].to_numpy())
+        sentences["Change"] = _about_change(model, changes, table["observed"].to_numpy())
     sentences["Network"] = _about_network(model, series)
     sentences["Hidden factors"] = _about_factors(model)
     sentences["Fit"] = _about_fit(model)
@@ -87,21 +90,21 @@ def _changes(model: NetworkEstimator, series: EdgeSeries, table: pd.DataFrame) -
     units = np.outer(model.scale_, model.scale_)
     top = table.head(5)
     changes = []
-    for place, row in zip(
-        pd.Index(model.times_).get_indexer(top["time_to"]), top.itertuples(), strict=True
-    ):
+    starts, ends = (pd.Index(model.times_).get_indexer(top[k]) for k in ("time_from", "time_to"))
+    for start, place, row in zip(starts, ends, top.itertuples(), strict=True):
         level = np.linalg.norm((model.precision_[place] - model.latent_[place]) * units)
         if row.observed <= _NEGLIGIBLE * level:
             continue
-        diagonal = np.diag(model.precision_[place] - model.precision_[place - 1]) * np.diag(units)
+        diagonal = np.diag(model.precision_[place] - model.precision_[start]) * np.diag(units)
         own = float(diagonal @ diagonal)
         parts = {"links": max(row.sparse**2 - own, 0), "variances": own, "hidden": row.latent**2}
-        before, after = series.values[place - 1 : place + 1]
+        before, after = series.values[[start, place]]
         moves = np.where(np.abs(after - before) >= 0.005, after - before, 0)
         changes.append(
             Change(
+                int(start),
                 int(place),
-                printable(time_text(model.times_[place - 1])),
+                printable(time_text(model.times_[start])),
                 printable(time_text(model.times_[place])),
                 row.observed,
                 {name: part / sum(parts.values()) for name, part in parts.items()},
@@ -115,11 +118,16 @@ def _changes(model: NetworkEstimator, series: EdgeSeries, table: pd.DataFrame) -
     return changes
 
 
-def _about_change(changes: list[Change], sizes: np.ndarray) -> str:
+def steps_are_consecutive(model: NetworkEstimator) -> bool:
+    return is_consecutive(*compared_times(model), len(model.times_))
+
+
+def _about_change(model: NetworkEstimator, changes: list[Change], sizes: np.ndarray) -> str:
     if not changes:
-        return (
-            f"No step from one time to the next changes the model by more than {_NEGLIGIBLE:.1%}."
+        way = (
+            "from one time to the next" if steps_are_consecutive(model) else "between coupled times"
         )
+        return f"No step {way} changes the model by more than {_NEGLIGIBLE:.1%}."
     first = changes[0]
     text = (
         f"The largest change is from {moment(first.start)} to {moment(first.end)}, {first.origin}."

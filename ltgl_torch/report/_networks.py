@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..models._base import NetworkEstimator
+from ..models._steps import compared_times
 from ._edges import edge_series, legible_count, strongest
 from ._layout import ASPECT, network_layout
 from ._style import BLUE, GREY, INK, VERMILION, axes, check_count, moment, plain
@@ -73,7 +74,8 @@ def plot_change(
     ----------
     model : fitted estimator
     time_from, time_to : label, optional
-        Two of ``times_``. By default the step over which they changed most.
+        Two of ``times_``. By default the step of ``temporal_deviation`` over which they changed
+        most.
     max_edges, layout, ax
         As in `plot_network`.
 
@@ -86,11 +88,13 @@ def plot_change(
         raise ValueError("Give both time_from and time_to, or neither for the largest change.")
     if time_from is not None:
         first, last = model._time_index(time_from), model._time_index(time_to)
-    elif len(model.times_) > 1:
-        first = int(np.linalg.norm(np.diff(series.values, axis=0), axis=1).argmax())
-        last = first + 1
     else:
-        raise ValueError("The model has one time, so there is no change to draw.")
+        starts, ends = compared_times(model)
+        if not len(starts):
+            cause = "has one time" if len(model.times_) == 1 else "couples no two times"
+            raise ValueError(f"The model {cause}, so there is no change to draw.")
+        step = np.linalg.norm(series.values[ends] - series.values[starts], axis=1).argmax()
+        first, last = int(starts[step]), int(ends[step])
     change = series.values[last] - series.values[first]
     start, end = (plain(moment(model.times_[k])) for k in (first, last))
     return _draw(

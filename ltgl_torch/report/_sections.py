@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from ..models._base import NetworkEstimator
+from ..models._steps import compared_times
 from ._diagnostics import plot_convergence, plot_search
 from ._edges import edge_series, strongest
-from ._findings import Change, Findings, count, signed
+from ._findings import Change, Findings, count, signed, steps_are_consecutive
 from ._html import Markup, join, picture, table, tag
 from ._matrices import plot_matrix
 from ._series import plot_counts, plot_deviation, plot_edges, plot_rank
@@ -53,8 +54,9 @@ def findings_section(
 
 
 def change_section(model: NetworkEstimator, changes: list[Change]) -> Markup:
-    if len(model.times_) == 1:
+    if not len(compared_times(model)[0]):
         return Markup()
+    way = "from the time before" if steps_are_consecutive(model) else "between two coupled times"
     units = (
         "standardised units, in which the model was fitted, so that every variable counts alike "
         "(temporal_deviation() and deviation.csv give the data's own units)"
@@ -67,7 +69,7 @@ def change_section(model: NetworkEstimator, changes: list[Change]) -> Markup:
         "When things changed",
         picture(lambda ax: plot_deviation(model, ax=ax), _WIDE, "Change at each step"),
         _note(
-            f"Each point is the size (Frobenius norm) of the change from the time before, in "
+            f"Each point is the size (Frobenius norm) of the change {way}, in "
             f"{units}. A peak describes the fitted model: it is not a test of significance."
         ),
         table(header, map(_change_row, changes)) if changes else "",
@@ -78,8 +80,9 @@ def _change_row(change: Change) -> list[Any]:
     labels = {"links": "links", "variances": "own variances", "hidden": "hidden factors"}
     shares = sorted(change.shares.items(), key=lambda item: -item[1])
     links = [f"{a} – {b}: {signed(old)} → {signed(new)}" for a, b, old, new in change.links]
+    places = {"data_from": change.start_place, "data_time": change.place}
     return [
-        tag("a", f"{change.start} → {change.end}", href="#network", data_time=change.place),
+        tag("a", f"{change.start} → {change.end}", href="#network", **places),
         f"{change.size:.3g}",
         join(
             *(tag("div", f"{share:.0%} {labels[name]}") for name, share in shares if share >= 0.005)

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..data._times import time_text
 from ..models._base import NetworkEstimator
+from ..models._steps import compared_times, is_consecutive
 from ._edges import edge_series, strongest
 from ._style import (
     CYCLE,
@@ -18,6 +19,7 @@ from ._style import (
     ORANGE,
     axes,
     check_count,
+    label_axis,
     legend_above,
     marker,
     plain,
@@ -34,6 +36,8 @@ def plot_deviation(
 ) -> Axes:
     """Plot ``‖M_t - M_{t-1}‖_F`` at time ``t``, for M = Θ - L, Θ and L.
 
+    If the model's coupling compares other times, each pair of them has its own place on the axis.
+
     Parameters
     ----------
     model : fitted estimator
@@ -47,9 +51,23 @@ def plot_deviation(
     """
     table = model.temporal_deviation(units)
     ax = axes(ax)
+    length = len(model.times_)
     if table.empty:
-        return say(ax, "One time only: nothing to compare")
-    places = time_axis(ax, model.times_)[1:]
+        cause = "One time only" if length == 1 else "No two times are coupled"
+        return say(ax, f"{cause}: nothing to compare")
+    starts, ends = compared_times(model)
+
+    def name(step: int, room: int = 60) -> str:
+        start, end = (plain(time_text(model.times_[part[step]])) for part in (starts, ends))
+        return f"{start} → {end}" if len(start + end) < room else f"{start}\n→ {end}"
+
+    if consecutive := is_consecutive(starts, ends, length):
+        places = time_axis(ax, model.times_)[1:]
+    else:
+        places = label_axis(ax, len(table), lambda step: name(step, room=12))
+        ax.set_xlabel("Coupled times")
+    # A line suggests a course over time, which only steps of one length in their order have.
+    is_course = len(set((ends - starts) % length)) == 1 and (np.diff(starts) > 0).all()
     lines = [("observed", "Overall (Θ − L)", INK, "-", "o")]
     if model.latent_.any():
         lines.append(("sparse", "Network (Θ)", GREEN, "--", "s"))
@@ -57,17 +75,18 @@ def plot_deviation(
     else:
         lines = [("sparse", "Network (Θ)", GREEN, "-", "s")]
     for column, label, colour, dashes, shape in lines:
-        style = marker(len(table), shape)
-        ax.plot(places, table[column], dashes, color=colour, label=label, clip_on=False, **style)
+        dots = {"linestyle": "", "marker": shape, "markersize": 5 if len(table) <= 60 else 2}
+        style = {"linestyle": dashes, **marker(len(table), shape)} if is_course else dots
+        ax.plot(places, table[column], color=colour, label=label, clip_on=False, **style)
     peak = int(table["observed"].argmax())
     if (height := table["observed"].iloc[peak]) > 0:
-        step = " → ".join(plain(time_text(time)) for time in model.times_[peak : peak + 2])
         side = ("left", "center", "right")[3 * peak // len(table)]
         offset: dict[str, Any] = {"xytext": (0, 6), "textcoords": "offset points"}
-        ax.annotate(step, (places[peak], height), ha=side, fontsize="small", **offset)
+        ax.annotate(name(peak), (places[peak], height), ha=side, fontsize="small", **offset)
     ax.set_ylim(0, 1.15 * table[["sparse", "latent", "observed"]].to_numpy().max() or 1)
     scale = "standardised" if model.standardize and units == "fitted" else "data"
-    ax.set_ylabel(f"Change from the time before\n({scale} units)")
+    way = "from the time before" if consecutive else "over the step"
+    ax.set_ylabel(f"Change {way}\n({scale} units)")
     legend_above(ax)
     return ax
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..data._times import time_text
 from ..models._base import NetworkEstimator
+from ..models._steps import compared_times, is_consecutive
 from ._edges import edge_series, legible_count, strongest
 from ._layout import ASPECT, network_layout
 from ._style import printable
@@ -19,10 +20,9 @@ _RESOLUTION = 10_000
 def slider_data(model: NetworkEstimator, start: int) -> dict[str, Any]:
     """Return what page.js draws. A frame lists source, target and value for each edge in turn."""
     series = edge_series(model)
-    limit = int(np.clip(_EDGE_BUDGET // len(model.times_), 1, _MOST_PER_TIME))
 
     def view(values: np.ndarray) -> dict[str, Any]:
-        frames = []
+        frames, limit = [], _limit(len(values))
         for row in values:
             kept = strongest(row, limit)
             # Rounding away from zero keeps the sign of the weakest edges.
@@ -32,9 +32,13 @@ def slider_data(model: NetworkEstimator, start: int) -> dict[str, Any]:
         totals = np.count_nonzero(values, axis=1).tolist()
         return {"frames": frames, "totals": totals, "largest": np.abs(values).max(initial=0)}
 
-    changes = np.diff(series.values, axis=0, prepend=series.values[:1])
-    changes[np.abs(changes) < 1 / _RESOLUTION] = 0
+    starts, ends = compared_times(model)
     deviation = model.temporal_deviation("fitted")["observed"].to_numpy()
+    if consecutive := is_consecutive(starts, ends, len(model.times_)):
+        # With an empty step into the first time, both views have the same stops on the slider.
+        starts, ends, deviation = np.r_[0, starts], np.r_[0, ends], np.r_[0, deviation]
+    changes = series.values[ends] - series.values[starts]
+    changes[np.abs(changes) < 1 / _RESOLUTION] = 0
     heights = np.rint(100 * deviation / (deviation.max(initial=0) or 1)).astype(int)
     return {
         "names": [printable(name) for name in model.variables_],
@@ -42,9 +46,15 @@ def slider_data(model: NetworkEstimator, start: int) -> dict[str, Any]:
         "points": (network_layout(model) / [ASPECT, 1]).round(4).tolist(),
         "network": view(series.values),
         "change": view(changes),
-        "deviation": [0, *heights.tolist()],
+        "steps": np.column_stack([starts, ends]).tolist(),
+        "consecutive": consecutive,
+        "deviation": heights.tolist(),
         "resolution": _RESOLUTION,
-        "limit": limit,
+        "limit": _limit(len(model.times_)),
         "legible": legible_count(len(model.variables_)),
         "start": start,
     }
+
+
+def _limit(n_frames: int) -> int:
+    return int(np.clip(_EDGE_BUDGET // max(n_frames, 1), 1, _MOST_PER_TIME))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
@@ -90,9 +90,14 @@ def time_axis(ax: Axes, times: np.ndarray) -> np.ndarray:
         whole = bool((labels % 1 == 0).all())
         ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=whole, steps=[1, 2, 5, 10]))
         return labels.to_numpy()
-    places = np.arange(len(times))
-    shown = places[:: -(-len(times) // 12)]
-    texts: Sequence[str] = [plain(time_text(times[k]), 20) for k in shown]
+    return label_axis(ax, len(times), lambda place: plain(time_text(times[place]), 20))
+
+
+def label_axis(ax: Axes, count: int, label: Callable[[int], str]) -> np.ndarray:
+    """Return evenly spaced places on the x axis, and label as many as there is room for."""
+    places = np.arange(count)
+    shown = places[:: -(-count // 12)]
+    texts = [label(place) for place in shown]
     slanted = sum(map(len, texts)) > 40
     ax.set_xticks(shown, texts, rotation=30 * slanted, ha="right" if slanted else "center")
     return places

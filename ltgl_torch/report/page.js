@@ -3,7 +3,6 @@
 const byId = (id) => document.getElementById(id);
 const data = JSON.parse(byId("network-data").textContent);
 const size = data.names.length;
-const lastTime = data.times.length - 1;
 const WIDTH = 780, HEIGHT = 540, LISTED = 15;
 const FONT = size <= 16 ? 14 : size <= 100 ? 11 : 10;
 const RADIUS = Math.max(2.2, Math.min(7, 36 / Math.sqrt(size)));
@@ -12,6 +11,14 @@ const state = { pinned: null, hovered: null, zoom: 1, centre: [0, 0], timer: nul
 const number = (value) => value.toLocaleString("en");
 const focus = () => state.hovered ?? state.pinned;
 const signClass = (value) => (value > 0 ? "positive" : "negative");
+// The slider stops at each time, or in the view of changes at each step between coupled times.
+const showsChange = () => byId("view").value === "change";
+const currentStop = () => Number(byId("time").value);
+const lastStop = () => Number(byId("time").max);
+const largestStepInto = data.times.map(() => null);
+data.steps.forEach(([, to], step) => {
+  if (data.deviation[step] > (data.deviation[largestStepInto[to]] ?? -1)) largestStepInto[to] = step;
+});
 
 function signed(value) {
   const magnitude = Math.abs(value);
@@ -128,9 +135,9 @@ function describe(drawn, held, total, noun) {
 }
 
 function draw() {
-  const time = Number(byId("time").value), isChange = byId("view").value === "change";
+  const stop = currentStop(), isChange = showsChange();
   const view = data[byId("view").value], noun = isChange ? "change" : "link";
-  const held = edgesOf(view.frames[time]), amount = Number(byId("amount").value);
+  const held = edgesOf(view.frames[stop]), amount = Number(byId("amount").value);
   const touches = (edge) => edge.ends.includes(focus());
   const drawn = held.filter((edge, rank) => rank < amount || touches(edge));
   const featured = focus() === null ? drawn : drawn.filter(touches);
@@ -138,30 +145,44 @@ function draw() {
   drawNodes(featured);
   drawList(focus() === null ? held.slice(0, LISTED) : featured, noun);
 
-  const label = (isChange && time ? `${data.times[time - 1]} → ` : "") + data.times[time];
+  const [from, to] = isChange ? data.steps[stop] : [stop, stop];
+  const label = (from === to ? "" : `${data.times[from]} → `) + data.times[to];
   byId("time-label").textContent = /^[\d.]+( → .*)?$/.test(label) ? `Time ${label}` : label;
   byId("time").setAttribute("aria-valuetext", label);
-  byId("current-bar").setAttribute("d", bar(time));
-  byId("status").textContent = describe(drawn.length, held.length, view.totals[time], noun);
+  byId("current-bar").setAttribute("d", bar(stop));
+  byId("status").textContent = describe(drawn.length, held.length, view.totals[stop], noun);
   byId("key-positive").textContent = isChange ? "partial correlation rose" : "move together";
   byId("key-negative").textContent = isChange ? "fell" : "move in opposite directions";
   byId("key-width").textContent = view.largest
     ? `widest line: ${isChange ? "by" : "partial correlation"} ${view.largest.toPrecision(2)}` : "";
 }
 
-function bar(time) {
-  return `M${time} 100v${-data.deviation[time]}`;
+function bar(stop) {
+  return `M${stop} 100v${-(data.deviation[showsChange() ? stop : largestStepInto[stop]] ?? 0)}`;
+}
+
+function layOutSlider(stop) {
+  const stops = showsChange() ? data.steps : data.times;
+  Object.assign(byId("time"), { max: stops.length - 1, value: stop });
+  byId("strip").setAttribute("viewBox", `0 0 ${lastStop() || 1} 100`);
+  byId("strip").style.setProperty("--bar", `${Math.max(1, Math.min(12, 400 / stops.length))}px`);
+  byId("bars").setAttribute("d", stops.map((_, each) => bar(each)).join(""));
+}
+
+function switchView() {
+  layOutSlider(showsChange() ? largestStepInto[currentStop()] ?? 0 : data.steps[currentStop()][1]);
+  draw();
 }
 
 function play(on) {
   clearInterval(state.timer);
-  const stride = Math.ceil(lastTime / 200), slider = byId("time");
-  if (on && Number(slider.value) === lastTime) slider.value = 0;
+  const slider = byId("time");
+  if (on && currentStop() === lastStop()) slider.value = 0;
   state.timer = on ? setInterval(() => {
-    slider.value = Number(slider.value) + stride;
-    if (Number(slider.value) === lastTime) play(false);
+    slider.value = currentStop() + Math.ceil(lastStop() / 200);
+    if (currentStop() === lastStop()) play(false);
     draw();
-  }, Math.max(80, Math.min(700, 12000 / lastTime))) : null;
+  }, Math.max(80, Math.min(700, 12000 / lastStop()))) : null;
   byId("play").textContent = on ? "Pause" : "Play";
   draw();
 }
@@ -210,17 +231,23 @@ function addNode(name, node) {
 function start() {
   data.names.forEach(addNode);
   const most = [...data.network.totals, ...data.change.totals].reduce((a, b) => Math.max(a, b), 1);
-  Object.assign(byId("time"), { max: lastTime, value: data.start, oninput: draw });
+  byId("view").value = "network";
+  layOutSlider(data.start);
+  byId("time").oninput = draw;
   Object.assign(byId("amount"), { max: Math.min(most, data.limit), value: data.legible, oninput: draw });
   if (most > data.limit) {
     byId("thinning").textContent = `To stay small, this page holds at most ${counted(data.limit, "link")} `
       + "for each time, the largest; edges.csv and model.edges() list them all.";
   }
-  byId("timeline").hidden = byId("view").hidden = !lastTime;
-  byId("strip").setAttribute("viewBox", `0 0 ${lastTime || 1} 100`);
-  byId("strip").style.setProperty("--bar", `${Math.max(1, Math.min(12, 400 / data.times.length))}px`);
-  byId("bars").setAttribute("d", data.times.map((_, time) => bar(time)).join(""));
-  byId("view").onchange = draw;
+  byId("timeline").hidden = data.times.length === 1;
+  byId("view").hidden = data.steps.every(([from, to]) => from === to);
+  if (!data.consecutive) {
+    byId("view").options[1].textContent = "Change between coupled times";
+    const meaning = "Size of each step, or of the largest step into each time";
+    byId("strip").setAttribute("aria-label", meaning);
+    byId("strip").firstElementChild.textContent = meaning;
+  }
+  byId("view").onchange = switchView;
   byId("play").onclick = () => play(state.timer === null);
   byId("find").oninput = () => { state.pinned = findNode(byId("find").value); zoom(1); };
   byId("zoom-in").onclick = () => zoom(2);
@@ -228,8 +255,9 @@ function start() {
   byId("graph").onmousemove = pan;
   for (const link of document.querySelectorAll("a[data-time]")) {
     link.onclick = () => {
-      byId("time").value = link.dataset.time;
+      const [start, end] = [link.dataset.from, link.dataset.time].map(Number);
       byId("view").value = "change";
+      layOutSlider(data.steps.findIndex(([from, to]) => from === start && to === end));
       play(false);
     };
   }

@@ -36,12 +36,22 @@ def deviation_plot(deviation: pd.DataFrame) -> np.ndarray:
     figure = Figure((8, 3.5), layout="constrained")
     ax = figure.subplots()
     lines = ("sparse", "Θ", "#0072B2"), ("latent", "L", "#E69F00"), ("observed", "Θ − L", "#555555")
+    consecutive = deviation.attrs.get("consecutive", True)
     for column, label, colour in lines:
-        ax.plot(deviation[column].to_numpy(), ".-", label=label, color=colour)
+        ax.plot(
+            deviation[column].to_numpy(), ".-" if consecutive else "o", label=label, color=colour
+        )
     ticks = _spread(len(deviation), _TICKS)
     labels = [time_text(time) for time in deviation["time_to"].iloc[ticks]]
+    if consecutive:
+        ax.set(xlabel="time", ylabel="change since the time before")
+    else:
+        starts = map(time_text, deviation["time_from"].iloc[ticks])
+        labels = [f"{start}\n→ {end}" for start, end in zip(starts, labels, strict=True)]
+        ax.set(xlabel="coupled times", ylabel="change over the step")
+        ax.tick_params("x", labelrotation=45 * (max(map(len, labels), default=0) > 12))
     ax.set_xticks(ticks, labels, parse_math=False)
-    ax.set(xlabel="time", ylabel="change since the time before", ylim=(0, None))
+    ax.set_ylim(0, None)
     ax.legend(frameon=False)
     return _pixels(figure)
 
