@@ -1,17 +1,22 @@
 PYTHON ?= python3
 VENV ?= .venv
+OLDEST_VENV ?= .venv-oldest
 BIN := $(VENV)/bin
 # The package accepts a range of versions; this environment is the tested one.
 TORCH := torch==2.13.0
+# One thread per test process: spinning thread pools slow each other down many times over.
+PYTEST = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(<D)/bin/python -m pytest -q -n auto --maxprocesses 4
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test test-oldest lint benchmark
 
 demo: $(VENV)/.library
 	$(BIN)/ltgl run configs/quickstart.toml --overwrite
 
-# One thread per test process: spinning thread pools slow each other down many times over.
 test: $(VENV)/.tools
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4
+	$(PYTEST)
+
+test-oldest: $(OLDEST_VENV)/.oldest
+	$(PYTEST)
 
 lint: $(VENV)/.tools
 	$(BIN)/ruff check .
@@ -28,4 +33,11 @@ $(VENV)/.library: pyproject.toml
 
 $(VENV)/.tools: $(VENV)/.library
 	$(BIN)/pip install --quiet $(TORCH) --editable ".[test,lint]"
+	touch $@
+
+# The oldest versions have wheels for the oldest Python allowed, so PYTHON should be that one.
+$(OLDEST_VENV)/.oldest: pyproject.toml tests/oldest.py
+	$(PYTHON) -m venv $(@D)
+	$(PYTHON) tests/oldest.py > $(@D)/constraints.txt
+	$(@D)/bin/pip install --quiet --constraint $(@D)/constraints.txt --editable ".[test]"
 	touch $@

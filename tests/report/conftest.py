@@ -79,7 +79,7 @@ def visit(browser):
     def open_page(path):
         page = context.new_page()
         allowed = ("data:", path.as_uri())
-        page.on("pageerror", problems.append)
+        page.on("pageerror", lambda error: problems.append(error))
         page.on("console", lambda m: m.type == "error" and problems.append(m.text))
         page.on("request", lambda r: r.url.startswith(allowed) or problems.append(r.url))
         page.goto(path.as_uri())
