@@ -57,14 +57,13 @@ def plot_deviation(
         return say(ax, f"{cause}: nothing to compare")
     starts, ends = compared_times(model)
 
-    def name(step: int, room: int = 60) -> str:
-        start, end = (plain(time_text(model.times_[part[step]])) for part in (starts, ends))
-        return f"{start} → {end}" if len(start + end) < room else f"{start}\n→ {end}"
+    def name(step: int) -> str:
+        return " → ".join(plain(time_text(model.times_[part[step]])) for part in (starts, ends))
 
     if consecutive := is_consecutive(starts, ends, length):
         places = time_axis(ax, model.times_)[1:]
     else:
-        places = label_axis(ax, len(table), lambda step: name(step, room=12))
+        places = label_axis(ax, len(table), name)
         ax.set_xlabel("Coupled times")
     # A line suggests a course over time, which only steps of one length in their order have.
     is_course = len(set((ends - starts) % length)) == 1 and (np.diff(starts) > 0).all()
