@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from .admm import ADMM, Callback, Problem, Result, Status, Term
     from .constraints import Constraint, Variable
     from .models import (
+        AutoLTGL,
         GraphicalLasso,
         LatentGraphicalLasso,
         LatentTimeGraphicalLasso,
@@ -20,6 +21,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "ADMM",
+    "AutoLTGL",
     "BayesianSearch",
     "Callback",
     "Constraint",

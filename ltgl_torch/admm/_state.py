@@ -1,13 +1,12 @@
 """The explicit state of a solve. Steps make new states and never change an old one."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
 
-from ..penalties import HardConstraint, PSDTrace
-from ..prox._tensors import diagonal
+from ..penalties import HardConstraint, PSDTrace, WeightedTrace
 from ._plan import Plan
 from ._result import Progress, Result
 from ._solution import read_solution
@@ -80,11 +79,10 @@ class State:
         """The objective at `variables`, for monitoring. It may be ``inf`` in the first steps."""
         variables, total = self.variables, 0.0
         for term in self._target.problem.terms.values():
-            if type(term.penalty) is PSDTrace:
+            if type(term.penalty) in (PSDTrace, WeightedTrace):
                 # Between exact steps the matrix is only nearly semidefinite.
-                total += float(
-                    (term._weights() * diagonal(term.constraint(variables)).sum(-1)).sum()
-                )
+                values = cast(PSDTrace, term.penalty)._linear_part(term.constraint(variables))
+                total += float((term._weights() * values).sum())
             elif not isinstance(term.penalty, HardConstraint):
                 total += float(term(variables))
         return total

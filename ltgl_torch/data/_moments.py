@@ -8,10 +8,11 @@ import numpy as np
 import torch
 
 from ..prox._tensors import diagonal, symmetrize
+from ._noise.state import Noise
 from ._rows import Rows, block_times, to_numpy, variable_text
 from ._times import time_text
 
-CENTERINGS = ("time", "global", "none")
+CENTERINGS = ("time", "global", "none", "group")
 # Relative to the variances; generous enough for covariances computed or stored in float32.
 _ROUND_OFF = 1e-5
 
@@ -25,6 +26,7 @@ class Moments:
     location: np.ndarray  # (T, d)
     times: np.ndarray
     names: np.ndarray | None
+    noise: Noise | None = None  # None for plain rows
 
     @property
     def variances(self) -> np.ndarray:
@@ -32,8 +34,8 @@ class Moments:
         return np.average(np.diagonal(self.covariances, 0, 1, 2), 0, self.n_samples)
 
 
-def moments_of(rows: Rows, center: str) -> Moments:
-    """Centre the rows and return their moments."""
+def check_rows(rows: Rows, center: str) -> np.ndarray:
+    """Refuse rows that cannot be centred in this way, and return how many each time has."""
     if center not in CENTERINGS:
         raise ValueError(
             f"center must be one of {', '.join(map(repr, CENTERINGS))}, not {center!r}."
@@ -41,12 +43,28 @@ def moments_of(rows: Rows, center: str) -> Moments:
     counts = np.bincount(rows.time_index, minlength=len(rows.times))
     if not counts.all():
         raise ValueError(f"Time {time_text(rows.times[counts.argmin()])} has no rows.")
+    if center == "time":
+        _check_single_rows(counts, rows.times)
+    if center == "group":
+        require_groups(rows)
+    return counts
+
+
+def require_groups(rows: Rows) -> np.ndarray:
+    """Return each row's subject."""
+    if rows.groups is None:
+        raise ValueError('center="group" needs each row\'s subject: pass groups (--groups COLUMN).')
+    return rows.groups
+
+
+def moments_of(rows: Rows, center: str) -> Moments:
+    """Centre complete, unweighted rows and return their moments."""
+    counts = check_rows(rows, center)
     location = np.zeros((len(counts), rows.values.shape[1]))
     # Measuring from the first row makes the variance of a constant exactly zero.
     if center == "global":
         location += rows.values[0] + (rows.values - rows.values[0]).mean(0)
     elif center == "time":
-        _check_single_rows(counts, rows.times)
         values, starts = _by_time(rows), counts.cumsum() - counts
         offsets = values - np.repeat(values[starts], counts, 0)
         location = values[starts] + np.add.reduceat(offsets, starts) / counts[:, None]
@@ -81,7 +99,7 @@ def _check_single_rows(counts: np.ndarray, times: np.ndarray) -> None:
         warnings.warn(
             f'Time {time_text(times[counts.argmin()])} has only 1 sample, which center="time" '
             'turns into zeros. Merge it with a neighbour, or use center="global".',
-            stacklevel=4,
+            stacklevel=7,
         )
 
 

@@ -11,6 +11,8 @@ from sklearn.utils import check_array
 
 from ._times import as_labels, order_times, time_text
 
+_PER_ROW = ("values", "time_index", "groups", "weights")
+
 
 @dataclass(frozen=True)
 class Rows:
@@ -20,10 +22,13 @@ class Rows:
     time_index: np.ndarray  # (n,), positions in `times`
     times: np.ndarray
     names: np.ndarray | None  # of the variables
+    groups: np.ndarray | None = None  # (n,), a number for each subject
+    weights: np.ndarray | None = None  # (n,), the user's own
 
     def take(self, rows: np.ndarray) -> "Rows":
         """Return some of the rows, keeping the full list of times."""
-        return replace(self, values=self.values[rows], time_index=self.time_index[rows])
+        per_row = {name: getattr(self, name) for name in _PER_ROW}
+        return replace(self, **{name: x[rows] for name, x in per_row.items() if x is not None})
 
 
 def to_numpy(x: Any) -> Any:
@@ -36,7 +41,9 @@ def variable_text(names: np.ndarray | None, index: int) -> str:
     return f"variable {index}" if names is None else f"variable {str(names[index])!r}"
 
 
-def as_rows(X: Any, y: Any = None) -> Rows:
+def as_rows(
+    X: Any, y: Any = None, groups: Any = None, weights: Any = None, *, allow_gaps: bool = False
+) -> Rows:
     """Check ``fit``'s input: rows with labels, a (T, n, d) array, or a list of (n_t, d)."""
     X = to_numpy(X)
     if isinstance(X, list | tuple) and len(X) and np.ndim(to_numpy(X[0])) == 2:
@@ -54,8 +61,44 @@ def as_rows(X: Any, y: Any = None) -> Rows:
             raise ValueError(f"y has {len(labels)} time labels for {len(values)} rows of X.")
         times, positions = order_times(labels)
         rows = Rows(values, positions, times, names)
-    _refuse_non_finite(rows)
+    _refuse_non_finite(rows, allow_gaps)
+    if groups is not None:
+        rows = replace(rows, groups=group_codes(_per_row(groups, X), len(rows.values)))
+    if weights is not None:
+        rows = replace(rows, weights=_row_weights(_per_row(weights, X), len(rows.values)))
     return rows
+
+
+def _per_row(values: Any, X: Any) -> Any:
+    """Flatten values that come in blocks, as the rows of ``X`` do."""
+    values = to_numpy(values)
+    in_blocks = getattr(X, "ndim", 3) == 3 and np.iterable(values) and len(values)
+    return np.concatenate(list(values)) if in_blocks and np.ndim(next(iter(values))) else values
+
+
+def group_codes(groups: Any, n_rows: int) -> np.ndarray:
+    """Return each row's group as a number."""
+    labels = np.asarray(groups, dtype=object)
+    if labels.shape != (n_rows,):
+        raise ValueError(f"groups must hold one label for each of {n_rows} rows: {labels.shape}.")
+    codes = pd.factorize(labels)[0]
+    if (codes < 0).any():
+        raise ValueError(f"The group of row {codes.argmin()} is missing. Give every row a group.")
+    return codes
+
+
+def _row_weights(weights: Any, n_rows: int) -> np.ndarray:
+    values = np.asarray(weights, dtype=np.float64)
+    if values.shape != (n_rows,):
+        raise ValueError(
+            f"sample_weight must hold one number for each of {n_rows} rows, not {values.shape}."
+        )
+    if (is_bad := ~(np.isfinite(values) & (values >= 0))).any():
+        row = is_bad.argmax()
+        raise ValueError(f"sample_weight must be finite and ≥ 0, but is {values[row]} in row {row}.")
+    if not values.any():
+        raise ValueError("sample_weight is zero for every row, so no data would be fitted.")
+    return values / values.max()
 
 
 def block_times(y: Any, count: int) -> np.ndarray:
@@ -121,15 +164,16 @@ def _warn_if_covariances(X: np.ndarray, stacklevel: int = 4) -> None:
             )
 
 
-def _refuse_non_finite(rows: Rows) -> None:
-    finite = np.isfinite(rows.values)
+def _refuse_non_finite(rows: Rows, allow_gaps: bool) -> None:
+    finite = ~np.isinf(rows.values) if allow_gaps else np.isfinite(rows.values)
     if finite.all():
         return
     row, column = np.argwhere(~finite)[0]
     time = rows.time_index[row]
     kind = "NaN" if np.isnan(rows.values[row, column]) else "inf"
+    advice = 'Drop them, or use missing="em".' if kind == "NaN" else "Correct or drop them."
     raise ValueError(
         f"X holds {kind} in row {row} (row {np.sum(rows.time_index[:row] == time)} of time "
         f"{time_text(rows.times[time])}), {variable_text(rows.names, column)}; {np.sum(~finite)} "
-        "values in all are not finite. Drop or impute them."
+        f"values in all are not finite. {advice}"
     )

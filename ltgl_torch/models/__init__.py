@@ -1,5 +1,6 @@
 """LTGL and its special cases, as scikit-learn estimators."""
 
+from ._auto import AutoLTGL
 from ._estimators import (
     GraphicalLasso,
     LatentGraphicalLasso,
@@ -9,6 +10,7 @@ from ._estimators import (
 )
 
 __all__ = [
+    "AutoLTGL",
     "GraphicalLasso",
     "LatentGraphicalLasso",
     "LatentTimeGraphicalLasso",

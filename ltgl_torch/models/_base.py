@@ -15,25 +15,35 @@ from sklearn.utils.validation import check_is_fitted
 
 from ..admm import ADMM, ProgressBar, Result, Status
 from ..admm._callbacks import CallbackLike
-from ..data._moments import Moments, given_moments, moments_about, moments_of
+from ..data._moments import Moments, given_moments
+from ..data._noise.em import distance, first_moments, is_iterative, next_moments, with_noise
+from ..data._noise.state import RowOptions
 from ..data._rows import Rows, as_rows
 from ..data._times import time_text
 from ._adaptive import adaptive_factors
 from ._existence import refuse_constant_variables, refuse_unbounded
 from ._handover import hand_over
 from ._hardware import on_host, resolve_device, resolve_dtype
-from ._likelihood import mean_log_likelihood
+from ._likelihood import held_out, mean_log_likelihood
 from ._memory import check_memory, explaining_memory, peak_bytes
+from ._notes import row_notes
 from ._preset import Objective, ltgl_problem
 from ._readouts import Readouts
 from ._settings import resolve, scale_edges, term_sizes
 from ._storage import refuse_unloaded, write_model
+
+# EM stops when no covariance moves by this many tol, as a correlation.
+_EM_CHANGE, _MAX_EM_ROUNDS = 10, 100
 
 
 class NetworkEstimator(Readouts, BaseEstimator):
     """The common part of the estimators. A subclass leaves a term out by lacking its weight."""
 
     center: str
+    heavy_tails: bool
+    volatility: bool
+    missing: str
+    autocorrelated: bool
     standardize: bool
     adaptive: bool
     tol: float
@@ -49,7 +59,20 @@ class NetworkEstimator(Readouts, BaseEstimator):
         for name in self._get_param_names():
             setattr(self, name, arguments[name])
 
-    def fit(self, X: Any, y: Any = None, *, callbacks: Iterable[CallbackLike] = ()) -> Self:
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = self.missing == "em"
+        return tags
+
+    def fit(
+        self,
+        X: Any,
+        y: Any = None,
+        *,
+        sample_weight: Any = None,
+        groups: Any = None,
+        callbacks: Iterable[CallbackLike] = (),
+    ) -> Self:
         """Estimate the network from samples.
 
         Parameters
@@ -58,6 +81,11 @@ class NetworkEstimator(Readouts, BaseEstimator):
         y : sequence, optional
             A time label for each row of a two-dimensional ``X``; without it there is one time.
             For the other forms, a label for each time, whose order is kept.
+        sample_weight : sequence, optional
+            How much each row counts beside the others. Only the ratios matter, and 0 leaves a
+            row out.
+        groups : sequence, optional
+            Each row's subject, for ``center="group"``.
         callbacks : iterable of Callback
             Passed to `ADMM.solve`.
 
@@ -65,7 +93,9 @@ class NetworkEstimator(Readouts, BaseEstimator):
         -------
         self
         """
-        return self._fit_moments(self._moments(as_rows(X, y)), callbacks)
+        rows = self._rows(X, y, groups, sample_weight)
+        self._check_size(len(rows.times), rows.values.shape[1])
+        return self._fit_moments(self._moments(rows), callbacks)
 
     def fit_covariances(
         self,
@@ -98,6 +128,9 @@ class NetworkEstimator(Readouts, BaseEstimator):
             self._check_size(length, size)
         with explaining_memory(length, size):
             moments = given_moments(covariances, n_samples, times, variables)
+            options = self._row_options(moments.n_samples)
+            if options.volatility or options.unbiased:
+                moments = with_noise(moments, options)
         return self._fit_moments(moments, callbacks)
 
     def _peak_bytes(self, length: int, size: int) -> int:
@@ -110,11 +143,23 @@ class NetworkEstimator(Readouts, BaseEstimator):
     def _check_size(self, length: int, size: int) -> None:
         check_memory(length, size, self._peak_bytes(length, size), resolve_device(self.device))
 
+    def _rows(self, X: Any, y: Any, groups: Any = None, weights: Any = None) -> Rows:
+        if self.missing not in ("error", "em"):
+            raise ValueError(f"missing must be 'error' or 'em', not {self.missing!r}.")
+        return as_rows(X, y, groups, weights, allow_gaps=self.missing == "em")
+
+    def _row_options(self, counts: np.ndarray) -> RowOptions:
+        self._check_switches("heavy_tails", "volatility", "autocorrelated")
+        return RowOptions(self.center, self.heavy_tails, self.volatility, self.autocorrelated)
+
+    def _check_switches(self, *names: str) -> None:
+        for name in names:
+            if not isinstance(value := getattr(self, name), bool | np.bool_):
+                raise ValueError(f"{name} must be True or False, not {value!r}.")
+
     def _moments(self, rows: Rows) -> Moments:
-        shape = len(rows.times), rows.values.shape[1]
-        self._check_size(*shape)
-        with explaining_memory(*shape):
-            return moments_of(rows, self.center)
+        with explaining_memory(len(rows.times), rows.values.shape[1]):
+            return first_moments(rows, self._row_options(np.bincount(rows.time_index)))
 
     def _in_fitted_units(self, moments: Moments) -> tuple[Moments, np.ndarray]:
         """Return the moments that the solver sees, and what each variable was divided by."""
@@ -137,9 +182,7 @@ class NetworkEstimator(Readouts, BaseEstimator):
         """
         params = self.get_params(deep=False)
         refuse_unloaded(params)
-        for name in ("standardize", "adaptive", "warm_start"):
-            if not isinstance(params[name], bool | np.bool_):
-                raise ValueError(f"{name} must be True or False, not {params[name]!r}.")
+        self._check_switches("standardize", "adaptive", "warm_start")
         scaled, scale = self._in_fitted_units(moments)
         resolved = resolve(params, scaled)
         objective = resolved.objective
@@ -149,7 +192,22 @@ class NetworkEstimator(Readouts, BaseEstimator):
         watchers = [*callbacks, *([ProgressBar()] if self.verbose else [])]
 
         def solve(objective: Objective, start: Result | None) -> Result:
-            return (elsewhere or self._solve)(scaled.covariances, objective, start, watchers)
+            """Solve, and while the rows look different through the solution, solve again."""
+            nonlocal moments
+            units, steps = np.outer(scale, scale), 0
+            for _ in range(_MAX_EM_ROUNDS):
+                covariances = moments.covariances / units if self.standardize else moments.covariances
+                start = (elsewhere or self._solve)(covariances, objective, start, watchers)
+                start = replace(start, n_iter=(steps := steps + start.n_iter))
+                if not (start.converged and is_iterative(moments)):
+                    return start
+                observed = start["theta"] - start.variables.get("latent", 0)
+                following = next_moments(moments, observed.double().numpy() / units)
+                if distance(moments, following) <= _EM_CHANGE * self.tol:
+                    return start
+                fitted, moments = moments, following
+            moments = fitted
+            return replace(start, status=Status.MAX_ITER)
 
         stages = [solve(objective, starts[0] if starts else None)]
         if self.adaptive and stages[0].status not in (Status.INTERRUPTED, Status.STOPPED):
@@ -160,20 +218,25 @@ class NetworkEstimator(Readouts, BaseEstimator):
         self._warn_if_unconverged(stages, scaled.variances)
         return self
 
+    def _solver(self) -> ADMM:
+        params = self.get_params(deep=False)
+        return ADMM(**{k: params[k] for k in ("tol", "gap_tol", "max_iter", "rho") if k in params})
+
     def _solve(
         self,
         covariances: np.ndarray,
         objective: Objective,
         start: Result | None,
         watchers: Sequence[CallbackLike],
+        solver: ADMM | None = None,
     ) -> Result:
         """Run one stage. Only this uses the device, so a fitted model needs none."""
-        solver = ADMM(tol=self.tol, gap_tol=self.gap_tol, max_iter=self.max_iter, rho=self.rho)
+        solver = solver or self._solver()
         device = resolve_device(self.device)
         with explaining_memory(*covariances.shape[:2]):
             problem = ltgl_problem(torch.from_numpy(covariances), objective, device)
             problem = problem.to(device, resolve_dtype(self.dtype))
-            return on_host(hand_over(problem, solver.solve(problem, start, watchers), self.tol))
+            return on_host(hand_over(problem, solver.solve(problem, start, watchers), solver.tol))
 
     def _store(
         self, stages: list[Result], moments: Moments, scale: np.ndarray, weights: dict[str, Any]
@@ -184,14 +247,19 @@ class NetworkEstimator(Readouts, BaseEstimator):
             delattr(self, name)
         result = stages[-1]
         solution = {name: value.cpu().numpy() for name, value in result.variables.items()}
-        if self.standardize:
-            units = np.outer(scale, scale).astype(solution["theta"].dtype)
+        if (noise := moments.noise) is not None:
+            self.volatility_, self.nu_ = noise.volatility, noise.nu
+            self.row_weights_, self.effective_samples_ = noise.row_weights, noise.effective_counts
+            self.notes_ = row_notes(moments)
+        self.scale_ = scale
+        if ((spreads := self._spreads()) != 1).any():
+            units = (spreads[:, :, None] * spreads[:, None, :]).astype(solution["theta"].dtype)
             solution = {name: value / units for name, value in solution.items()}
         self.precision_ = solution["theta"]
         self.latent_ = (
             solution["latent"] if "latent" in solution else np.zeros_like(self.precision_)
         )
-        self.location_, self.scale_ = moments.location, scale
+        self.location_ = moments.location
         self.n_samples_, self.times_ = moments.n_samples, moments.times
         self._name_variables(moments.names)
         for name, value in weights.items():
@@ -218,14 +286,15 @@ class NetworkEstimator(Readouts, BaseEstimator):
             message = f"Not converged after {failed.n_iter} steps. {advice}"
             warnings.warn(message, ConvergenceWarning, stacklevel=4)
 
-    def score(self, X: Any, y: Any = None) -> float:
+    def score(self, X: Any, y: Any = None, groups: Any = None) -> float:
         """Return the mean Gaussian log-likelihood of held-out rows.
 
-        Each row ``x`` of time ``t`` scores ``log N(x; location_t, (Θ_t - L_t)⁻¹)``.
+        Each row ``x`` of time ``t`` scores ``log N(x; location_t, (Θ_t - L_t)⁻¹)``, over the
+        cells that it has. Under ``center="group"``, each group's own mean is the location.
 
         Parameters
         ----------
-        X, y
+        X, y, groups
             As in `fit`. Every time must be one of ``times_``.
 
         Returns
@@ -233,7 +302,7 @@ class NetworkEstimator(Readouts, BaseEstimator):
         float
         """
         check_is_fitted(self)
-        rows = as_rows(X, y)
+        rows = self._rows(X, y, groups)
         self._check_variables(rows)
         if y is None and len(rows.times) != len(self.times_):
             raise ValueError(
@@ -249,8 +318,8 @@ class NetworkEstimator(Readouts, BaseEstimator):
             unseen = time_text(rows.times[places.argmin()])
             raise ValueError(f"Time {unseen} was not seen in fit, so there is no network for it.")
         aligned = replace(rows, time_index=places[rows.time_index], times=self.times_)
-        held_out = moments_about(aligned, self.location_)
-        return mean_log_likelihood(self.precision_ - self.latent_, held_out)
+        centred = held_out(aligned, self.location_, self.center)
+        return mean_log_likelihood(self.precision_ - self.latent_, centred)
 
     def _check_variables(self, rows: Rows) -> None:
         expected = getattr(self, "feature_names_in_", None)

@@ -7,6 +7,7 @@ from typing import Any
 from ..admm import Term
 from ..constraints import Constraint
 from ..penalties import Penalty
+from ._auto import AutoLTGL
 from ._base import NetworkEstimator
 from ._storage import read_model
 
@@ -92,6 +93,10 @@ class LatentTimeGraphicalLasso(NetworkEstimator):
         phi: str | Penalty = "laplacian",
         *,
         center: str = "time",
+        heavy_tails: bool = False,
+        volatility: bool = False,
+        missing: str = "error",
+        autocorrelated: bool = False,
         standardize: bool = False,
         weights: Any = "uniform",
         adaptive: bool = False,
@@ -125,6 +130,10 @@ class TimeGraphicalLasso(NetworkEstimator):
         psi: str | Penalty = "laplacian",
         *,
         center: str = "time",
+        heavy_tails: bool = False,
+        volatility: bool = False,
+        missing: str = "error",
+        autocorrelated: bool = False,
         standardize: bool = False,
         weights: Any = "uniform",
         adaptive: bool = False,
@@ -156,6 +165,10 @@ class LatentGraphicalLasso(NetworkEstimator):
         tau: Any = None,
         *,
         center: str = "time",
+        heavy_tails: bool = False,
+        volatility: bool = False,
+        missing: str = "error",
+        autocorrelated: bool = False,
         standardize: bool = False,
         weights: Any = "uniform",
         adaptive: bool = False,
@@ -185,6 +198,10 @@ class GraphicalLasso(NetworkEstimator):
         alpha: Any = None,
         *,
         center: str = "time",
+        heavy_tails: bool = False,
+        volatility: bool = False,
+        missing: str = "error",
+        autocorrelated: bool = False,
         standardize: bool = False,
         weights: Any = "uniform",
         adaptive: bool = False,
@@ -221,4 +238,4 @@ def load(path: str | os.PathLike[str]) -> NetworkEstimator:
         If the file is damaged, or from a newer release.
     """
     kinds = LatentTimeGraphicalLasso, TimeGraphicalLasso, LatentGraphicalLasso, GraphicalLasso
-    return read_model(path, {kind.__name__: kind for kind in kinds})
+    return read_model(path, {kind.__name__: kind for kind in (*kinds, AutoLTGL)})

@@ -1,17 +1,41 @@
 """The Gaussian log-likelihood of held-out rows."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import torch
 
-from ..data._moments import Moments
+from ..data._moments import Moments, moments_about, require_groups
+from ..data._noise.gaps import complete
+from ..data._rows import Rows
 from ..penalties._spectral import log_determinant
 
 
-def mean_log_likelihood(precision: np.ndarray, moments: Moments) -> float:
-    """Return the mean over rows of ``(logdet P_t - tr(S_t P_t) - d log 2π) / 2``."""
-    matrices = torch.from_numpy(np.array(precision, dtype=np.float64))
-    traces = np.einsum("tij,tij->t", moments.covariances, matrices.numpy())
-    fit = np.average(log_determinant(matrices).numpy() - traces, weights=moments.n_samples)
-    return float(fit - precision.shape[-1] * math.log(2 * math.pi)) / 2
+def held_out(rows: Rows, location: np.ndarray, center: str) -> Moments | Rows:
+    """Centre rows as a fit did: as moments, or as rows where gaps rule those out."""
+    if center == "group":
+        means = pd.DataFrame(rows.values).groupby(require_groups(rows)).transform("mean")
+        rows, location = replace(rows, values=rows.values - means.to_numpy()), 0 * location
+    if np.isnan(rows.values).any():
+        return replace(rows, values=rows.values - location[rows.time_index])
+    return moments_about(rows, location)
+
+
+def mean_log_likelihood(precision: np.ndarray, centred: Moments | Rows) -> float:
+    """Return the mean over rows of ``(logdet P_t - xᵀ P_t x - d log 2π) / 2``.
+
+    A row with gaps has the marginal density of its other cells.
+    """
+    matrices = np.array(precision, dtype=np.float64)
+    logs, size = log_determinant(torch.from_numpy(matrices)).numpy(), float(precision.shape[-1])
+    if isinstance(centred, Moments):
+        traces = np.einsum("tij,tij->t", centred.covariances, matrices)
+        fit = np.average(logs - traces, weights=centred.n_samples)
+    else:
+        times = centred.time_index
+        filled = complete(centred.values, times, matrices, np.ones(len(times)))
+        fit = np.mean(logs[times] - filled.log_determinants - filled.distances)
+        size -= np.isnan(centred.values).sum() / len(times)
+    return float(fit - size * math.log(2 * math.pi)) / 2

@@ -52,6 +52,7 @@ class Objective:
     drift: Drift | None
     latent_drift: Drift | None
     terms: Mapping[str, Term] = field(default_factory=dict)
+    rank: Penalty = field(default_factory=PSDTrace)
 
 
 def ltgl_problem(covariances: Tensor, objective: Objective, device: torch.device) -> Problem:
@@ -63,7 +64,7 @@ def ltgl_problem(covariances: Tensor, objective: Objective, device: torch.device
         "sparsity": Term(OffDiagonalL1(objective.alpha), theta),
     }
     if objective.tau is not None:
-        terms["rank"] = Term(PSDTrace(), latent, objective.tau)
+        terms["rank"] = Term(objective.rank, latent, objective.tau)
     if objective.drift is not None:
         terms["drift"] = objective.drift.term(theta)
     if objective.latent_drift is not None:

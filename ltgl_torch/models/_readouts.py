@@ -51,6 +51,16 @@ class Readouts:
         floor = 100 * torch.finfo(values.dtype).eps * values[:, -1:].clamp_min(1e-3)
         return (values > floor * values.shape[-1] ** 0.5).sum(-1).numpy()
 
+    def _spreads(self) -> np.ndarray:
+        """Return what each variable was divided by, as (1 or T, d)."""
+        return self.scale_ * getattr(self, "volatility_", np.ones((1, 1)))
+
+    def _in_units(self, stack: np.ndarray, units: str) -> np.ndarray:
+        if units not in ("data", "fitted"):
+            raise ValueError(f"units must be 'data' or 'fitted', not {units!r}.")
+        spreads = self._spreads()
+        return stack if units == "data" else stack * (spreads[:, :, None] * spreads[:, None, :])
+
     def _time_index(self, time: Any) -> int:
         """Return the position of a time label; a date may be given as text."""
         check_is_fitted(self)
@@ -100,11 +110,9 @@ class Readouts:
     def _changes(self, units: str) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
         """Return where each step starts and ends, and how the matrices change over it."""
         check_is_fitted(self)
-        if units not in ("data", "fitted"):
-            raise ValueError(f"units must be 'data' or 'fitted', not {units!r}.")
-        factor = np.outer(self.scale_, self.scale_) if units == "fitted" else 1.0
         starts, ends = compared_times(self)
-        sparse, latent = ((x[ends] - x[starts]) * factor for x in (self.precision_, self.latent_))
+        stacks = (self._in_units(x, units) for x in (self.precision_, self.latent_))
+        sparse, latent = (_difference(x[ends], x[starts]) for x in stacks)
         return starts, ends, {"sparse": sparse, "latent": latent, "observed": sparse - latent}
 
     def temporal_deviation(self, units: str = "data") -> pd.DataFrame:
@@ -116,7 +124,7 @@ class Readouts:
         Parameters
         ----------
         units : {"data", "fitted"}, default "data"
-            "fitted" gives standardised units if the model has ``standardize=True``.
+            "fitted" takes out the standard deviations and the volatility, if the model did.
 
         Returns
         -------
@@ -160,7 +168,7 @@ class Readouts:
         strengths = partial_correlations(self.precision_)[:, i, j]
         table["edges"] = [
             [(names[i[k]], names[j[k]], float(move[k])) for k in _largest(move, top)]
-            for move in strengths[ends] - strengths[starts]
+            for move in _difference(strengths[ends], strengths[starts])
         ]
         by_node = np.linalg.norm(changes["observed"], axis=2)
         table["nodes"] = [[names[k] for k in _largest(sizes, top)] for sizes in by_node]
@@ -201,6 +209,12 @@ class Readouts:
             ends = edge.pop("source"), edge.pop("target")
             graph.add_edge(*ends, weight=abs(edge["partial_correlation"]), **edge)
         return graph
+
+
+def _difference(after: np.ndarray, before: np.ndarray) -> np.ndarray:
+    """Subtract, without the round-off that a change of units leaves in equal values."""
+    change = after - before
+    return np.where(np.abs(change) > 16 * np.finfo(change.dtype).eps * np.abs(after), change, 0)
 
 
 def _largest(values: np.ndarray, count: int) -> np.ndarray:

@@ -41,7 +41,8 @@ def resolve(params: Mapping[str, Any], moments: Moments) -> Resolved:
     is_coupled = "beta" in params and (
         params["beta"] is None or bool(np.any(to_numpy(params["beta"])))
     )
-    samples = pooled_samples(moments.n_samples, is_coupled)
+    counts = moments.n_samples if moments.noise is None else moments.noise.effective_counts
+    samples = pooled_samples(counts, is_coupled)
     found: dict[str, np.ndarray] = {}
 
     for name, default, shapes in (
@@ -69,7 +70,7 @@ def resolve(params: Mapping[str, Any], moments: Moments) -> Resolved:
         value = params[name]
         if value is None:
             value = strength * default_drift(
-                penalty, variance, size, float(moments.n_samples.mean())
+                penalty, variance, size, float(counts.mean())
             )
         count = coupling._matrix(length).shape[0]
         found[name] = _weight(name, value, [(count,)])

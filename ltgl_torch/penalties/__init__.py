@@ -5,12 +5,14 @@ from ._check import PenaltyError, check_penalty
 from ._edges import EdgeSign, FusedLasso, GroupLasso, OffDiagonalL1
 from ._names import get_penalty
 from ._spectral import GaussianLoss, PSDTrace
-from ._temporal import L1, L2, Laplacian, LInf, Node, OffDiagonal, VariableGroups
+from ._temporal import L1, L2, Frobenius, Laplacian, LInf, Node, OffDiagonal, VariableGroups
+from ._weighted import WeightedL1, WeightedTrace
 
 __all__ = [
     "L1",
     "L2",
     "EdgeSign",
+    "Frobenius",
     "FusedLasso",
     "GaussianLoss",
     "GroupLasso",
@@ -24,6 +26,8 @@ __all__ = [
     "Penalty",
     "PenaltyError",
     "VariableGroups",
+    "WeightedL1",
+    "WeightedTrace",
     "check_penalty",
     "get_penalty",
 ]

@@ -89,6 +89,9 @@ class PSDTrace(Penalty):
         """See `prox_psd_trace`."""
         return prox_psd_trace(v, step)
 
+    def _linear_part(self, x: Tensor) -> Tensor:
+        return diagonal(x).sum(-1)
+
     def _track(self, v: Tensor, step: Tensor, memo: Any) -> tuple[Tensor, Any]:
         return track_spectral_map(spectral_input(v, step, None), memo)
 

@@ -58,6 +58,20 @@ class L2(Penalty):
         return v * (norm / (norm + step)), norm
 
 
+class Frobenius(Penalty):
+    """``f(x) = (Σ_ij x_ij²)^½``: at each step, everything changes or nothing does."""
+
+    entrywise_steps = True
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Return the Frobenius norm."""
+        return torch.linalg.matrix_norm(x)
+
+    def prox(self, v: Tensor, step: Tensor) -> Tensor:
+        """Shrink each matrix as one group."""
+        return shrink_groups(v, as_step(step, v), lambda x: x.sum((-2, -1), keepdim=True))
+
+
 class Laplacian(Penalty):
     """``f(x) = Σ_ij x_ij²``: the graph changes smoothly."""
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from sklearn.model_selection import BaseCrossValidator
 
-from ..data._rows import as_rows
+from ..data._rows import as_rows, group_codes
 from ..data._times import as_labels
 from ._checks import as_seed, check_count
 
@@ -95,20 +95,9 @@ class MonteCarloCV(BaseCrossValidator):
             yield np.flatnonzero(~held), np.flatnonzero(held)
 
 
-def group_codes(groups: Any, n_rows: int) -> np.ndarray:
-    """Return each row's group as a number."""
-    labels = np.asarray(groups, dtype=object)
-    if labels.shape != (n_rows,):
-        raise ValueError(f"groups must hold one label for each of {n_rows} rows: {labels.shape}.")
-    codes = pd.factorize(labels)[0]
-    if (codes < 0).any():
-        raise ValueError(f"The group of row {codes.argmin()} is missing. Give every row a group.")
-    return codes
-
-
 def _time_codes(X: Any, y: Any) -> np.ndarray:
     if getattr(X, "ndim", None) != 2:
-        return pd.factorize(as_rows(X, y).time_index)[0]
+        return pd.factorize(as_rows(X, y, allow_gaps=True).time_index)[0]
     codes = np.zeros(len(X), dtype=int) if y is None else as_labels(y).factorize()[0]
     if len(codes) != len(X):
         raise ValueError(f"y has {len(codes)} time labels for {len(X)} rows of X.")

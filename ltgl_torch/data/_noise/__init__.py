@@ -1,0 +1,1 @@
+"""Rows that are not tidy Gaussian samples: heavy tails, volatility, gaps, memory and subjects."""

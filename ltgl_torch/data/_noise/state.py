@@ -1,0 +1,40 @@
+"""What is assumed of the rows, and what has been learnt of them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._rows import Rows
+
+
+@dataclass(frozen=True)
+class RowOptions:
+    """The departures from independent, complete Gaussian rows that a fit allows for."""
+
+    center: str = "time"
+    heavy_tails: bool = False
+    volatility: bool = False
+    autocorrelated: bool = False
+    unbiased: bool = False  # whether a covariance's divisor leaves out what centring used up
+
+
+@dataclass(frozen=True)
+class Noise:
+    """The state of the EM iteration behind a `Moments`. Without rows, only volatility is fitted."""
+
+    options: RowOptions
+    rows: Rows | None
+    centres: np.ndarray  # (sets of rows that share a mean, d)
+    volatility: np.ndarray  # (T, d), of geometric mean 1 over time
+    row_weights: np.ndarray  # (n,), of mean 1; the user's own weights are not in them
+    nu: float
+    counts: np.ndarray  # (T,): how many independent rows each covariance is worth
+    # What multiplies the sampling variance of each entry of a covariance.
+    inflation: np.ndarray  # (d, d)
+    observed: np.ndarray | None = None  # (T, d, d): the share of rows that have both variables
+
+    @property
+    def effective_counts(self) -> np.ndarray:
+        """`counts`, less what autocorrelation and gaps take from a typical entry."""
+        share = 1.0 if self.observed is None else self.observed.mean((1, 2))
+        return self.counts * share / self.inflation.mean()

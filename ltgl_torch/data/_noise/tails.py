@@ -1,0 +1,62 @@
+"""Student-t weights for rows, with ν estimated, and none for rows that no t law would give.
+
+A row's squared Mahalanobis length ``δ``, over its ``k`` observed cells, has ``δ / k ~ F(k, ν)``.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import betaln, fdtri
+
+# The last stands for Gaussian rows.
+_CANDIDATES = np.append(np.geomspace(1, 100, 25), 1e6)
+# Wild rows are taken to be this rare, and spread evenly over this range of log δ. Without them
+# four spikes would lower ν, and so change the weight of every other row.
+_WILD_SHARE, _WILD_RANGE = 1e-3, 30.0
+# The gain in log-likelihood that rows must show to count as not Gaussian.
+_EVIDENCE = 4.0
+_MAX_ROWS = 5000
+# With fewer degrees of freedom the covariance is infinite, or too erratic to scale by.
+_LEAST_FOR_VARIANCE = 2.5
+
+
+class Tails(NamedTuple):
+    """A fitted law of the rows' lengths."""
+
+    nu: float
+    weights: np.ndarray  # (n,): (ν + k) / (ν + δ)
+    trust: np.ndarray  # (n,): the probability that a row is not wild
+
+
+def fit_tails(distances: np.ndarray, sizes: np.ndarray) -> Tails:
+    """Choose ν by maximum likelihood. The scale of ``distances`` does not matter."""
+    # A row at its centre says nothing about the tails, whatever put it there.
+    ratios = (distances / sizes).clip(1e-300)
+    usable = np.flatnonzero(ratios > 1e-12 * ratios.max(initial=0))
+    if len(usable) < 2:
+        return Tails(math.inf, np.ones(len(ratios)), np.ones(len(ratios)))
+    usable = usable[np.argsort(ratios[usable])][:: len(usable) // _MAX_ROWS + 1]
+    scales = np.median(ratios[usable]) / fdtri(np.median(sizes), _CANDIDATES, 0.5)
+    wild = _WILD_SHARE / _WILD_RANGE
+    densities = _density(ratios[usable] / scales[:, None], sizes[usable], _CANDIDATES[:, None])
+    scores = np.log(densities + wild).sum(1)
+    scores[-1] += _EVIDENCE
+    best = int(scores.argmax())
+    nu, ratios = _CANDIDATES[best], ratios / scales[best]
+    density = _density(ratios.clip(1), sizes, nu)
+    weights, trust = (nu + sizes) / (nu + sizes * ratios), density / (density + wild)
+    return Tails(float(nu) if best < len(scores) - 1 else math.inf, weights, trust)
+
+
+def variance_over_scatter(nu: float) -> float:
+    """Return ``ν / (ν - 2)``."""
+    return 1 / (1 - 2 / max(nu, _LEAST_FOR_VARIANCE))
+
+
+def _density(ratios: np.ndarray, sizes: np.ndarray, nu: np.ndarray | float) -> np.ndarray:
+    """Return the density of the logarithm of an F(k, ν) variable."""
+    odds = ratios * sizes / nu
+    distinct, places = np.unique(sizes, return_inverse=True)
+    constants = betaln(distinct / 2, np.divide(nu, 2))[..., places]
+    return np.exp(sizes / 2 * np.log(odds) - (sizes + nu) / 2 * np.log1p(odds) - constants)

@@ -1,0 +1,133 @@
+"""How many hidden factors there are, and when they change.
+
+Given the networks, a row's covariance is ``Θ_t⁻¹ + B Bᵀ``. Over a run of times, the factors are
+the directions in which the rows vary more than ``Θ⁻¹`` explains, by more than noise could.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.linalg import eigh
+
+from ...prox._threads import eigvalsh
+
+# The 99.9% point of the Tracy–Widom law, which the largest eigenvalue of noise follows.
+_TRACY_WIDOM = 3.27
+# A long run is first split only at this many places, and then near the best of them.
+_MAX_CANDIDATES = 24
+
+
+class Factors(NamedTuple):
+    """Loadings that repeat until the factors change."""
+
+    loadings: np.ndarray  # (T, d, largest rank), padded with zeros
+    runs: np.ndarray  # (T,): a label for each run
+
+    @property
+    def ranks(self) -> np.ndarray:
+        return self.loadings.any(1).sum(1)
+
+
+def noise_edge(count: np.ndarray | float, size: int, strictness: float) -> np.ndarray:
+    """Return the eigenvalue that ``count`` white rows of ``size`` variables rarely exceed."""
+    rows, columns = np.sqrt(np.maximum(count, 1.0)), math.sqrt(size)
+    spread = (rows + columns) * (1 / rows + 1 / columns) ** (1 / 3)
+    return 1 + strictness * (((rows + columns) ** 2 + _TRACY_WIDOM * spread) / rows**2 - 1)
+
+
+def _gain(values: np.ndarray) -> np.ndarray:
+    """Return the deviance per row that a factor with this eigenvalue saves."""
+    return values - 1 - np.log(values)
+
+
+class _Run(NamedTuple):
+    times: np.ndarray
+    loadings: np.ndarray
+    saving: float  # in deviance, less what the factors cost
+
+
+@dataclass(frozen=True)
+class FactorSearch:
+    """Binary segmentation of the times, by the deviance that their factors save."""
+
+    covariances: np.ndarray
+    theta: np.ndarray
+    inverses: np.ndarray  # of Θ
+    counts: np.ndarray
+    strictness: float
+
+    def propose(self, paths: list[np.ndarray], may_change: bool) -> Factors:
+        """Return the factors of every time."""
+        runs = []
+        for path in paths:
+            whole = self._fit(path)
+            price = 2 * math.log(len(path)) * self.strictness**2
+            runs += self._join(self._split(whole, price), price) if may_change else [whole]
+        length, size = self.theta.shape[:2]
+        loadings = np.zeros((length, size, max(run.loadings.shape[1] for run in runs)))
+        labels = np.zeros(length, dtype=int)
+        for label, run in enumerate(runs):
+            loadings[run.times, :, : run.loadings.shape[1]], labels[run.times] = run.loadings, label
+        return Factors(loadings, labels)
+
+    def _mean(self, stack: np.ndarray, times: np.ndarray) -> np.ndarray:
+        return np.tensordot(self.counts[times] / self.counts[times].sum(), stack[times], 1)
+
+    def _fit(self, times: np.ndarray) -> _Run:
+        counts, size = self.counts[times], self.theta.shape[-1]
+        edge = float(noise_edge(counts.sum(), size, self.strictness))
+        noise = self._mean(self.inverses, times)
+        values, vectors = eigh(self._mean(self.covariances, times), noise, subset_by_value=(edge, np.inf))
+        # With more factors than Ledermann's bound, they could not be told from the diagonal.
+        most = int(size + (1 - math.sqrt(8 * size + 1)) / 2)
+        loadings = (noise @ vectors * np.sqrt(values - 1))[:, ::-1][:, :most]
+        pulled = self.theta[times] @ loadings
+        inner = np.eye(loadings.shape[1]) + loadings.T @ pulled
+        explained = np.linalg.solve(inner, pulled.swapaxes(1, 2) @ self.covariances[times] @ pulled)
+        saved = np.trace(explained, axis1=1, axis2=2) - np.linalg.slogdet(inner)[1]
+        cost = loadings.shape[1] * counts.sum() * _gain(np.array(edge))
+        return _Run(times, loadings, float(counts @ saved - cost))
+
+    def _split(self, run: _Run, price: float) -> list[_Run]:
+        finished, waiting = [], [run]
+        while waiting:
+            run = waiting.pop()
+            cut = self._best_cut(run.times) if len(run.times) > 1 else 0
+            parts = [self._fit(part) for part in np.split(run.times, [cut])] if cut else []
+            if parts and sum(part.saving for part in parts) > run.saving + price:
+                waiting += parts[::-1]
+            else:
+                finished.append(run)
+        return finished
+
+    def _join(self, runs: list[_Run], price: float) -> list[_Run]:
+        """Undo the splits that later ones made needless."""
+        joined = runs[:1]
+        for run in runs[1:]:
+            both = self._fit(np.concatenate([joined[-1].times, run.times]))
+            if both.saving + price >= joined[-1].saving + run.saving:
+                joined[-1] = both
+            else:
+                joined.append(run)
+        return joined
+
+    def _best_cut(self, times: np.ndarray) -> int:
+        """Compare the cuts as if all the times had the mean network."""
+        whiten = np.linalg.inv(np.linalg.cholesky(self._mean(self.inverses, times)))
+        excess = (self.covariances[times] - self.inverses[times]) * self.counts[times, None, None]
+        sums, totals = excess.cumsum(0), self.counts[times].cumsum()
+        low, high = 1, len(times) - 1
+        while True:
+            cuts = np.unique(np.linspace(low, high, _MAX_CANDIDATES).round().astype(int))
+            sides = np.concatenate([sums[cuts - 1], sums[-1] - sums[cuts - 1]])
+            counts = np.concatenate([totals[cuts - 1], totals[-1] - totals[cuts - 1]])[:, None]
+            values = 1 + eigvalsh(torch.from_numpy(whiten @ sides @ whiten.T)).numpy() / counts
+            edges = noise_edge(counts, len(whiten), self.strictness)
+            savings = (counts * (_gain(np.maximum(values, edges)) - _gain(edges))).sum(1)
+            best = int(savings.reshape(2, -1).sum(0).argmax())
+            if len(cuts) == high - low + 1:
+                return int(cuts[best]) if savings.any() else 0
+            low, high = cuts[max(best - 1, 0)], cuts[min(best + 1, len(cuts) - 1)]

@@ -1,0 +1,138 @@
+"""From a proposed structure to a convex problem whose weights favour it.
+
+Times that agree in everything share one matrix, so the problem is only as long as the number of
+regimes. Weights are first set in units of deviance, and then divided by the rows of a mean time.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy.special import chdtri
+
+from ...constraints import Constraint, Pairs
+from ...data._noise.state import Noise
+from ...penalties import Frobenius, WeightedL1, WeightedTrace
+from .._preset import Drift, Objective
+from .._settings import scale_edges
+from .edges import without_factors
+from .factors import Factors, noise_edge
+from .links import Links
+
+# In standard errors: the pull that a change needs if the proposal does not have it.
+_HOLD = 5.0
+# In multiples of the noise's excess: the same for a direction that is not a proposed factor.
+_RANK_HOLD = 1.5
+
+
+@dataclass(frozen=True)
+class Regimes:
+    """Sets of times that share their matrices."""
+
+    labels: np.ndarray  # (T,)
+    counts: np.ndarray  # (T,): the rows of each time
+
+    @property
+    def totals(self) -> np.ndarray:
+        return np.bincount(self.labels, self.counts)
+
+    @property
+    def weights(self) -> np.ndarray:
+        return self.totals / self.counts.mean()
+
+    def mean(self, stack: np.ndarray) -> np.ndarray:
+        """Average a stack over each regime's rows."""
+        order = self.labels.argsort(kind="stable")
+        firsts = np.flatnonzero(np.diff(self.labels[order], prepend=-1))
+        sums = np.add.reduceat(stack[order] * self.counts[order, None, None], firsts)
+        return sums / self.totals[:, None, None]
+
+    def first(self, stack: np.ndarray) -> np.ndarray:
+        """Return each regime's first entry."""
+        return stack[np.unique(self.labels, return_index=True)[1]]
+
+    def coupling(self, links: Links) -> Constraint | None:
+        """Return what compares neighbouring regimes, if any are."""
+        if links.mixing is not None:
+            return links.mixing if len(links.pairs) else None
+        pairs = np.unique(np.sort(self.labels[links.pairs], axis=1), axis=0)
+        pairs = pairs[pairs[:, 0] != pairs[:, 1]]
+        return Pairs(pairs) if len(pairs) else None
+
+
+def find_regimes(
+    theta: np.ndarray, runs: np.ndarray, links: tuple[Links, Links], counts: np.ndarray
+) -> Regimes:
+    """Join the neighbours on a path that have the same Θ and the same run of factors."""
+    if any(link.mixing is not None for link in links):
+        return Regimes(np.arange(len(theta)), counts)
+    keys = np.zeros((len(theta), 3), dtype=int)
+    for number, path in enumerate(links[0].paths):
+        keys[path, 0] = number
+        keys[path[1:], 1] = (theta[path[1:]] != theta[path[:-1]]).any((1, 2)).cumsum()
+    keys[:, 2] = runs
+    return Regimes(np.unique(keys, axis=0, return_inverse=True)[1].ravel(), counts)
+
+
+def first_objective(regimes: Regimes, noise: Noise, prices: np.ndarray, size: int) -> Objective:
+    """Return a lasso with hidden factors for each regime, at about half the final thresholds."""
+    rows = np.bincount(regimes.labels, noise.effective_counts).clip(1)
+    strictness = prices[..., 0, 0].min()
+    z = math.sqrt(chdtri(1, 1 / (size**2 + 1)))
+    alpha = (regimes.weights * 0.6 * z / np.sqrt(rows))[:, None, None]
+    # What is free or forbidden at any time is taken to be so throughout, for this fit alone.
+    factors = prices.min(0).clip(0.05)
+    tau = regimes.weights * (noise_edge(rows, size, strictness) - 1)
+    return Objective(regimes.weights, scale_edges(alpha, factors), tau, None, None)
+
+
+def favouring_objective(
+    proposal: np.ndarray,
+    factors: Factors,
+    theta: np.ndarray,
+    covariances: np.ndarray,
+    regimes: Regimes,
+    links: tuple[Links, Links],
+    noise: Noise,
+    strictness: float,
+) -> Objective:
+    """Return weights that hardly touch what is proposed, and hold back everything else."""
+    counts, size = noise.effective_counts, theta.shape[-1]
+    total, per_time = max(counts.sum(), 1.0), max(counts.mean(), 1 / len(counts))
+    proposal, loadings = regimes.first(proposal), regimes.first(factors.loadings)
+    # Not zero, so that copied variables cannot drive an edge to infinity.
+    alpha = np.where(proposal != 0, regimes.weights[:, None, None] / total, np.inf)
+
+    drift = None
+    if (coupling := regimes.coupling(links[0])) is not None:
+        variances = np.einsum("tii->i", covariances) / len(covariances)
+        hold = _HOLD * strictness * np.sqrt(np.outer(variances, variances) * total / 4)
+        changes = np.abs(_apply(coupling, proposal)) > 1e-12
+        drift = Drift(WeightedL1(np.where(changes, 1.0, hold) / per_time), coupling, np.ones(()))
+    if not loadings.shape[-1]:
+        return Objective(regimes.weights, alpha, None, drift, None)
+
+    theta = regimes.mean(theta)
+    inverses, pulled = np.linalg.inv(theta), proposal @ loadings
+    outside = without_factors(inverses, pulled)[0]
+    high = _RANK_HOLD * (noise_edge(np.bincount(regimes.labels, counts), size, strictness) - 1)
+    # A factor's sample eigenvalue is too large by about d / n, which this takes back.
+    low = size / regimes.first(np.bincount(factors.runs, counts).clip(1)[factors.runs])
+    prices = high[:, None, None] * outside + low[:, None, None] * inverses
+    rank = WeightedTrace((prices + prices.swapaxes(1, 2)) / 2)
+
+    latent_drift = None
+    if (coupling := regimes.coupling(links[1])) is not None:
+        inner = np.eye(loadings.shape[-1]) + loadings.swapaxes(1, 2) @ theta @ loadings
+        latent = pulled @ np.linalg.solve(inner, pulled.swapaxes(1, 2))
+        sizes = np.linalg.norm(_apply(coupling, latent), axis=(1, 2))
+        # The tangent of a logarithm, which a change beats if it saves more than its parameters.
+        freedom = size * factors.ranks.max()
+        weights = strictness**2 * freedom / (sizes + math.sqrt(freedom / total) / 2) / per_time
+        latent_drift = Drift(Frobenius(), coupling, weights)
+    return Objective(regimes.weights, alpha, regimes.weights, drift, latent_drift, rank=rank)
+
+
+def _apply(coupling: Constraint, stack: np.ndarray) -> np.ndarray:
+    return coupling(torch.from_numpy(stack)).numpy()

@@ -1,0 +1,114 @@
+"""Penalties with a weight for each entry or direction: the steps of a reweighting scheme."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..prox import prox_l1
+from ..prox._linearized import track_spectral_map
+from ..prox._spectral import spectral_input
+from ..prox._tensors import as_step, symmetrize
+from ._base import Penalty, as_float_tensor
+from ._spectral import PSDTrace, log_determinant
+
+
+def _matrices(weights: Any, owner: str) -> Tensor:
+    values = as_float_tensor(weights, f"The weights of {owner}")
+    if values.ndim not in (2, 3) or values.shape[-1] != values.shape[-2]:
+        raise ValueError(
+            f"The weights of {owner} must have shape (d, d) or (k, d, d), not {tuple(values.shape)}."
+        )
+    if not values.isfinite().all():
+        raise ValueError(f"The weights of {owner} must be finite.")
+    if (values - values.mT).abs().max() > 1e-6 * values.abs().max():
+        raise ValueError(f"The weights of {owner} must be symmetric.")
+    return symmetrize(values)
+
+
+def _fitted(weights: Tensor, x: Tensor, owner: str) -> Tensor:
+    if weights.shape != x.shape[-weights.ndim :]:
+        raise ValueError(
+            f"{owner} has weights of shape {tuple(weights.shape)} for matrices of shape "
+            f"{tuple(x.shape)}."
+        )
+    return weights.to(x.dtype)
+
+
+class WeightedL1(Penalty):
+    """``f(x) = Σ_ij w_ij |x_ij|``, the diagonal included: each change has its own price.
+
+    Parameters
+    ----------
+    weights : array of shape (d, d) or (k, d, d)
+        ``w``: finite, symmetric and not negative.
+    """
+
+    entrywise_steps = True
+    weights: Tensor
+
+    def __init__(self, weights: Any) -> None:
+        super().__init__()
+        self.register_buffer("weights", _matrices(weights, "WeightedL1"))
+        if (self.weights < 0).any():
+            raise ValueError("The weights of WeightedL1 must not be negative.")
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Return the weighted sum of absolute values."""
+        return (x.abs() * _fitted(self.weights, x, "WeightedL1")).sum((-2, -1))
+
+    def prox(self, v: Tensor, step: Tensor) -> Tensor:
+        """Soft-threshold each entry by ``step * w_ij``."""
+        return prox_l1(v, as_step(step, v) * _fitted(self.weights, v, "WeightedL1"))
+
+    def extra_repr(self) -> str:
+        return f"weights=<{tuple(self.weights.shape)}>"
+
+
+class WeightedTrace(PSDTrace):
+    """``f(x) = tr(W x)`` over ``x ⪰ 0``: each direction of a factor has its own price.
+
+    With ``W = (x₀ + εI)⁻¹`` it is the tangent at ``x₀`` of ``logdet(x + εI)``, a smooth stand-in
+    for the rank (Fazel, Hindi and Boyd, 2003).
+
+    Parameters
+    ----------
+    weights : array of shape (d, d) or (k, d, d)
+        ``W``: symmetric and positive definite.
+    """
+
+    entrywise_steps = True
+    weights: Tensor
+
+    def __init__(self, weights: Any) -> None:
+        super().__init__()
+        self.register_buffer("weights", _matrices(weights, "WeightedTrace"))
+        if not log_determinant(self.weights).isfinite().all():
+            raise ValueError("The weights of WeightedTrace must be positive definite.")
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Return ``tr(W x)``, or ``inf`` where ``x`` is indefinite beyond round-off."""
+        return self._linear_part(x).where(super().forward(x).isfinite(), torch.inf)
+
+    def prox(self, v: Tensor, step: Tensor) -> Tensor:
+        """Project ``v - step W`` onto the semidefinite matrices."""
+        return self._track(v, as_step(step, v), None)[0]
+
+    def extra_repr(self) -> str:
+        return f"weights=<{tuple(self.weights.shape)}>"
+
+    def _linear_part(self, x: Tensor) -> Tensor:
+        return (x * _fitted(self.weights, x, "WeightedTrace")).sum((-2, -1))
+
+    def _track(self, v: Tensor, step: Tensor, memo: Any) -> tuple[Tensor, Any]:
+        reduced = spectral_input(v, step, _fitted(self.weights, v, "WeightedTrace"))
+        return track_spectral_map(reduced._replace(has_barrier=False), memo)
+
+    def _conjugate(self, y: Tensor, weight: Tensor) -> Tensor:
+        return y.new_zeros(())
+
+    def _dual_scale(self, y: Tensor, weight: Tensor) -> float:
+        root = torch.linalg.cholesky(self.weights.to(y.dtype))
+        half = torch.linalg.solve_triangular(root, y, upper=False)
+        whitened = torch.linalg.solve_triangular(root, half.mT, upper=False)
+        return super()._dual_scale(symmetrize(whitened), weight)
