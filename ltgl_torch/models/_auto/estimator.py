@@ -12,6 +12,7 @@ from ...admm import Result
 from ...admm._callbacks import CallbackLike
 from ...constraints import Constraint
 from ...data._moments import Moments
+from ...data._noise.em import is_iterative, next_moments, pooled_precision
 from ...data._noise.state import RowOptions
 from .._base import NetworkEstimator
 from .._existence import refuse_constant_variables
@@ -19,8 +20,11 @@ from .._preset import Objective
 from .._settings import _weight
 from .._storage import refuse_unloaded
 from .links import links_of
-from .rounds import run_rounds
+from .rounds import Rounds
+from .sample import Sample
+from .start import first_fit
 
+_MAX_ROUNDS = 8
 # A round that only feeds the next needs errors below the sampling noise, not below tol.
 _ROUGH_TOL, _ROUGH_STEPS = 1e-2, 150
 # With fewer rows a time, each time's own mean would use up too many of them.
@@ -71,18 +75,39 @@ class AutoLTGL(NetworkEstimator):
         refuse_constant_variables(moments)
         own = self.coupling if self.latent_coupling is None else self.latent_coupling
         links = links_of(self.coupling, moments.times), links_of(own, moments.times)
-        solver = self._solver()
-        rough = replace(solver, tol=max(self.tol, _ROUGH_TOL), max_iter=min(self.max_iter, _ROUGH_STEPS))
-        watchers = list(callbacks)
+        solver, watchers, stages = self._solver(), list(callbacks), []
+        steps = min(self.max_iter, _ROUGH_STEPS)
+        rough = replace(solver, tol=max(self.tol, _ROUGH_TOL), max_iter=steps)
 
         def solve(S: np.ndarray, objective: Objective, start: Result | None, is_rough: bool) -> Result:
-            return self._solve(S, objective, start, watchers, rough if is_rough else solver)
+            result = self._solve(S, objective, start, watchers, rough if is_rough else solver)
+            stages.append(replace(result, variables={}, _iterate=None))
+            return result
 
-        outcome = run_rounds(moments, links, self._prices(moments), solve)
-        self._store(outcome.stages, outcome.moments, outcome.scale, {})
-        self.n_rounds_, self.converged_ = len(outcome.stages), self.result_.converged
-        self._settled = outcome.is_settled
-        self._warn_if_unconverged(outcome.stages[-1:], np.ones(1))
+        rounds = Rounds(links, self._prices(moments), solve)
+        # In its standard deviation given the others, each variable has a precision near 1.
+        scale = pooled_precision(moments)[0].diagonal() ** -0.5
+        sample = Sample.of(moments, scale)
+        fit, seen = first_fit(sample, rounds), []
+        for number in range(1, _MAX_ROUNDS + 1):
+            if is_iterative(moments):
+                observed = (fit.theta - fit.latent) / np.outer(scale, scale)
+                moments = next_moments(moments, observed[fit.regimes.labels])
+                sample = Sample.of(moments, scale)
+            # Edges get the first chance to explain a change, as the simpler explanation.
+            structure = rounds.propose(sample, fit, may_change=number > 1)
+            is_settled = any(map(structure.is_like, seen))
+            fit = rounds.refit(sample, fit, structure, not is_settled and number < _MAX_ROUNDS)
+            if is_settled:
+                break
+            seen = [*seen[-1:], structure]
+        places = fit.regimes.labels
+        variables = {name: value[places] for name, value in fit.result.variables.items()}
+        stages[-1] = replace(stages[-1], variables=variables)
+        self._store(stages, moments, scale, {})
+        self.n_rounds_, self.converged_ = number, self.result_.converged
+        self._settled = is_settled
+        self._warn_if_unconverged(stages[-1:], np.ones(1))
         return self
 
     def _prices(self, moments: Moments) -> np.ndarray:

@@ -16,6 +16,8 @@ from ...prox._threads import eigvalsh
 
 # The 99.9% point of the Tracy–Widom law, which the largest eigenvalue of noise follows.
 _TRACY_WIDOM = 3.27
+# With many variables that law is so narrow that edges too faint to find would pass for a factor.
+_MARGIN = 0.3
 # A long run is first split only at this many places, and then near the best of them.
 _MAX_CANDIDATES = 24
 
@@ -35,7 +37,18 @@ def noise_edge(count: np.ndarray | float, size: int, strictness: float) -> np.nd
     """Return the eigenvalue that ``count`` white rows of ``size`` variables rarely exceed."""
     rows, columns = np.sqrt(np.maximum(count, 1.0)), math.sqrt(size)
     spread = (rows + columns) * (1 / rows + 1 / columns) ** (1 / 3)
-    return 1 + strictness * (((rows + columns) ** 2 + _TRACY_WIDOM * spread) / rows**2 - 1)
+    excess = (1 + columns / rows) ** 2 - 1
+    return 1 + strictness * (excess + np.maximum(_TRACY_WIDOM * spread / rows**2, _MARGIN * excess))
+
+
+def factor_cost(count: float, size: int, strictness: float) -> float:
+    """Return the deviance that a factor at the edge of the noise would save."""
+    return float(count * _gain(noise_edge(count, size, strictness)))
+
+
+def most_factors(size: int) -> int:
+    """Return Ledermann's bound: more factors could not be told from the diagonal."""
+    return int(size + (1 - math.sqrt(8 * size + 1)) / 2)
 
 
 def _gain(values: np.ndarray) -> np.ndarray:
@@ -58,6 +71,7 @@ class FactorSearch:
     inverses: np.ndarray  # of Θ
     counts: np.ndarray
     strictness: float
+    rank: int | None = None  # to take this many factors, whatever the noise
 
     def propose(self, paths: list[np.ndarray], may_change: bool) -> Factors:
         """Return the factors of every time."""
@@ -65,7 +79,8 @@ class FactorSearch:
         for path in paths:
             whole = self._fit(path)
             price = 2 * math.log(len(path)) * self.strictness**2
-            runs += self._join(self._split(whole, price), price) if may_change else [whole]
+            parts = self._join(self._split(whole, price), price) if may_change else [whole]
+            runs += [self._inherit(part, whole) for part in parts] if len(parts) > 1 else parts
         length, size = self.theta.shape[:2]
         loadings = np.zeros((length, size, max(run.loadings.shape[1] for run in runs)))
         labels = np.zeros(length, dtype=int)
@@ -78,17 +93,16 @@ class FactorSearch:
 
     def _fit(self, times: np.ndarray) -> _Run:
         counts, size = self.counts[times], self.theta.shape[-1]
-        edge = float(noise_edge(counts.sum(), size, self.strictness))
-        noise = self._mean(self.inverses, times)
-        values, vectors = eigh(self._mean(self.covariances, times), noise, subset_by_value=(edge, np.inf))
-        # With more factors than Ledermann's bound, they could not be told from the diagonal.
-        most = int(size + (1 - math.sqrt(8 * size + 1)) / 2)
+        edge = float(noise_edge(counts.sum(), size, self.strictness)) if self.rank is None else 1
+        noise, pooled = self._mean(self.inverses, times), self._mean(self.covariances, times)
+        values, vectors = eigh(pooled, noise, subset_by_value=(edge, np.inf))
+        most = most_factors(size) if self.rank is None else self.rank
         loadings = (noise @ vectors * np.sqrt(values - 1))[:, ::-1][:, :most]
         pulled = self.theta[times] @ loadings
         inner = np.eye(loadings.shape[1]) + loadings.T @ pulled
         explained = np.linalg.solve(inner, pulled.swapaxes(1, 2) @ self.covariances[times] @ pulled)
         saved = np.trace(explained, axis1=1, axis2=2) - np.linalg.slogdet(inner)[1]
-        cost = loadings.shape[1] * counts.sum() * _gain(np.array(edge))
+        cost = loadings.shape[1] * factor_cost(counts.sum(), size, self.strictness)
         return _Run(times, loadings, float(counts @ saved - cost))
 
     def _split(self, run: _Run, price: float) -> list[_Run]:
@@ -113,6 +127,26 @@ class FactorSearch:
             else:
                 joined.append(run)
         return joined
+
+    def _inherit(self, run: _Run, whole: _Run) -> _Run:
+        """Add the whole series' factors that go on in a run too short to find them by itself."""
+        noise, pooled = self._mean(self.inverses, run.times), self._mean(self.covariances, run.times)
+        root = np.linalg.cholesky(noise)
+        own, shared = (np.linalg.solve(root, x.loadings) for x in (run, whole))
+        if not shared.size:
+            return run
+        basis, taken = np.linalg.qr(shared)[0], np.linalg.qr(own)[0]
+        directions, novelty, _ = np.linalg.svd(basis - taken @ (taken.T @ basis), False)
+        directions = directions[:, novelty**2 > 0.5]
+        probes = np.linalg.solve(root.T, directions)
+        values, vectors = np.linalg.eigh(probes.T @ pooled @ probes)
+        directions = directions @ vectors
+        # A known direction needs less evidence, but must show much of the strength it had.
+        edge = noise_edge(self.counts[run.times].sum(), max(len(values), 1), self.strictness)
+        expected = np.square(shared.T @ directions).sum(0)
+        goes_on = values > np.maximum(edge, 1 + expected / 3)
+        added = root @ directions[:, goes_on] * np.sqrt(values[goes_on] - 1)
+        return run._replace(loadings=np.hstack([run.loadings, added])[:, : most_factors(len(root))])
 
     def _best_cut(self, times: np.ndarray) -> int:
         """Compare the cuts as if all the times had the mean network."""

@@ -18,8 +18,7 @@ class Links:
 
     pairs: np.ndarray  # (k, 2)
     paths: list[np.ndarray]  # each connected set of times, neighbours in turn
-    # For each time, -2 log of the prior odds of a change on reaching it, against a typical step.
-    surcharges: np.ndarray
+    odds: np.ndarray  # (T,): of a change on reaching each time, against a typical step
     mixing: Constraint | None  # the coupling itself, if it does more than compare pairs
 
 
@@ -45,5 +44,5 @@ def links_of(value: Any, times: np.ndarray) -> Links:
         if len(path) > 1:
             spans[path[1:]] = np.asarray(tree[parents[path[1:]], path[1:]]).ravel()
     typical = np.nanmedian(spans) if len(pairs) else 1.0
-    surcharges = np.nan_to_num(-2 * np.log(spans / typical))
-    return Links(pairs, paths, surcharges, None if is_pairwise else coupling)
+    odds = np.nan_to_num(spans / typical, nan=1.0).clip(1e-3, 1e3)
+    return Links(pairs, paths, odds, None if is_pairwise else coupling)

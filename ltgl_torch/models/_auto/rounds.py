@@ -1,4 +1,4 @@
-"""The rounds of a fit: see the rows anew, propose a structure, and fit it, until it settles."""
+"""One round: propose a structure from the last fit, and fit that."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -6,102 +6,84 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
-from ...admm import Result, Status
+from ...admm import Result
 from ...admm._state import Iterate
-from ...data._moments import Moments
-from ...data._noise.em import is_iterative, next_moments, pooled_precision
-from ...data._noise.state import Noise
 from .._preset import Objective
-from .edges import propose_edges, weigh_evidence
+from .edges import propose_edges
+from .evidence import weigh_evidence
 from .factors import Factors, FactorSearch
 from .links import Links
-from .weights import Regimes, favouring_objective, find_regimes, first_objective
+from .sample import Sample
+from .weights import Regimes, favouring_objective, find_regimes
 
 # Takes covariances, an objective, a warm start, and whether a rough solve will do.
 Solve = Callable[[np.ndarray, Objective, Result | None, bool], Result]
-_MAX_ROUNDS = 8
 # Among thousands of entries a few always lie on a threshold, and may swing for ever.
 _SETTLED = 0.01
 
 
 @dataclass(frozen=True)
-class Outcome:
-    """Every round's result, of which the last has a matrix for each time."""
+class Fit:
+    """Matrices for each regime, and the solve that gave them, if one did."""
 
-    stages: list[Result]
-    moments: Moments
-    scale: np.ndarray
-    is_settled: bool
+    regimes: Regimes
+    theta: np.ndarray
+    latent: np.ndarray
+    result: Result | None = None
+
+    @classmethod
+    def of(cls, regimes: Regimes, result: Result) -> "Fit":
+        theta = result["theta"].double().numpy()
+        latent = result.variables.get("latent")
+        return cls(regimes, theta, 0 * theta if latent is None else latent.double().numpy(), result)
 
 
-def run_rounds(
-    moments: Moments, links: tuple[Links, Links], prices: np.ndarray, solve: Solve
-) -> Outcome:
-    """Fit. ``prices`` (1 or T, d, d) multiply each edge's threshold; the diagonal, all others."""
-    # Each variable is measured in its standard deviation given the others, so Θ's diagonal is near 1.
-    scale = pooled_precision(moments)[0].diagonal() ** -0.5
-    units, size, strictness = np.outer(scale, scale), len(scale), float(prices[0, 0, 0])
-    upper = np.triu_indices(size)
+@dataclass(frozen=True)
+class Structure:
+    """Which edges and factors there are, and when they change."""
 
-    noise = _noise(moments)
-    labels = np.zeros(len(noise.counts), dtype=int)
-    for number, path in enumerate(links[0].paths):
-        labels[path] = number
-    regimes = Regimes(labels, _counts(noise))
-    objective = first_objective(regimes, noise, prices, size)
-    stages = [solve(regimes.mean(moments.covariances / units), objective, None, True)]
-    previous, is_settled = None, False
-    for number in range(1, _MAX_ROUNDS + 1):
-        if is_settled or stages[-1].status in (Status.INTERRUPTED, Status.STOPPED):
-            break
-        theta, latent = (x[regimes.labels] for x in _matrices(stages[-1]))
-        if is_iterative(moments):
-            moments = next_moments(moments, (theta - latent) / units)
-        noise, covariances = _noise(moments), moments.covariances / units
-        counts = noise.effective_counts.clip(1e-6)
-        search = FactorSearch(covariances, theta, np.linalg.inv(theta), counts, strictness)
-        # Edges get the first chance to explain a change, as the simpler explanation.
-        factors = search.propose(links[1].paths, may_change=number > 1)
-        evidence = weigh_evidence(covariances, theta, factors.loadings, noise)
-        proposal = propose_edges(
-            evidence, links[0].paths, links[0].surcharges, prices[:, *upper], size
-        )
-        is_settled = number > 1 and _is_same(previous, (proposal, factors))
-        previous, before = (proposal, factors), regimes
-        regimes = find_regimes(proposal, factors.runs, links, _counts(noise))
+    edges: np.ndarray  # (T, d, d): see `propose_edges`
+    factors: Factors
+
+    def is_like(self, other: "Structure") -> bool:
+        ours, theirs = (np.triu(x.edges, 1) != 0 for x in (self, other))
+        is_close = (ours != theirs).sum() <= _SETTLED * ours.sum()
+        return bool(is_close) and np.array_equal(self.factors.ranks, other.factors.ranks)
+
+
+@dataclass(frozen=True)
+class Rounds:
+    """What all rounds on one series share."""
+
+    links: tuple[Links, Links]  # of Θ and of L
+    prices: np.ndarray  # (1 or T, d, d): the strictness, times each edge's own weight
+    solve: Solve
+
+    @property
+    def strictness(self) -> float:
+        return float(self.prices[0, 0, 0])
+
+    def propose(
+        self, sample: Sample, fit: Fit, may_change: bool = False, rank: int | None = None
+    ) -> Structure:
+        """Look at the data through a fit. Only with ``may_change`` can the factors change."""
+        labels = fit.regimes.labels
+        theta, inverses = fit.theta[labels], np.linalg.inv(fit.theta)[labels]
+        search = FactorSearch(sample.covariances, theta, inverses, sample.counts, self.strictness, rank)
+        factors = search.propose(self.links[1].paths, may_change)
+        evidence = weigh_evidence(sample, fit.theta, labels, factors)
+        edges = propose_edges(evidence, theta, self.links[0], self.prices)
+        return Structure(edges, factors)
+
+    def refit(self, sample: Sample, fit: Fit, structure: Structure, is_rough: bool = True) -> Fit:
+        """Solve the convex problem that favours a structure, starting from a fit."""
+        edges, factors, theta = structure.edges, structure.factors, fit.theta[fit.regimes.labels]
+        regimes = find_regimes(edges, factors.runs, self.links, sample.counts)
         objective = favouring_objective(
-            proposal, factors, theta, covariances, regimes, links, noise, strictness
+            sample, edges, factors, theta, regimes, self.links, self.strictness
         )
-        start = _carried_over(stages[-1], before, regimes)
-        stages[-1] = replace(stages[-1], variables={}, _iterate=None)
-        is_rough = not is_settled and number < _MAX_ROUNDS
-        stages.append(solve(regimes.mean(covariances), objective, start, is_rough))
-    matrices = (torch.from_numpy(x[regimes.labels]) for x in _matrices(stages[-1], keep_dtype=True))
-    variables = dict(zip(("theta", "latent"), matrices, strict=True))
-    stages[-1] = replace(stages[-1], variables=variables, _iterate=None)
-    return Outcome(stages, moments, scale, is_settled)
-
-
-def _noise(moments: Moments) -> Noise:
-    assert moments.noise is not None
-    return moments.noise
-
-
-def _counts(noise: Noise) -> np.ndarray:
-    return noise.counts.clip(1e-6)
-
-
-def _matrices(result: Result, keep_dtype: bool = False) -> tuple[np.ndarray, np.ndarray]:
-    theta = (result["theta"] if keep_dtype else result["theta"].double()).numpy()
-    latent = result.variables.get("latent")
-    return theta, np.zeros_like(theta) if latent is None else latent.numpy().astype(theta.dtype)
-
-
-def _is_same(first: tuple[np.ndarray, Factors] | None, second: tuple[np.ndarray, Factors]) -> bool:
-    if first is None or not np.array_equal(first[1].ranks, second[1].ranks):
-        return False
-    old, new = (np.triu(theta, 1) != 0 for theta, _ in (first, second))
-    return bool((old != new).sum() <= _SETTLED * new.sum())
+        start = fit.result and _carried_over(fit.result, fit.regimes, regimes)
+        return Fit.of(regimes, self.solve(regimes.mean(sample.covariances), objective, start, is_rough))
 
 
 def _carried_over(result: Result, before: Regimes, after: Regimes) -> Result:
@@ -109,8 +91,8 @@ def _carried_over(result: Result, before: Regimes, after: Regimes) -> Result:
     old = result._iterate
     if old is None or np.array_equal(before.labels, after.labels):
         return result
-    places = torch.from_numpy(after.first(before.labels))
-    shares = torch.from_numpy(after.weights / before.weights[places.numpy()]).view(-1, 1, 1)
+    places = after.first(before.labels)
+    shares = torch.from_numpy(after.weights / before.weights[places]).view(-1, 1, 1)
     ratio = float(after.weights.mean() / before.weights.mean())
     variables = {name: value[places] for name, value in old.variables.items()}
     terms = {

@@ -1,7 +1,7 @@
 """From a proposed structure to a convex problem whose weights favour it.
 
 Times that agree in everything share one matrix, so the problem is only as long as the number of
-regimes. Weights are first set in units of deviance, and then divided by the rows of a mean time.
+regimes. Weights are first set in units of deviance, and then divided by the number of rows.
 """
 
 import math
@@ -9,16 +9,14 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from scipy.special import chdtri
 
 from ...constraints import Constraint, Pairs
-from ...data._noise.state import Noise
 from ...penalties import Frobenius, WeightedL1, WeightedTrace
 from .._preset import Drift, Objective
-from .._settings import scale_edges
-from .edges import without_factors
+from .evidence import without_factors
 from .factors import Factors, noise_edge
 from .links import Links
+from .sample import Sample
 
 # In standard errors: the pull that a change needs if the proposal does not have it.
 _HOLD = 5.0
@@ -39,7 +37,7 @@ class Regimes:
 
     @property
     def weights(self) -> np.ndarray:
-        return self.totals / self.counts.mean()
+        return self.totals / self.counts.sum()
 
     def mean(self, stack: np.ndarray) -> np.ndarray:
         """Average a stack over each regime's rows."""
@@ -75,31 +73,18 @@ def find_regimes(
     return Regimes(np.unique(keys, axis=0, return_inverse=True)[1].ravel(), counts)
 
 
-def first_objective(regimes: Regimes, noise: Noise, prices: np.ndarray, size: int) -> Objective:
-    """Return a lasso with hidden factors for each regime, at about half the final thresholds."""
-    rows = np.bincount(regimes.labels, noise.effective_counts).clip(1)
-    strictness = prices[..., 0, 0].min()
-    z = math.sqrt(chdtri(1, 1 / (size**2 + 1)))
-    alpha = (regimes.weights * 0.6 * z / np.sqrt(rows))[:, None, None]
-    # What is free or forbidden at any time is taken to be so throughout, for this fit alone.
-    factors = prices.min(0).clip(0.05)
-    tau = regimes.weights * (noise_edge(rows, size, strictness) - 1)
-    return Objective(regimes.weights, scale_edges(alpha, factors), tau, None, None)
-
-
 def favouring_objective(
+    sample: Sample,
     proposal: np.ndarray,
     factors: Factors,
     theta: np.ndarray,
-    covariances: np.ndarray,
     regimes: Regimes,
     links: tuple[Links, Links],
-    noise: Noise,
     strictness: float,
 ) -> Objective:
     """Return weights that hardly touch what is proposed, and hold back everything else."""
-    counts, size = noise.effective_counts, theta.shape[-1]
-    total, per_time = max(counts.sum(), 1.0), max(counts.mean(), 1 / len(counts))
+    covariances, counts, size = sample.covariances, sample.counts, sample.size
+    total = max(counts.sum(), 1.0)
     proposal, loadings = regimes.first(proposal), regimes.first(factors.loadings)
     # Not zero, so that copied variables cannot drive an edge to infinity.
     alpha = np.where(proposal != 0, regimes.weights[:, None, None] / total, np.inf)
@@ -109,7 +94,7 @@ def favouring_objective(
         variances = np.einsum("tii->i", covariances) / len(covariances)
         hold = _HOLD * strictness * np.sqrt(np.outer(variances, variances) * total / 4)
         changes = np.abs(_apply(coupling, proposal)) > 1e-12
-        drift = Drift(WeightedL1(np.where(changes, 1.0, hold) / per_time), coupling, np.ones(()))
+        drift = Drift(WeightedL1(np.where(changes, 1.0, hold) / total), coupling, np.ones(()))
     if not loadings.shape[-1]:
         return Objective(regimes.weights, alpha, None, drift, None)
 
@@ -129,7 +114,7 @@ def favouring_objective(
         sizes = np.linalg.norm(_apply(coupling, latent), axis=(1, 2))
         # The tangent of a logarithm, which a change beats if it saves more than its parameters.
         freedom = size * factors.ranks.max()
-        weights = strictness**2 * freedom / (sizes + math.sqrt(freedom / total) / 2) / per_time
+        weights = strictness**2 * freedom / (sizes + math.sqrt(freedom / total) / 2) / total
         latent_drift = Drift(Frobenius(), coupling, weights)
     return Objective(regimes.weights, alpha, regimes.weights, drift, latent_drift, rank=rank)
 
