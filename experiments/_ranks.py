@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 from experiments._tuning import TUNINGS
 from ltgl_torch.data import SyntheticData
 
-_COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7")
+_COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9")
 
 
 def describe_truth(data: SyntheticData) -> dict[str, float]:

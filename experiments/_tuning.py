@@ -1,4 +1,4 @@
-"""One row of Table 1: a method is tuned in one of four ways, then scored against the truth."""
+"""One row of Table 1: a method is tuned in one of five ways, then scored against the truth."""
 
 import time
 import warnings
@@ -13,6 +13,7 @@ from experiments._config import Config
 from ltgl_torch.data import SyntheticData, structure_scores
 
 TUNINGS = {
+    "none": "none needed",
     "likelihood": "held-out likelihood",
     "ebic": "EBIC",
     "truth": "TUNED ON THE TRUTH",
@@ -34,6 +35,7 @@ def methods(perturbation: str) -> dict[str, Any]:
         "LVGLASSO": ltgl_torch.LatentGraphicalLasso(),
         "GL": ltgl_torch.GraphicalLasso(),
         "adaptive LTGL": ltgl_torch.LatentTimeGraphicalLasso(psi=suited, adaptive=True),
+        "AutoLTGL": ltgl_torch.AutoLTGL(),
     }
 
 
@@ -42,6 +44,8 @@ def tuning_settings(
 ) -> Config:
     """Return all that a tuning depends on, so that changing the rest keeps its finished rows."""
     budget = config["budget"]
+    if tuning == "none":
+        return {}
     if tuning == "authors":
         given = config["authors"][perturbation]
         return given["weights"] | {"alpha": given["alpha"].get(method, given["weights"]["alpha"])}
@@ -61,8 +65,10 @@ def run_row(
         warnings.simplefilter("always", UserWarning)
         if tuning == "truth":
             model = tune_on_truth(model, data, **settings)
-        elif tuning == "authors":
-            model.set_params(**{name: settings[name] for name in weight_names(model)}).fit(data.X)
+        elif tuning in ("authors", "none"):
+            model.set_params(
+                **{name: settings[name] for name in weight_names(model) if settings}
+            ).fit(data.X)
         else:
             search = ltgl_torch.BayesianSearch(model, criterion=tuning, **settings)
             model = search.fit(data.X).best_estimator_
@@ -105,7 +111,7 @@ def tune_on_truth(model: Any, data: SyntheticData, n_fits: int) -> Any:
 
 def score(model: Any, data: SyntheticData) -> dict[str, Any]:
     """Return the paper's scores, the true mean squared error of the edges, and the model's size."""
-    has_latent = "tau" in weight_names(model)
+    has_latent = "tau" in weight_names(model) or isinstance(model, ltgl_torch.AutoLTGL)
     latent = model.latent_ if has_latent else None
     rows, columns = np.triu_indices(data.X.shape[-1], 1)
     return {

@@ -89,8 +89,8 @@ def lower_bound(state: State, solution: dict[str, Tensor], is_estimate: bool = F
     scale = min((block.penalty._dual_scale(y, _weights(block)) for block, y in taken), default=1.0)
     values = [block.penalty._conjugate(y.mul_(scale), _weights(block)) for block, y in taken]
     costs = [math.inf if value is None else float(value) for value in values]
-    for block, y in zip(absorbers, remainder, strict=True):
-        if block is None:
+    for absorber, y in zip(absorbers, remainder, strict=True):
+        if absorber is None:
             roots = diagonal(x).abs().view(len(rows), *plan.shape[:2]).amax(0).sqrt()
             costs.append(
                 float(torch.linalg.matrix_norm(y * roots[..., None] * roots[:, None]).sum())

@@ -25,6 +25,8 @@ def build_estimator(options: dict[str, Any], source: Source, folder: Path) -> Ne
     model = getattr(models, ESTIMATORS[name])()
     if sign := params.pop("edge_sign", None):
         params["terms"] = {"edge_sign": Term(EdgeSign(sign), Variable("theta"))}
+    if source.samples.X.isna().any(axis=None):
+        params["missing"] = "em"
     if len(source.times) * source.samples.X.shape[1] ** 2 <= _SMALL_ENTRIES:
         params = _SMALL_DEFAULTS | params
     for key in params:
@@ -45,6 +47,7 @@ def build_parameter(key: str, value: Any, source: Source, folder: Path) -> Any:
 
 def require_parameter(model: NetworkEstimator, name: str, key: str) -> None:
     if key not in model.get_params(deep=False):
+        other = "auto" if key == "strictness" else "ltgl"
         raise ValueError(
-            f"The estimator {name} ({ESTIMATORS[name]}) has no {key}. Remove it, or choose ltgl."
+            f"The estimator {name} ({ESTIMATORS[name]}) has no {key}. Remove it, or choose {other}."
         )

@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 
 from ..admm import Callback, Problem, Result, State, Status
-from ..data import SyntheticData, structure_scores
+from ..data import Samples, SyntheticData, structure_scores
 from ..data._times import time_text
+from ..models import AutoLTGL
 from ..models._base import NetworkEstimator
 from ..report import network_layout, write_graphml
 from ..report._findings import find
@@ -55,6 +56,11 @@ def run_job(settings: Settings, base: Path, console: Console) -> bool:
     run = settings["run"]
     run.setdefault("seed", 0)
     settings["model"] = {"estimator": "ltgl", **settings.get("model", {})}
+    is_auto = settings["model"]["estimator"] == "auto"
+    if is_auto and "search" in settings:
+        raise ValueError("The estimator auto has no weights to search. Use 'ltgl auto'.")
+    if is_auto and "data" in settings:
+        settings["data"].setdefault("on_missing", "keep")
     folder = Path(run["out"]).expanduser()
     _check_folder(folder, settings, [])
     if "search" not in settings and "stability" not in run:
@@ -71,8 +77,7 @@ def run_job(settings: Settings, base: Path, console: Console) -> bool:
     if "search" in settings:
         model, trials, extra["search"] = run_search(model, source, settings, base, console)
     else:
-        progress = _SolverProgress(console, model.tol)
-        model.fit(source.samples.X, source.samples.y, callbacks=[progress])
+        _fit(model, source.samples, console)
     finished = model.result_.status is not Status.INTERRUPTED
 
     _save_model(model, folder)
@@ -92,6 +97,19 @@ def run_job(settings: Settings, base: Path, console: Console) -> bool:
         console.complain(f"Interrupted. What was reached is saved in {folder}.")
     console.say(f"Report: {folder / files.REPORT}")
     return finished
+
+
+def _fit(model: NetworkEstimator, samples: Samples, console: Console) -> None:
+    if isinstance(model, AutoLTGL):
+        model.set_params(verbose=not console.quiet).fit(samples.X, samples.y, groups=samples.groups)
+        model.set_params(verbose=False)
+        return
+    if all(getattr(model, name, None) is None for name in ("alpha", "tau", "beta", "eta")):
+        console.say(
+            "The weights are untuned defaults; 'ltgl auto' needs none, and finds truer edges."
+        )
+    progress = _SolverProgress(console, model.tol)
+    model.fit(samples.X, samples.y, groups=samples.groups, callbacks=[progress])
 
 
 def _check_folder(folder: Path, settings: Settings, planned: list[str]) -> None:

@@ -11,6 +11,7 @@ from . import _kinds as kinds
 Settings = dict[str, dict[str, Any]]
 
 ESTIMATORS = {
+    "auto": "AutoLTGL",
     "ltgl": "LatentTimeGraphicalLasso",
     "tgl": "TimeGraphicalLasso",
     "lgl": "LatentGraphicalLasso",
@@ -70,10 +71,11 @@ _DATA = (
     Option("columns", kinds.texts, "NAME", "use only these: names, 'Close *' or 'first:last'"),
     Option("drop", kinds.texts, "NAME", "leave these columns out"),
     Option("keep", kinds.texts, "NAME", "use these although they look like identifiers"),
-    Option("groups", kinds.texts, "COLUMN", "rows alike in these stay together in splits"),
+    Option("groups", kinds.texts, "COLUMN", "rows alike in these are one subject's"),
     Option("blocks", kinds.switch, "", "splits hold out neighbouring rows, for autocorrelation"),
     Option("missing_values", kinds.texts, "MARK", "more marks for a missing value, such as -999"),
-    Option("on_missing", kinds.text, ("error", "drop-rows", "drop-variables"), "default error"),
+    Option("on_missing", kinds.text, ("error", "keep", "drop-rows", "drop-variables"),
+           "keep hands the gaps to the model, as auto does by default; otherwise default error"),
     Option("day_first", kinds.either, "", "whether 01/02/2024 is in February"),
     Option("decimal", kinds.text, "MARK", "'.' or ',', if the numbers do not tell"),
     Option("delimiter", kinds.text, "CHARACTER", "or tab, or space; detected by default"),
@@ -95,7 +97,10 @@ _GENERATE = (
 )
 _MODEL = (
     Option("estimator", kinds.text, tuple(ESTIMATORS),
-           "ltgl (default); tgl has no hidden factors, lgl no ties between times, gl neither"),
+           "ltgl (default); tgl has no hidden factors, lgl no ties between times, gl neither; "
+           "auto needs no weights"),
+    Option("strictness", kinds.number, "X",
+           "for auto: higher gives fewer edges, factors and changes (default 1)"),
     Option("alpha", kinds.weight, "X", "higher gives fewer edges; all four default from the data"),
     Option("tau", kinds.weight, "X", "higher gives fewer hidden factors"),
     Option("beta", kinds.weight, "X", "higher gives a steadier network"),
@@ -105,7 +110,11 @@ _MODEL = (
            "_offdiag; or 'file.py:Class(a=1)' or module:Class"),
     Option("phi", kinds.text, "PENALTY", "the same, on the hidden factors' changes"),
     Option("standardize", kinds.switch, "", "scale each variable to unit variance"),
-    Option("center", kinds.text, ("time", "global", "none"), "the mean to subtract (default time)"),
+    Option("center", kinds.text, ("time", "global", "none", "group"),
+           "the mean to subtract (default time); group is each subject's own, with --groups"),
+    Option("heavy_tails", kinds.either, "", "give outlying rows less weight; on for auto"),
+    Option("volatility", kinds.either, "", "fit a scale for each variable and time; on for auto"),
+    Option("autocorrelated", kinds.either, "", "count similar neighbours as fewer; on for auto"),
     Option("weights", kinds.time_weights, "W", "of times: uniform (default), n_samples or a list"),
     Option("adaptive", kinds.switch, "", "fit again, sparing the first fit's strong edges"),
     Option("coupling", kinds.text, "RULE",
@@ -114,7 +123,8 @@ _MODEL = (
     Option("latent_coupling", kinds.text, "RULE", "the same, for the hidden factors alone"),
     Option("edge_sign", kinds.text, ("positive", "negative"), "allow only edges of this sign"),
     Option("edge_weights", kinds.path, "FILE",
-           "factors on alpha, as rows of source,target,weight; 0 frees an edge, inf forbids it"),
+           "factors on alpha or strictness, as rows of source,target,weight; "
+           "0 frees an edge, inf forbids it"),
     Option("tol", kinds.number, "X", "the residual to stop at; 1e-4, or 1e-5 for a small problem"),
     Option("gap_tol", kinds.number, "X", "also demand this relative duality gap"),
     Option("max_iter", kinds.positive, "N", "the most steps"),
@@ -136,6 +146,12 @@ _SEARCH = (
     Option("trial_tol", kinds.number, "X", "the solver's tolerance within trials"),
 )
 # fmt: on
+
+# What `ltgl auto` takes of the model's settings.
+AUTO_KEYS = (
+    *("strictness", "center", "heavy_tails", "volatility", "autocorrelated", "coupling"),
+    *("latent_coupling", "edge_weights", "tol", "max_iter", "device", "dtype"),
+)
 
 # The keys of "run" stand at the top of a config, outside any section.
 SECTIONS = {"run": _RUN, "data": _DATA, "generate": _GENERATE, "model": _MODEL, "search": _SEARCH}

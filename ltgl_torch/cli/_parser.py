@@ -6,23 +6,26 @@ from typing import Any, NoReturn
 
 from .. import __version__
 from . import _kinds as kinds
-from ._options import SECTIONS, Option, Settings, suggestion
+from ._options import AUTO_KEYS, SECTIONS, Option, Settings, suggestion
 
 _COMMAND_SECTIONS = {
+    "auto": ("run", "data", "model"),
     "fit": ("run", "data", "model"),
     "search": ("run", "data", "model", "search"),
     "run": ("run",),
     "report": (),
 }
 _SUMMARIES = {
-    "fit": "fit a model to a table, and write its edges, changes and report",
+    "auto": "find a table's network, hidden factors and changes, with nothing to tune",
+    "fit": "fit the paper's convex model, at weights that you give",
     "search": "choose the model's weights by cross-validation, then fit",
     "run": "run the fit or search that a TOML config describes",
     "report": "rebuild the report from a result folder or a saved model",
 }
 _EXAMPLES = """examples:
-  ltgl fit genes.csv --time hour --transform log --out results
-  ltgl fit prices.csv --window quarter --transform log-return --standardize --out results
+  ltgl auto genes.csv --time hour --transform log --out results
+  ltgl auto prices.csv --window quarter --transform log-return --out results
+  ltgl fit genes.csv --time hour --alpha 0.3 --psi l1 --out results
   ltgl search genes.csv --time hour --trials 50 --out tuned"""
 _HEADINGS = {
     "run": "the run",
@@ -54,7 +57,7 @@ def build_parser() -> argparse.ArgumentParser:
             command.usage = "%(prog)s FILE (--time COLUMN | --window SPAN) --out DIR [options]"
         for section in sections:
             group = command.add_argument_group(_HEADINGS[section])
-            for option in SECTIONS[section]:
+            for option in _options(name, section):
                 _add(group, option)
     commands.choices["run"].add_argument("config", metavar="CONFIG.toml", help="flags override it")
     report = commands.choices["report"]
@@ -64,6 +67,11 @@ def build_parser() -> argparse.ArgumentParser:
         if option.key in ("overwrite", "title", "quiet"):
             _add(report, option)
     return parser
+
+
+def _options(command: str, section: str) -> list[Option]:
+    is_narrow = (command, section) == ("auto", "model")
+    return [option for option in SECTIONS[section] if not is_narrow or option.key in AUTO_KEYS]
 
 
 def _add(group: Any, option: Option) -> None:
@@ -84,14 +92,17 @@ def _add(group: Any, option: Option) -> None:
 def parse(argv: Sequence[str] | None) -> tuple[argparse.Namespace, Settings]:
     """Return the arguments, and the settings among them, checked."""
     arguments, unknown = build_parser().parse_known_args(argv)
-    sections = {name: SECTIONS[name] for name in _COMMAND_SECTIONS[arguments.command]}
+    sections = {
+        name: _options(arguments.command, name) for name in _COMMAND_SECTIONS[arguments.command]
+    }
     if unknown:
         word = unknown[0].partition("=")[0]
         if not word.startswith("-"):
             raise ValueError(f"Unexpected {unknown[0]!r}. Put quotes round a name with spaces.")
         hint = suggestion(word, (o.flag for options in sections.values() for o in options))
-        if arguments.command == "fit" and any(word == o.flag for o in SECTIONS["search"]):
-            hint = " It belongs to 'ltgl search'."
+        for section, home in (("model", "fit"), ("search", "search")):
+            if "data" in sections and any(word == option.flag for option in SECTIONS[section]):
+                hint = f" It belongs to 'ltgl {home}'."
         raise ValueError(f"'ltgl {arguments.command}' has no option {word}.{hint}")
     settings: Settings = {name: {} for name in sections}
     for name, options in sections.items():
@@ -101,4 +112,6 @@ def parse(argv: Sequence[str] | None) -> tuple[argparse.Namespace, Settings]:
                     settings[name][option.key] = option.check(value)
                 except ValueError as error:
                     raise ValueError(f"{option.flag} {error}.") from None
+    if arguments.command == "auto":
+        settings["model"]["estimator"] = "auto"
     return arguments, settings

@@ -55,6 +55,8 @@ def _resolved(model: NetworkEstimator, settings: Settings) -> dict[str, Any]:
     """Return the settings in the shape of a config, with the estimator's defaults filled in."""
     params = type(model)().get_params()
     defaults = {o.key: params[o.key] for o in SECTIONS["model"] if params.get(o.key) is not None}
+    if defaults["center"] == "auto":  # Which a config says by leaving it out.
+        del defaults["center"]
     for key in settings.get("search", {}).get("choices", ()):
         defaults.pop(key, None)
     top = {key: value for key, value in settings["run"].items() if key not in _NOT_RECORDED}

@@ -42,7 +42,8 @@ def check_rows(rows: Rows, center: str) -> np.ndarray:
         )
     counts = np.bincount(rows.time_index, minlength=len(rows.times))
     if not counts.all():
-        raise ValueError(f"Time {time_text(rows.times[counts.argmin()])} has no rows.")
+        which = "" if rows.weights is None else " with a sample_weight above 0. Leave it out"
+        raise ValueError(f"Time {time_text(rows.times[counts.argmin()])} has no rows{which}.")
     if center == "time":
         _check_single_rows(counts, rows.times)
     if center == "group":

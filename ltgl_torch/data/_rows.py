@@ -72,8 +72,8 @@ def as_rows(
 def _per_row(values: Any, X: Any) -> Any:
     """Flatten values that come in blocks, as the rows of ``X`` do."""
     values = to_numpy(values)
-    in_blocks = getattr(X, "ndim", 3) == 3 and np.iterable(values) and len(values)
-    return np.concatenate(list(values)) if in_blocks and np.ndim(next(iter(values))) else values
+    is_nested = isinstance(values, list | tuple | np.ndarray) and len(values) and np.ndim(values[0])
+    return np.concatenate(list(values)) if is_nested and getattr(X, "ndim", 3) == 3 else values
 
 
 def group_codes(groups: Any, n_rows: int) -> np.ndarray:
@@ -95,7 +95,9 @@ def _row_weights(weights: Any, n_rows: int) -> np.ndarray:
         )
     if (is_bad := ~(np.isfinite(values) & (values >= 0))).any():
         row = is_bad.argmax()
-        raise ValueError(f"sample_weight must be finite and ≥ 0, but is {values[row]} in row {row}.")
+        raise ValueError(
+            f"sample_weight must be finite and ≥ 0, but is {values[row]} in row {row}."
+        )
     if not values.any():
         raise ValueError("sample_weight is zero for every row, so no data would be fitted.")
     return values / values.max()

@@ -91,7 +91,9 @@ def make_scene(
     """
     for name, value, choices in (("scene", scene, SCENES), ("graph", graph, GRAPHS)):
         if value not in choices:
-            raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+            raise ValueError(
+                f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}."
+            )
     kind, own = _SCENES[scene]
     size = own.get("n_variables", 30) if n_variables is None else n_variables
     count = own.get("n_samples", 100) if n_samples is None else n_samples
@@ -138,7 +140,9 @@ def make_scene(
     theta *= min((1 - _EIGENVALUE_FLOOR) / -np.linalg.eigvalsh(theta).min(), 1.0)
     theta += np.eye(size)
     pulled = theta @ loadings
-    latent = pulled @ np.linalg.solve(np.eye(rank) + loadings.swapaxes(1, 2) @ pulled, pulled.swapaxes(1, 2))
+    latent = pulled @ np.linalg.solve(
+        np.eye(rank) + loadings.swapaxes(1, 2) @ pulled, pulled.swapaxes(1, 2)
+    )
     X = _rows(theta, loadings, count, nu, memory, rng) * units[:, None, :]
     squares = units[:, :, None] * units[:, None, :]
     latent = (latent + latent.swapaxes(1, 2)) / 2

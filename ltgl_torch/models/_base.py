@@ -1,4 +1,4 @@
-"""Fitting and scoring, shared by the four estimators."""
+"""Fitting and scoring, shared by all estimators."""
 
 import os
 import warnings
@@ -24,7 +24,7 @@ from ._adaptive import adaptive_factors
 from ._existence import refuse_constant_variables, refuse_unbounded
 from ._handover import hand_over
 from ._hardware import on_host, resolve_device, resolve_dtype
-from ._likelihood import held_out, mean_log_likelihood
+from ._likelihood import centre_held_out, mean_log_likelihood
 from ._memory import check_memory, explaining_memory, peak_bytes
 from ._notes import row_notes
 from ._preset import Objective, ltgl_problem
@@ -195,19 +195,23 @@ class NetworkEstimator(Readouts, BaseEstimator):
             """Solve, and while the rows look different through the solution, solve again."""
             nonlocal moments
             units, steps = np.outer(scale, scale), 0
-            for _ in range(_MAX_EM_ROUNDS):
-                covariances = moments.covariances / units if self.standardize else moments.covariances
-                start = (elsewhere or self._solve)(covariances, objective, start, watchers)
-                start = replace(start, n_iter=(steps := steps + start.n_iter))
-                if not (start.converged and is_iterative(moments)):
-                    return start
-                observed = start["theta"] - start.variables.get("latent", 0)
+            for rounds_left in reversed(range(_MAX_EM_ROUNDS)):
+                covariances = (
+                    moments.covariances / units if self.standardize else moments.covariances
+                )
+                start = result = (elsewhere or self._solve)(covariances, objective, start, watchers)
+                steps += result.n_iter
+                if not (result.converged and is_iterative(moments)):
+                    break
+                observed = result["theta"] - result.variables.get("latent", 0)
                 following = next_moments(moments, observed.double().numpy() / units)
                 if distance(moments, following) <= _EM_CHANGE * self.tol:
-                    return start
-                fitted, moments = moments, following
-            moments = fitted
-            return replace(start, status=Status.MAX_ITER)
+                    break
+                if rounds_left:
+                    moments = following
+                else:
+                    result = replace(result, status=Status.MAX_ITER)
+            return replace(result, n_iter=steps)
 
         stages = [solve(objective, starts[0] if starts else None)]
         if self.adaptive and stages[0].status not in (Status.INTERRUPTED, Status.STOPPED):
@@ -238,6 +242,10 @@ class NetworkEstimator(Readouts, BaseEstimator):
             problem = problem.to(device, resolve_dtype(self.dtype))
             return on_host(hand_over(problem, solver.solve(problem, start, watchers), solver.tol))
 
+    @property
+    def _is_standardized(self) -> bool:
+        return bool((self._spreads() != 1).any())
+
     def _store(
         self, stages: list[Result], moments: Moments, scale: np.ndarray, weights: dict[str, Any]
     ) -> None:
@@ -249,10 +257,14 @@ class NetworkEstimator(Readouts, BaseEstimator):
         solution = {name: value.cpu().numpy() for name, value in result.variables.items()}
         if (noise := moments.noise) is not None:
             self.volatility_, self.nu_ = noise.volatility, noise.nu
-            self.row_weights_, self.effective_samples_ = noise.row_weights, noise.effective_counts
+            self.row_weights_, self.effective_samples_ = (
+                noise.given_row_weights,
+                noise.effective_counts,
+            )
             self.notes_ = row_notes(moments)
         self.scale_ = scale
-        if ((spreads := self._spreads()) != 1).any():
+        if self._is_standardized:
+            spreads = self._spreads()
             units = (spreads[:, :, None] * spreads[:, None, :]).astype(solution["theta"].dtype)
             solution = {name: value / units for name, value in solution.items()}
         self.precision_ = solution["theta"]
@@ -318,7 +330,7 @@ class NetworkEstimator(Readouts, BaseEstimator):
             unseen = time_text(rows.times[places.argmin()])
             raise ValueError(f"Time {unseen} was not seen in fit, so there is no network for it.")
         aligned = replace(rows, time_index=places[rows.time_index], times=self.times_)
-        centred = held_out(aligned, self.location_, self.center)
+        centred = centre_held_out(aligned, self.location_, self.center)
         return mean_log_likelihood(self.precision_ - self.latent_, centred)
 
     def _check_variables(self, rows: Rows) -> None:

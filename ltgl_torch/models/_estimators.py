@@ -31,8 +31,18 @@ class LatentTimeGraphicalLasso(NetworkEstimator):
         The weights on changes in Θ and in L; one per difference that the coupling takes.
     psi, phi : str or Penalty, default "laplacian"
         Ψ and Φ: "l1", "l2", "laplacian", "linf", "node", any of them with "_offdiag", or an object.
-    center : {"time", "global", "none"}, default "time"
-        Subtract each time's mean, the mean of all rows, or nothing.
+    center : {"time", "global", "none", "group"}, default "time"
+        Subtract each time's mean, the mean of all rows, nothing, or each subject's own mean.
+    heavy_tails : bool, default False
+        Weigh each row by ``(ν + d) / (ν + its squared Mahalanobis length)``, with ν estimated,
+        and set aside rows that no Student-t law would give.
+    volatility : bool, default False
+        Give each variable a scale at each time, which no penalty sees.
+    missing : {"error", "em"}, default "error"
+        "em" takes NaN as missing at random. With any of these three, ``S_t`` is the expected
+        covariance under the fit, and the solve is repeated until it stops moving.
+    autocorrelated : bool, default False
+        Count neighbouring rows that resemble each other as fewer, which raises the default weights.
     standardize : bool, default False
         Divide each variable by its standard deviation, pooled over all times. The weights, the
         objective and ``result_`` are then in standardised units; the matrices are in the data's.
@@ -74,6 +84,17 @@ class LatentTimeGraphicalLasso(NetworkEstimator):
         What was subtracted.
     scale_ : ndarray of shape (d,)
         What each variable was divided by.
+    volatility_ : ndarray of shape (T, d)
+        What it was divided by as well, at each time. This and the next four exist only after a fit
+        with an option on rows, or with ``sample_weight``.
+    row_weights_ : ndarray of shape (n,)
+        What each row counted for by its distance, in the order given; 1 is usual.
+    nu_ : float
+        ``inf`` for Gaussian rows.
+    effective_samples_ : ndarray of shape (T,)
+        How many complete, independent rows each time is worth.
+    notes_ : list of str
+        What was done about the rows.
     alpha_, tau_, beta_, eta_ : float or ndarray
         The weights used.
     n_iter_ : int

@@ -13,7 +13,7 @@ from ..data._rows import Rows
 from ..penalties._spectral import log_determinant
 
 
-def held_out(rows: Rows, location: np.ndarray, center: str) -> Moments | Rows:
+def centre_held_out(rows: Rows, location: np.ndarray, center: str) -> Moments | Rows:
     """Centre rows as a fit did: as moments, or as rows where gaps rule those out."""
     if center == "group":
         means = pd.DataFrame(rows.values).groupby(require_groups(rows)).transform("mean")

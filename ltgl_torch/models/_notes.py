@@ -23,19 +23,20 @@ def row_notes(moments: Moments) -> list[str]:
             f"The rows have heavy tails, and were weighted as Student-t with ν = {noise.nu:.2g}."
         )
     if len(wild := np.flatnonzero(noise.row_weights < _SET_ASIDE)):
+        wild = wild if noise.is_used is None else np.flatnonzero(noise.is_used)[wild]
         named = ", ".join(map(str, wild[:_NAMED])) + ", ..." * (len(wild) > _NAMED)
         notes.append(
             f"{len(wild)} of {len(noise.row_weights)} rows lie far from the rest, and were given "
-            f"next to no weight (counting the fitted rows from 0: {named})."
+            f"next to no weight (counted from 0: {named})."
         )
     if (noise.volatility != 1).any():
         common = np.exp(np.log(noise.volatility).mean(1))
         spans = noise.volatility.max(0) / noise.volatility.min(0)
         widest = int(spans.argmax())
-        if common.max() > 1.1 * common.min():
+        if (ratio := common.max() / common.min()) > 1.1:
             notes.append(
-                f"Volatility was fitted apart from the network: it is {common.max() / common.min():.1f}"
-                f" times as high at time {time_text(moments.times[common.argmax()])} as at time "
+                f"Volatility was fitted apart from the network: it is {ratio:.1f} times as high at "
+                f"time {time_text(moments.times[common.argmax()])} as at time "
                 f"{time_text(moments.times[common.argmin()])}."
             )
         elif spans[widest] > 1.25:
@@ -50,8 +51,8 @@ def row_notes(moments: Moments) -> list[str]:
         for time, variable in np.argwhere(absent)[:1]:
             notes.append(
                 f"A variable is absent from a time in {absent.sum()} cases, such as "
-                f"{variable_text(moments.names, variable)} at time {time_text(moments.times[time])}."
-                " Its edges there come from the other times."
+                f"{variable_text(moments.names, variable)} at time "
+                f"{time_text(moments.times[time])}. Its edges there come from the other times."
             )
     size = len(noise.inflation)
     if (share := (1 + 2 / (noise.nu + size)) / noise.inflation.mean()) < 0.95:

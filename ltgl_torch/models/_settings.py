@@ -36,7 +36,10 @@ def resolve(params: Mapping[str, Any], moments: Moments) -> Resolved:
     """Build the objective. ``moments`` are in the units of the fit, with no constant variable."""
     length, size = moments.covariances.shape[:2]
     variance = typical_variance(moments.covariances)
-    time_weights = _time_weights(params["weights"], moments.n_samples)
+    time_weights = _time_weights(
+        params["weights"],
+        moments.n_samples if moments.noise is None else moments.noise.counts.clip(1e-6),
+    )
     strength = float(time_weights.mean())
     is_coupled = "beta" in params and (
         params["beta"] is None or bool(np.any(to_numpy(params["beta"])))
@@ -69,9 +72,7 @@ def resolve(params: Mapping[str, Any], moments: Moments) -> Resolved:
         )
         value = params[name]
         if value is None:
-            value = strength * default_drift(
-                penalty, variance, size, float(counts.mean())
-            )
+            value = strength * default_drift(penalty, variance, size, float(counts.mean()))
         count = coupling._matrix(length).shape[0]
         found[name] = _weight(name, value, [(count,)])
         if count and found[name].any():

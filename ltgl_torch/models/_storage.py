@@ -16,8 +16,26 @@ from ._codec import Unloaded, decode, encode
 from ._steps import UnloadedCoupling, coupling_steps
 
 FORMAT, VERSION = "ltgl-torch model", 2
-_ARRAYS = ("precision_", "latent_", "location_", "scale_", "n_samples_", "stability_")
-_VALUES = ("times_", "variables_", "alpha_", "tau_", "beta_", "eta_", "n_iter_", "converged_")
+_ARRAYS: tuple[str, ...] = (
+    "precision_",
+    "latent_",
+    "location_",
+    "scale_",
+    "n_samples_",
+    "stability_",
+)
+_ARRAYS += ("volatility_", "row_weights_", "effective_samples_")
+_VALUES: tuple[str, ...] = (
+    "times_",
+    "variables_",
+    "alpha_",
+    "tau_",
+    "beta_",
+    "eta_",
+    "n_iter_",
+    "converged_",
+)
+_VALUES += ("nu_", "notes_", "n_rounds_", "settled_")
 _COUPLINGS = ("coupling", "latent_coupling")
 
 
@@ -93,8 +111,10 @@ def _rebuild(kind: type, content: dict[str, Any], arrays: Mapping[str, np.ndarra
         source = arrays if name in _ARRAYS else content["fitted"]
         if name[:-1] in source:
             setattr(model, name, source[name[:-1]])
-    units = np.outer(arrays["scale"], arrays["scale"]).astype(arrays["precision"].dtype)
-    solution = {"theta": arrays["precision"] * units, "latent": arrays["latent"] * units}
+    solution = {
+        name: model._in_units(stack, "fitted").astype(stack.dtype)
+        for name, stack in (("theta", model.precision_), ("latent", model.latent_))
+    }
     model._name_variables(content["fitted"]["variables"])
     stored = content["result"]
     history = (

@@ -17,7 +17,7 @@ def _matrices(weights: Any, owner: str) -> Tensor:
     values = as_float_tensor(weights, f"The weights of {owner}")
     if values.ndim not in (2, 3) or values.shape[-1] != values.shape[-2]:
         raise ValueError(
-            f"The weights of {owner} must have shape (d, d) or (k, d, d), not {tuple(values.shape)}."
+            f"The weights of {owner} must be (d, d) or (k, d, d), not {tuple(values.shape)}."
         )
     if not values.isfinite().all():
         raise ValueError(f"The weights of {owner} must be finite.")

@@ -65,6 +65,8 @@ def find(model: NetworkEstimator) -> Findings:
         sentences["Change"] = _about_change(model, changes, table["observed"].to_numpy())
     sentences["Network"] = _about_network(model, series)
     sentences["Hidden factors"] = _about_factors(model)
+    if notes := getattr(model, "notes_", None):
+        sentences["Rows"] = printable(" ".join(notes))
     sentences["Fit"] = _about_fit(model)
     return Findings(sentences, changes)
 
@@ -87,15 +89,15 @@ def signed(value: float) -> str:
 
 def _changes(model: NetworkEstimator, series: EdgeSeries, table: pd.DataFrame) -> list[Change]:
     names = [printable(name) for name in model.variables_]
-    units = np.outer(model.scale_, model.scale_)
+    theta, latent = (model._in_units(x, "fitted") for x in (model.precision_, model.latent_))
     top = table.head(5)
     changes = []
     starts, ends = (pd.Index(model.times_).get_indexer(top[k]) for k in ("time_from", "time_to"))
     for start, place, row in zip(starts, ends, top.itertuples(), strict=True):
-        level = np.linalg.norm((model.precision_[place] - model.latent_[place]) * units)
+        level = np.linalg.norm(theta[place] - latent[place])
         if row.observed <= _NEGLIGIBLE * level:
             continue
-        diagonal = np.diag(model.precision_[place] - model.precision_[start]) * np.diag(units)
+        diagonal = np.diag(theta[place] - theta[start])
         own = float(diagonal @ diagonal)
         parts = {"links": max(row.sparse**2 - own, 0), "variances": own, "hidden": row.latent**2}
         before, after = series.values[[start, place]]
@@ -144,12 +146,18 @@ def _about_change(model: NetworkEstimator, changes: list[Change], sizes: np.ndar
     return f"{text} It is {first.size / typical:.1f} times a typical step."
 
 
+def _dial(model: NetworkEstimator, weight: str) -> str | None:
+    """Return the parameter that does this weight's job, if the model has one."""
+    return next((name for name in (weight, "strictness") if hasattr(model, name)), None)
+
+
 def _about_network(model: NetworkEstimator, series: EdgeSeries) -> str:
     size = len(model.variables_)
     if size == 1:
         return "There is one variable only, so there can be no link."
     if not len(series.source):
-        return "No two variables are linked at any time. A smaller alpha lets weaker links in."
+        dial = _dial(model, "alpha")
+        return f"No two variables are linked at any time. A smaller {dial} lets weaker links in."
     counts = np.count_nonzero(series.values, axis=1)
     best = int(series.strength.argmax())
     ends = [printable(model.variables_[part[best]]) for part in (series.source, series.target)]
@@ -164,10 +172,10 @@ def _about_network(model: NetworkEstimator, series: EdgeSeries) -> str:
 
 
 def _about_factors(model: NetworkEstimator) -> str:
-    if "tau" not in model.get_params(deep=False):
+    if not _dial(model, "tau"):
         return "This model has none, so a link may reflect a cause that was not measured."
     if not model.rank_.any():
-        return "None was found. A smaller tau lets weaker ones in."
+        return f"None was found. A smaller {_dial(model, 'tau')} lets weaker ones in."
     verb = "acts" if model.rank_.min() == model.rank_.max() == 1 else "act"
     return f"{span(model.rank_, 'unmeasured influence')} {verb} on several variables at once."
 
@@ -182,5 +190,5 @@ def _about_fit(model: NetworkEstimator) -> str:
         )
     return (
         f"Not converged after {steps}, so all results are provisional. Raise max_iter"
-        f"{'' if model.standardize else ', or standardise the variables'}."
+        f"{'' if model._is_standardized else ', or standardise the variables'}."
     )

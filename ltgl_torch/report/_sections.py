@@ -20,6 +20,7 @@ from ._style import GREEN, moment, printable
 _WIDE, _HALF = (10.5, 3.2), (5.2, 2.9)
 _LISTED_EDGES = 15
 _MEANINGS = {
+    "strictness": "Higher gives fewer links, factors and changes",
     "alpha": "Higher gives fewer links",
     "tau": "Higher gives fewer hidden factors",
     "beta": "Higher gives a steadier network",
@@ -60,7 +61,7 @@ def change_section(model: NetworkEstimator, changes: list[Change]) -> Markup:
     units = (
         "standardised units, in which the model was fitted, so that every variable counts alike "
         "(temporal_deviation() and deviation.csv give the data's own units)"
-        if model.standardize
+        if model._is_standardized
         else "the data's own units"
     )
     header = ["Step", "Size", "Where", "Variables most involved", "Links that moved most"]
@@ -128,7 +129,9 @@ def edges_section(model: NetworkEstimator) -> Markup:
         "The strongest links",
         _note(
             f"The top {len(rows)} of {count(len(series.source), 'pair')} ever linked, by mean "
-            "absolute partial correlation. The penalty shrinks all values towards zero."
+            "absolute partial correlation."
+            + " The penalty shrinks all values towards zero."
+            * hasattr(model, "alpha_")
         ),
         table(header if stability is None else [*header, "Found in subsamples"], rows),
         moving,

@@ -42,7 +42,7 @@ def plot_deviation(
     ----------
     model : fitted estimator
     units : {"fitted", "data"}, default "fitted"
-        As in ``temporal_deviation``. They differ only if the model has ``standardize=True``.
+        As in ``temporal_deviation``.
     ax : Axes, optional
 
     Returns
@@ -83,7 +83,7 @@ def plot_deviation(
         offset: dict[str, Any] = {"xytext": (0, 6), "textcoords": "offset points"}
         ax.annotate(name(peak), (places[peak], height), ha=side, fontsize="small", **offset)
     ax.set_ylim(0, 1.15 * table[["sparse", "latent", "observed"]].to_numpy().max() or 1)
-    scale = "standardised" if model.standardize and units == "fitted" else "data"
+    scale = "standardised" if model._is_standardized and units == "fitted" else "data"
     way = "from the time before" if consecutive else "over the step"
     ax.set_ylabel(f"Change {way}\n({scale} units)")
     legend_above(ax)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -24,6 +25,11 @@ def ebic(model: NetworkEstimator, moments: Moments, gamma: float) -> float:
     objective = resolve(model.get_params(deep=False), scaled).objective
     freedom = degrees_of_freedom(model, objective, scaled)
     n_rows = float(moments.n_samples.sum())
+    if moments.noise is not None:
+        spreads = moments.noise.volatility[:, :, None]
+        moments = replace(
+            moments, covariances=moments.covariances * spreads * spreads.swapaxes(1, 2)
+        )
     deviance = -2 * n_rows * relaxed_log_likelihood(model, moments, freedom)
     # Each choice is of an edge and a time. At T = 1 this is the usual 4 γ log d.
     choice = 2 * gamma * freedom.choices * math.log(model.precision_.size)

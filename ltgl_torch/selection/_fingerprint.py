@@ -32,7 +32,8 @@ def digest(arrays: Iterable[Any]) -> str:
 def describe_data(rows: Rows) -> dict[str, Any]:
     """Describe the samples and their times."""
     labels = "\n".join(map(time_text, rows.times)).encode()
-    content = digest([rows.values, rows.time_index, np.frombuffer(labels, np.uint8)])
+    subjects = [] if rows.groups is None else [rows.groups]
+    content = digest([rows.values, rows.time_index, np.frombuffer(labels, np.uint8), *subjects])
     return {"shape": list(rows.values.shape), "times": len(rows.times), "sha256": content}
 
 

@@ -10,10 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..data._moments import Moments, moments_about, moments_of
+from ..data._moments import Moments
 from ..data._rows import Rows, variable_text
 from ..models._base import NetworkEstimator
 from ..models._existence import refuse_unbounded
+from ..models._likelihood import centre_held_out
 from ..models._memory import check_moments
 from ..models._settings import resolve
 from ._checks import check_count
@@ -28,7 +29,7 @@ class Fold(NamedTuple):
     """Moments to learn from, and held-out moments about the same centre."""
 
     learning: Moments
-    held_out: Moments
+    held_out: Moments | Rows
     number: int  # of the split, counting those that are left out
 
 
@@ -62,13 +63,17 @@ def make_folds(
     for number, (learning, held_out) in enumerate(splits):
         try:
             with quietly():
-                moments = moments_of(rows.take(learning), model.center)
+                moments = model._moments(rows.take(learning))
             refuse_hopeless(model, request, moments)
         except ValueError as error:
             lost[number] = str(error), learning
         else:
             folds.append(
-                Fold(moments, moments_about(rows.take(held_out), moments.location), number)
+                Fold(
+                    moments,
+                    centre_held_out(rows.take(held_out), moments.location, model.center),
+                    number,
+                )
             )
     if lost and not folds:
         raise ValueError(f"No split can be fitted. {explain_lost('split', rows, lost)}")

@@ -29,7 +29,7 @@ def degrees_of_freedom(model: NetworkEstimator, objective: Objective, scaled: Mo
     """Count a model's parameters. ``objective`` and ``scaled`` are in the units of the fit."""
     size = model.n_features_in_
     i, j = np.triu_indices(size)
-    units = model.scale_[i] * model.scale_[j]
+    units = model._spreads()[:, i] * model._spreads()[:, j]
     theta, latent = model.precision_[:, i, j] * units, model.latent_[:, i, j] * units
     variances = scaled.variances
     curvature = objective.weights.mean() * variances[i] * variances[j]

@@ -13,8 +13,9 @@ from sklearn.base import BaseEstimator, clone
 from sklearn.utils.validation import check_is_fitted
 
 from ..admm import ADMM, Status
-from ..data._moments import Moments, moments_of
-from ..data._rows import Rows, as_rows
+from ..data._moments import Moments
+from ..data._rows import Rows
+from ..models import AutoLTGL
 from ..models._base import NetworkEstimator
 from ..models._memory import check_moments, explaining_memory
 from ..models._storage import refuse_unloaded
@@ -155,7 +156,8 @@ class BayesianSearch(BaseEstimator):
         X, y
             As in the estimator's ``fit``.
         groups : sequence, optional
-            A label for each row. Rows with the same label are held out together.
+            A label for each row. Rows with the same label are held out together. Under
+            ``center="group"`` they are the subjects.
 
         Returns
         -------
@@ -167,9 +169,9 @@ class BayesianSearch(BaseEstimator):
         model = type(self.estimator)(**request.params)
         # Before any of the user's code runs, and perhaps fills a cache that it refers to.
         code = {} if self.log_dir is None else describe_code(type(model), request)
-        rows = as_rows(X, y)
+        rows = model._rows(X, y, groups if model.center == "group" else None)
         check_moments(len(rows.times), rows.values.shape[1])
-        moments = moments_of(rows, model.center)
+        moments = model._moments(rows)
         space = Space(request, model._in_fitted_units(moments)[0])
         refuse_hopeless(model, request, moments)
         for name in [name for name in vars(self) if name.endswith("_")]:
@@ -215,6 +217,8 @@ class BayesianSearch(BaseEstimator):
 
     def _check_arguments(self) -> None:
         check_model(self.estimator)
+        if isinstance(self.estimator, AutoLTGL):
+            raise ValueError("AutoLTGL has no weights to search. Fit it directly.")
         check_count("n_trials", self.n_trials, 1)
         check_choice("criterion", self.criterion, CRITERIA)
         check_choice("sampler", self.sampler, SAMPLERS)

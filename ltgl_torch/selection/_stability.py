@@ -11,8 +11,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 from tqdm.auto import tqdm
 
-from ..data._moments import moments_of
-from ..data._rows import Rows, as_rows
+from ..data._rows import Rows
 from ..models._base import NetworkEstimator
 from ..models._storage import refuse_unloaded
 from ._checks import check_count, check_model
@@ -42,7 +41,7 @@ def edge_stability(
 ) -> np.ndarray:
     """Refit on subsamples, and return the share of them in which each ``Θ_t,ij`` is not zero.
 
-    Every refit uses the weights of the fitted model. The result also becomes
+    Every refit uses the weights of the fitted model, or its strictness. The result also becomes
     ``model.stability_``, which ``edges()`` shows and ``save`` keeps.
 
     Parameters
@@ -70,11 +69,12 @@ def edge_stability(
     check_count("n_subsamples", n_subsamples, 1)
     if not isinstance(fraction, float | np.floating) or not 0 < fraction < 1:
         raise ValueError(f"fraction must lie between 0 and 1, not {fraction!r}.")
-    rows = as_rows(X, y)
+    rows = model._rows(X, y, groups)
     model._check_variables(rows)
     if not pd.Index(rows.times).equals(pd.Index(model.times_)):
         raise ValueError("The times are not those of the model. Pass the X and y it was fitted to.")
-    params = model.get_params(deep=False) | {"verbose": False, "warm_start": False}
+    params = model.get_params(deep=False)
+    params |= {name: False for name in ("verbose", "warm_start") if name in params}
     params |= {name: getattr(model, f"{name}_") for name in WEIGHTS if name in params}
     refuse_unloaded(params)
     cv = MonteCarloCV(
@@ -124,7 +124,7 @@ def _support(
     model = kind(**params | ({} if device is None else {"device": device}))
     try:
         with quietly():
-            fit_or_interrupt(model, moments_of(rows, model.center), start)
+            fit_or_interrupt(model, model._moments(rows), start)
     except MemoryError:
         raise  # Not this subsample's fault.
     except ValueError as error:

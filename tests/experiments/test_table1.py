@@ -17,6 +17,7 @@ def test_the_quick_table_is_complete_and_resumes(tmp_path):
     rows = run(tmp_path)
     counts = rows.groupby(["tuning", "perturbation"]).size().unstack().to_dict("index")
     assert counts == {
+        "none": {"p1": 1, "p2": 1},
         "likelihood": {"p1": 7, "p2": 7},
         "ebic": {"p1": 1, "p2": 1},
         "truth": {"p1": 6, "p2": 6},

@@ -13,7 +13,7 @@ from scipy.sparse import csr_array
 
 from .._moments import Moments, check_rows, moments_of
 from .._rows import Rows, variable_text
-from .gaps import Completed, complete, rows_by_time
+from .gaps import Completed, complete, rows_by_time, without_dead_spells
 from .serial import variance_inflation
 from .state import Noise, RowOptions
 from .tails import fit_tails, variance_over_scatter
@@ -26,22 +26,28 @@ _PILOT_PASSES = 4
 def first_moments(rows: Rows, options: RowOptions) -> Moments:
     """Return the moments to start from. If they have ``noise``, `next_moments` improves them."""
     is_plain = options == RowOptions(options.center) and options.center != "group"
-    gaps = np.isnan(rows.values)
-    if is_plain and rows.weights is None and not gaps.any():
+    if is_plain and rows.weights is None and not np.isnan(rows.values).any():
         return moments_of(rows, options.center)
+    is_used = None if rows.weights is None else rows.weights > 0
+    rows = rows if is_used is None else rows.take(is_used)
     check_rows(rows, options.center)
+    if options.volatility:
+        rows = without_dead_spells(rows)
+    gaps = np.isnan(rows.values)
     if (absent := gaps.all(0)).any():
         name = variable_text(rows.names, int(absent.argmax()))
         raise ValueError(f"Every value of {name} is missing. Drop it from the data.")
     sets, (length, size) = _sets(rows, options.center), (len(rows.times), rows.values.shape[1])
     centres = _medians(rows.values, sets) * (options.center != "none")
-    noise = _blank(options, rows, centres, np.bincount(rows.time_index))
+    noise = replace(_blank(options, rows, centres, np.bincount(rows.time_index)), is_used=is_used)
     if gaps.any():
         noise = replace(noise, observed=_pair_shares(rows, ~gaps))
     spreads = _spreads(rows.values - centres[sets])
     location = np.zeros((length, size))
     variances = np.broadcast_to(np.diag(spreads**2), (length, size, size))
-    moments = Moments(variances, np.bincount(rows.time_index), location, rows.times, rows.names, noise)
+    moments = Moments(
+        variances, np.bincount(rows.time_index), location, rows.times, rows.names, noise
+    )
     if not (spreads.all() and np.isfinite(variances[0]).all()):
         return moments  # It is refused next, by name.
     for number in range(_PILOT_PASSES if is_iterative(moments) else 1):
@@ -68,7 +74,9 @@ def is_iterative(moments: Moments) -> bool:
 def distance(first: Moments, second: Moments) -> float:
     """Return the largest difference between two sets of covariances, as a correlation."""
     spreads = np.sqrt(first.variances)
-    return float(np.abs((first.covariances - second.covariances) / np.outer(spreads, spreads)).max())
+    return float(
+        np.abs((first.covariances - second.covariances) / np.outer(spreads, spreads)).max()
+    )
 
 
 def pooled_precision(moments: Moments) -> np.ndarray:
@@ -138,13 +146,20 @@ def _pass_over_rows(
     divisors = np.bincount(times, kept * freedom) if options.unbiased else total
     gaps = filled.uncertainty / np.bincount(times, given).clip(1e-300)[:, None, None]
     covariances = scatter / divisors.clip(1e-9)[:, None, None] + gaps
+    # Rows that say nothing leave a time's covariance at what the model expects.
+    is_empty = divisors < 1e-6
+    covariances[is_empty] = np.linalg.inv(precision[is_empty])
+    # Kish's effective number of rows, both among a time's own rows and among all.
+    worth = np.minimum(
+        total / np.bincount(times, given * kept).clip(1e-300), given.sum() / (given @ given)
+    )
     noise = replace(
         noise,
         centres=centres,
         volatility=noise.volatility * np.exp(shift),
         row_weights=weights,
         nu=nu,
-        counts=divisors * total / np.bincount(times, given * kept).clip(1e-300),
+        counts=divisors * worth,
         inflation=_inflation(options, filled, shrink, given * weights, blocks, sets, nu),
     )
     return covariances, _means(centres[sets], times, np.ones(len(times))), noise
@@ -205,7 +220,9 @@ def _inflation(
     return inflation
 
 
-def _blank(options: RowOptions, rows: Rows | None, centres: np.ndarray, counts: np.ndarray) -> Noise:
+def _blank(
+    options: RowOptions, rows: Rows | None, centres: np.ndarray, counts: np.ndarray
+) -> Noise:
     size, weights = centres.shape[1], np.ones(0 if rows is None else len(rows.values))
     volatility, inflation = np.ones((len(counts), size)), np.ones((size, size))
     return Noise(options, rows, centres, volatility, weights, math.inf, 1.0 * counts, inflation)

@@ -1,12 +1,20 @@
 """The E step for missing cells: their mean and covariance, given the rest of their row."""
 
+import warnings
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
+
+from .._rows import Rows, variable_text
+from .._times import time_text
 
 # Entries of the per-row matrices that are held at once.
 _CHUNK = 2**22
+# Fewer equal values may be chance.
+_DEAD_ROWS = 5
 
 
 class Completed(NamedTuple):
@@ -29,6 +37,26 @@ def rows_by_time(time_index: np.ndarray, length: int) -> list[np.ndarray]:
     return np.split(time_index.argsort(kind="stable"), bounds)
 
 
+def without_dead_spells(rows: Rows) -> Rows:
+    """Turn into gaps the cells of a variable at a time when it stands still."""
+    by_time = pd.DataFrame(rows.values).groupby(rows.time_index)
+    is_still = (by_time.max() == by_time.min()).to_numpy()
+    varies = (by_time.max() > by_time.min()).to_numpy()
+    is_dead = is_still & (by_time.count().to_numpy() >= _DEAD_ROWS) & varies.any(0)
+    if not is_dead.any():
+        return rows
+    time, variable = np.argwhere(is_dead)[0]
+    what = "every variable" if is_dead[time].all() else variable_text(rows.names, variable)
+    others = is_dead.sum() - (is_dead.shape[1] if is_dead[time].all() else 1)
+    warnings.warn(
+        f"At time {time_text(rows.times[time])}, {what} has the same value in all rows, as a dead "
+        f"sensor would{f', and so in {others} more cases' * bool(others)}. Those cells count as "
+        "missing.",
+        stacklevel=5,
+    )
+    return replace(rows, values=np.where(is_dead[rows.time_index], np.nan, rows.values))
+
+
 def complete(
     centred: np.ndarray, time_index: np.ndarray, precision: np.ndarray, weights: np.ndarray
 ) -> Completed:
@@ -40,11 +68,15 @@ def complete(
         return Completed(values, residuals, logs, 0.0)
     uncertainty = np.zeros(precision.shape)
     for rows, columns in _alike(gaps):
-        where = time_index[rows, None, None], columns[:, :, None], columns[:, None, :]
         # Rows with the same time and gaps, as where a variable is absent, share one inverse.
         keys = np.column_stack([time_index[rows], columns])
         _, first, copies = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-        where, copies = tuple(part[first] for part in where), copies.ravel()
+        where = (
+            time_index[rows[first], None, None],
+            columns[first, :, None],
+            columns[first, None, :],
+        )
+        copies = copies.ravel()
         blocks = precision[where]
         covariances = np.linalg.inv(blocks)
         pulls = residuals[rows[:, None], columns]

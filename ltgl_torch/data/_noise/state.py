@@ -31,7 +31,17 @@ class Noise:
     counts: np.ndarray  # (T,): how many independent rows each covariance is worth
     # What multiplies the sampling variance of each entry of a covariance.
     inflation: np.ndarray  # (d, d)
+    is_used: np.ndarray | None = None  # which of the given rows are in `rows`, if not all
     observed: np.ndarray | None = None  # (T, d, d): the share of rows that have both variables
+
+    @property
+    def given_row_weights(self) -> np.ndarray:
+        """`row_weights`, with a zero for each row that was left out."""
+        if self.is_used is None:
+            return self.row_weights
+        weights = np.zeros(len(self.is_used))
+        weights[self.is_used] = self.row_weights
+        return weights
 
     @property
     def effective_counts(self) -> np.ndarray:

@@ -84,7 +84,9 @@ def _smooth(measured: np.ndarray, information: np.ndarray) -> np.ndarray:
 def _likeliest(evidence: np.ndarray) -> np.ndarray:
     """Return each column's best row, under a prior on the rows that the other columns set."""
     likelihood = np.exp(evidence - evidence.max(0))
-    floor = np.where(_STEP_VARIANCES > 0, np.exp(-_EVIDENCE), 1.0)[:, None] * likelihood.shape[1] ** 0.5
+    floor = (
+        np.where(_STEP_VARIANCES > 0, np.exp(-_EVIDENCE), 1.0)[:, None] * likelihood.shape[1] ** 0.5
+    )
     posterior = np.zeros_like(likelihood)
     for _ in range(20):
         posterior = likelihood * (floor + posterior.sum(1, keepdims=True) - posterior)

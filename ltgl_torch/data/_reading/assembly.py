@@ -100,6 +100,8 @@ def assemble(table: Table, request: Request) -> Samples:
     codes = _group_codes(groups, len(table.row_numbers))
     if request.transform == "log-return":
         series = _series(rows, codes, clock, table, request)
+        if request.on_missing != "keep":
+            earlier = earlier[~np.isnan(measured.values).any(axis=1)[earlier]]
         values, rows = measured.log_returns(earlier, rows, series, clock)
     else:
         values = measured.log(rows) if request.transform else measured.values[rows]
@@ -172,7 +174,7 @@ def _with_label(
     lacking = table.row_numbers[rows[missing[rows]]]
     if len(lacking):
         what = f"{count(len(lacking), 'row')} with no {quote(column.name)}: {listing(lacking, 5)}"
-        if request.on_missing != "drop-rows" or len(lacking) == len(rows):
+        if request.on_missing not in ("drop-rows", "keep") or len(lacking) == len(rows):
             raise ValueError(
                 f"Found {what}. Fill them in, or set {option('on_missing')} to 'drop-rows'."
             )

@@ -50,7 +50,7 @@ class Measurements:
     def resolve_missing(
         self, rows: np.ndarray, on_missing: str, left_out: dict[str, str]
     ) -> np.ndarray:
-        """Refuse gaps, or drop their rows or variables. Returns the rows that remain."""
+        """Refuse gaps, keep them, or drop their rows or variables. Returns the rows that remain."""
         gaps = np.isnan(self.values)[rows]
         if not gaps.any():
             return rows
@@ -62,16 +62,20 @@ class Measurements:
                 f"Left out {count(int(in_row.sum()), 'row')} with missing values: {numbers}."
             )
             return rows[~in_row]
-        if on_missing == "drop-variables" and not per_variable.all():
-            left_out.update({self.variables[j].name: "missing values" for j in sorted(worst)})
-            self.variables = [self.variables[j] for j in np.flatnonzero(per_variable == 0)]
-            self.values = self.values[:, per_variable == 0]
+        is_lost = per_variable >= (len(rows) if on_missing == "keep" else 1)
+        if on_missing in ("keep", "drop-variables") and not is_lost.all():
+            left_out.update(
+                {self.variables[j].name: "missing values" for j in np.flatnonzero(is_lost)}
+            )
+            self.variables = [self.variables[j] for j in np.flatnonzero(~is_lost)]
+            self.values = self.values[:, ~is_lost]
             return rows
         names = listing((f"{quote(self.variables[j].name)} ({per_variable[j]})" for j in worst), 5)
         raise ValueError(
             f"Found {count(int(gaps.sum()), 'missing value')}, in {names}; row {numbers}. Fill "
-            f"them in, or set {option('on_missing')} to 'drop-rows', which keeps "
-            f"{(~in_row).sum():,} of {count(len(rows), 'row')}, or to 'drop-variables', which "
+            f"them in, or set {option('on_missing')} to 'keep', for the model to handle; "
+            "to 'drop-rows', which keeps "
+            f"{(~in_row).sum():,} of {count(len(rows), 'row')}; or to 'drop-variables', which "
             f"keeps {(per_variable == 0).sum():,} of {count(len(per_variable), 'variable')}."
         )
 
@@ -93,8 +97,7 @@ class Measurements:
         self, earlier: np.ndarray, rows: np.ndarray, series: np.ndarray, clock: Times | None
     ) -> tuple[np.ndarray, np.ndarray]:
         """log x_i − log x_{i−1} within each series, and the rows that have a predecessor."""
-        complete = earlier[~np.isnan(self.values).any(axis=1)[earlier]]
-        lead_in = complete[~pd.Index(series[complete]).duplicated(keep="last")]
+        lead_in = earlier[~pd.Index(series[earlier]).duplicated(keep="last")]
         lead_in = lead_in[np.isin(series[lead_in], series[rows])]
         used = np.concatenate([lead_in, rows])
         previous = pd.Series(np.arange(len(used))).groupby(series[used]).shift(fill_value=-1)

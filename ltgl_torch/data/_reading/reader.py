@@ -67,7 +67,8 @@ def read_samples(
         log-return starts from the last complete row before the range.
     missing_values : str, number or list of them, optional
         Marks for a missing value, besides empty cells, NA and their like.
-    on_missing : {"error", "drop-rows", "drop-variables"}
+    on_missing : {"error", "keep", "drop-rows", "drop-variables"}
+        "keep" leaves the gaps as NaN, for an estimator with ``missing="em"``.
     short_window : {"merge", "drop", "keep"}
         The fate of a first or last window with under half the usual rows, or with only one.
     day_first : bool, optional
@@ -93,7 +94,7 @@ def read_samples(
         If the file is absent, damaged, ambiguous or too large, or an option does not fit it.
     """
     check_choice("transform", transform, (None, "log", "log-return"))
-    check_choice("on_missing", on_missing, ("error", "drop-rows", "drop-variables"))
+    check_choice("on_missing", on_missing, ("error", "keep", "drop-rows", "drop-variables"))
     check_choice("short_window", short_window, ("merge", "drop", "keep"))
     check_choice("day_first", day_first, (None, True, False))
     check_choice("decimal", decimal, (None, ".", ","))

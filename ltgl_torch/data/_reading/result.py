@@ -19,7 +19,7 @@ class Samples:
     Attributes
     ----------
     X : DataFrame of shape (rows, variables)
-        Finite float64 values.
+        Finite float64 values, or NaN under ``on_missing="keep"``.
     y : Series of shape (rows,)
         Each row's time: a date, a number or a label. A window is named by its start.
     groups : ndarray of shape (rows,), or None

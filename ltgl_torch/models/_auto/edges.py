@@ -47,7 +47,9 @@ def propose_edges(
         least = np.where(least > 0.01, least, least[0, 0])
         fitted, edges, own = np.zeros(means.shape), i != j, i == j
         neighbours = theta[path].any(0) & ~np.eye(theta.shape[-1], dtype=bool)
-        fitted[:, edges] = _edges(means[:, edges], weights[:, edges], least[:, edges], odds, neighbours)
+        fitted[:, edges] = _edges(
+            means[:, edges], weights[:, edges], least[:, edges], odds, neighbours
+        )
         # A change in a variable's own precision is all but volatility, and its noise is skewed.
         cost = 2 * math.log(len(means)) + 4 * math.log(len(i) + 1)
         fitted[:, own] = best_runs(means[:, own], weights[:, own] / least[:, own] ** 2, cost, None)
@@ -60,7 +62,11 @@ def propose_edges(
 
 
 def _edges(
-    values: np.ndarray, information: np.ndarray, prices: np.ndarray, odds: np.ndarray, neighbours: np.ndarray
+    values: np.ndarray,
+    information: np.ndarray,
+    prices: np.ndarray,
+    odds: np.ndarray,
+    neighbours: np.ndarray,
 ) -> np.ndarray:
     """Keep each entry where it is more likely an edge than not, and split it where it moved."""
     lenient = information / prices.clip(max=1) ** 2
@@ -80,7 +86,11 @@ def _edges(
     # The expected count of moves passes k - 1/2 at the median place of the k-th.
     begins = np.diff(np.floor(posterior.moves.cumsum(0) + 0.5), axis=0, prepend=0) > 0
     begins[1:] |= is_edge[1:] != is_edge[:-1]
-    fitted[:, live] = is_edge * run_means(values, information, begins)[0]
+    levels, weights = run_means(values, information, begins)
+    # At a high price the posterior is all prior, which must not be enough.
+    fitted[:, live] = (
+        levels * is_edge * (levels**2 * weights > _SCREEN * (prices[:, live] ** 2 - 1))
+    )
     return fitted
 
 

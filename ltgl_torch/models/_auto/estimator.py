@@ -1,4 +1,4 @@
-"""The estimator's parameters, and their checks."""
+"""The estimator: its parameters, their checks, and what it keeps of a fit."""
 
 import math
 from collections.abc import Callable, Iterable, Sequence
@@ -7,32 +7,83 @@ from numbers import Real
 from typing import Any, Self
 
 import numpy as np
+import torch
+from tqdm.auto import tqdm
 
-from ...admm import Result
+from ...admm import Result, Status
 from ...admm._callbacks import CallbackLike
 from ...constraints import Constraint
 from ...data._moments import Moments
-from ...data._noise.em import is_iterative, next_moments, pooled_precision
 from ...data._noise.state import RowOptions
 from .._base import NetworkEstimator
 from .._existence import refuse_constant_variables
+from .._hardware import resolve_dtype
+from .._memory import explaining_memory, peak_bytes
 from .._preset import Objective
 from .._settings import _weight
 from .._storage import refuse_unloaded
 from .links import links_of
 from .rounds import Rounds
-from .sample import Sample
-from .start import first_fit
+from .series import MAX_ROUNDS, Stage, blank_stage, stages
 
-_MAX_ROUNDS = 8
 # A round that only feeds the next needs errors below the sampling noise, not below tol.
-_ROUGH_TOL, _ROUGH_STEPS = 1e-2, 150
+_ROUGH_TOL, _ROUGH_STEPS = 1e-2, 25
 # With fewer rows a time, each time's own mean would use up too many of them.
 _ROWS_FOR_OWN_MEAN = 3
 
 
+class _Halted(Exception):
+    """Ctrl-C or a callback ended a solve."""
+
+
 class AutoLTGL(NetworkEstimator):
-    """DOC"""
+    """The network, the hidden factors and their changes, with no weights to choose.
+
+    A row of time t is ``mean + volatility_t ∘ y``, where ``y`` is Student-t with precision
+    ``Θ_t - L_t``. Each round judges every edge, factor and change against its sampling noise, and
+    then minimises, over ``Θ_t`` and ``L_t ⪰ 0``::
+
+        Σ_t w_t [tr(S_t (Θ_t - L_t)) - logdet(Θ_t - L_t) + tr(W_t L_t)] + Σ_t,i≠j a_t,ij |Θ_t,ij|
+            + Σ_t,ij b_t,ij |Θ_t+1,ij - Θ_t,ij| + Σ_t c_t ‖L_t+1 - L_t‖_F
+
+    with weights that are next to zero on what passed and high on the rest, until the structure
+    settles. The answer does not depend on any variable's units.
+
+    Parameters
+    ----------
+    strictness : float, default 1
+        Edges, factors and changes are judged as if the noise were this many times as large.
+    center : {"auto", "time", "global", "none", "group"}, default "auto"
+        "auto" is "time", or "global" if a typical time has fewer than three rows.
+    heavy_tails, volatility, missing, autocorrelated
+        As in `LatentTimeGraphicalLasso`, but all on by default.
+    edge_weights : array of shape (d, d) or (T, d, d), optional
+        Multiplies the strictness edge by edge: 0 demands an edge, and ``inf`` forbids it.
+    coupling, latent_coupling : "elapsed" or Constraint, optional
+        Which times are compared. A long gap or a low weight makes a change likelier there.
+    tol, max_iter
+        Of the last solve. See `ADMM`.
+    device, dtype, verbose
+        As in `LatentTimeGraphicalLasso`.
+
+    Attributes
+    ----------
+    n_rounds_ : int
+    settled_ : bool
+        Whether the last round proposed what one of the two before it had.
+    objective_, duality_gap_, converged_, result_
+        Of the last convex problem, in which ``w_t`` is the time's share of all rows. They certify
+        the values given the structure, not the structure.
+    n_iter_ : int
+        Of all solves.
+
+    The others are those of `LatentTimeGraphicalLasso`, without the four weights.
+    """
+
+    strictness: float
+    edge_weights: Any
+    coupling: str | Constraint | None
+    latent_coupling: str | Constraint | None
 
     def __init__(
         self,
@@ -62,7 +113,8 @@ class AutoLTGL(NetworkEstimator):
         return replace(options, center="time" if has_rows else "global")
 
     def _peak_bytes(self, length: int, size: int) -> int:
-        return 30 * 8 * length * size**2
+        # Regimes are usually far fewer than times, and the stacks of a round take their place.
+        return peak_bytes(length, size, 2, [(None, length)] * 3, resolve_dtype(self.dtype))
 
     def _fit_moments(
         self,
@@ -75,47 +127,64 @@ class AutoLTGL(NetworkEstimator):
         refuse_constant_variables(moments)
         own = self.coupling if self.latent_coupling is None else self.latent_coupling
         links = links_of(self.coupling, moments.times), links_of(own, moments.times)
-        solver, watchers, stages = self._solver(), list(callbacks), []
-        steps = min(self.max_iter, _ROUGH_STEPS)
-        rough = replace(solver, tol=max(self.tol, _ROUGH_TOL), max_iter=steps)
+        prices, solver, watchers = self._prices(moments), self._solver(), list(callbacks)
+        limit = min(self.max_iter, _ROUGH_STEPS)
+        rough = replace(solver, tol=max(self.tol, _ROUGH_TOL), max_iter=limit)
+        stage, steps, halt = blank_stage(moments), 0, None
 
-        def solve(S: np.ndarray, objective: Objective, start: Result | None, is_rough: bool) -> Result:
-            result = self._solve(S, objective, start, watchers, rough if is_rough else solver)
-            stages.append(replace(result, variables={}, _iterate=None))
+        def solve(S: np.ndarray, goal: Objective, start: Result | None, is_rough: bool) -> Result:
+            nonlocal steps
+            result = self._solve(S, goal, start, watchers, rough if is_rough else solver)
+            steps += result.n_iter
+            bar.set_postfix_str(f"{steps} steps", refresh=False)
+            bar.update(0)
+            if result.status in (Status.INTERRUPTED, Status.STOPPED):
+                raise _Halted(result.status)
             return result
 
-        rounds = Rounds(links, self._prices(moments), solve)
-        # In its standard deviation given the others, each variable has a precision near 1.
-        scale = pooled_precision(moments)[0].diagonal() ** -0.5
-        sample = Sample.of(moments, scale)
-        fit, seen = first_fit(sample, rounds), []
-        for number in range(1, _MAX_ROUNDS + 1):
-            if is_iterative(moments):
-                observed = (fit.theta - fit.latent) / np.outer(scale, scale)
-                moments = next_moments(moments, observed[fit.regimes.labels])
-                sample = Sample.of(moments, scale)
-            # Edges get the first chance to explain a change, as the simpler explanation.
-            structure = rounds.propose(sample, fit, may_change=number > 1)
-            is_settled = any(map(structure.is_like, seen))
-            fit = rounds.refit(sample, fit, structure, not is_settled and number < _MAX_ROUNDS)
-            if is_settled:
-                break
-            seen = [*seen[-1:], structure]
-        places = fit.regimes.labels
-        variables = {name: value[places] for name, value in fit.result.variables.items()}
-        stages[-1] = replace(stages[-1], variables=variables)
-        self._store(stages, moments, scale, {})
-        self.n_rounds_, self.converged_ = number, self.result_.converged
-        self._settled = is_settled
-        self._warn_if_unconverged(stages[-1:], np.ones(1))
+        with (
+            tqdm(
+                desc="AutoLTGL",
+                total=MAX_ROUNDS + 1,
+                unit=" rounds",
+                miniters=0,
+                mininterval=1,
+                disable=not self.verbose,
+            ) as bar,
+            explaining_memory(*moments.location.shape),
+        ):
+            try:
+                for stage in stages(moments, stage.scale, Rounds(links, prices, solve)):  # noqa: B020
+                    bar.total = stage.number + 1 if stage.is_settled else bar.total
+                    bar.update()
+            except (_Halted, KeyboardInterrupt) as error:
+                halt = error.args[0] if isinstance(error, _Halted) else Status.INTERRUPTED
+        self._keep_stage(stage, steps, halt)
+        self._warn_if_unconverged([self.result_], np.ones(1))
         return self
 
+    def _keep_stage(self, stage: Stage, steps: int, halt: Status | None) -> None:
+        fit = stage.fit
+        variables = {
+            name: torch.from_numpy(stack[fit.regimes.labels]).to(resolve_dtype(self.dtype))
+            for name, stack in (("theta", fit.theta), ("latent", fit.latent))
+        }
+        result = fit.result or Result({}, Status.STOPPED, 0, math.nan, math.inf, ())
+        result = replace(result, variables=variables, status=halt or result.status, _iterate=None)
+        self._store([result], stage.moments, stage.scale, {})
+        self.n_iter_, self.n_rounds_, self.settled_ = steps, stage.number, stage.is_settled
+        if not (stage.is_settled or halt):
+            self.notes_.append(
+                f"After {stage.number} rounds the structure was still moving, so edges and factors "
+                "near their thresholds are uncertain."
+            )
+
     def _prices(self, moments: Moments) -> np.ndarray:
-        """Return what multiplies each threshold, as (1 or T, d, d)."""
+        """Return what multiplies each entry's noise, as (1 or T, d, d)."""
         strictness, shape = self.strictness, moments.covariances.shape
         is_number = isinstance(strictness, Real) and not isinstance(strictness, bool)
-        if not (is_number and 0 < strictness < math.inf):
-            raise ValueError(f"strictness must be a positive number, not {strictness!r}.")
+        if not (is_number and 0.1 <= strictness <= 100):
+            raise ValueError(f"strictness must be a number from 0.1 to 100, not {strictness!r}.")
         given = 1.0 if self.edge_weights is None else self.edge_weights
         factors = _weight("edge_weights", given, [shape[1:], shape], moments.names)
         return strictness * np.where(np.eye(shape[1], dtype=bool)[None], 1.0, factors)

@@ -36,7 +36,9 @@ def without_factors(theta: np.ndarray, loadings: np.ndarray) -> tuple[np.ndarray
     return theta - dual @ pulled.swapaxes(1, 2), residual
 
 
-def weigh_evidence(sample: Sample, theta: np.ndarray, labels: np.ndarray, factors: Factors) -> Evidence:
+def weigh_evidence(
+    sample: Sample, theta: np.ndarray, labels: np.ndarray, factors: Factors
+) -> Evidence:
     """Return the evidence, given one Θ for each label."""
     i, j = np.triu_indices(sample.size)
     steps, information = np.empty((2, len(labels), len(i)))

@@ -130,7 +130,10 @@ class FactorSearch:
 
     def _inherit(self, run: _Run, whole: _Run) -> _Run:
         """Add the whole series' factors that go on in a run too short to find them by itself."""
-        noise, pooled = self._mean(self.inverses, run.times), self._mean(self.covariances, run.times)
+        noise, pooled = (
+            self._mean(self.inverses, run.times),
+            self._mean(self.covariances, run.times),
+        )
         root = np.linalg.cholesky(noise)
         own, shared = (np.linalg.solve(root, x.loadings) for x in (run, whole))
         if not shared.size:

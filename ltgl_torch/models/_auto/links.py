@@ -27,7 +27,9 @@ def links_of(value: Any, times: np.ndarray) -> Links:
     coupling, pairs, length = _coupling(value, times), coupling_steps(value, times), len(times)
     matrix, factors = coupling._matrix(length), coupling._item_weights()
     rows, values = matrix.rows.numpy(), matrix.values.numpy()
-    is_pairwise = np.isin(np.bincount(rows), (0, 2)).all() and np.allclose(values[::2], -values[1::2])
+    is_pairwise = np.isin(np.bincount(rows), (0, 2)).all() and np.allclose(
+        values[::2], -values[1::2]
+    )
     strengths = np.ones(len(pairs))
     if is_pairwise:
         strengths = np.abs(values[::2]) * (1 if factors is None else factors.numpy()[rows[::2]])

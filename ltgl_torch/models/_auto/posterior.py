@@ -82,7 +82,9 @@ def infer(
     return _posterior(tables, prior)
 
 
-def _learn(posterior: Posterior, step_odds: np.ndarray, kinds: np.ndarray, pairs: np.ndarray) -> _Prior:
+def _learn(
+    posterior: Posterior, step_odds: np.ndarray, kinds: np.ndarray, pairs: np.ndarray
+) -> _Prior:
     edges, changes = posterior.exists.sum(), posterior.starts[1:]
     runs = posterior.starts.sum()
     vanishes = (runs - posterior.starts_edge.sum() + 0.5) / (runs + 2)
@@ -104,7 +106,7 @@ def _learn(posterior: Posterior, step_odds: np.ndarray, kinds: np.ndarray, pairs
 
 
 def _run_tables(values: np.ndarray, information: np.ndarray, sizes: Sizes) -> list[np.ndarray]:
-    """Return the log odds of a level against zero, by (first, last, entry), in chunks of entries."""
+    """Return the log odds of a level against zero, by (first, last, entry), in chunks."""
     length, tables = len(values), []
     first, last = np.triu_indices(length)
     width = max(_CHUNK // length**2, 1)
@@ -117,6 +119,9 @@ def _run_tables(values: np.ndarray, information: np.ndarray, sizes: Sizes) -> li
         total, weight = total[last + 1] - total[first], weight[last + 1] - weight[first] + 1e-9
         levels, noise = (total / weight).astype(np.float32), (1 / weight).astype(np.float32)
         density = (1 - sizes.share) * _normal(levels, noise + _BROAD**2)
+        if sizes.share:
+            # A level far below all that were seen is more likely the trace of a faint factor.
+            density *= ((levels**2 + noise) / sizes.centres[0] ** 2).clip(max=1)
         for centre in sizes.centres.tolist():
             variance = noise + (_BUMP_WIDTH * centre) ** 2
             both = _normal(levels - centre, variance) + _normal(levels + centre, variance)

@@ -19,7 +19,7 @@ from .weights import Regimes, favouring_objective, find_regimes
 # Takes covariances, an objective, a warm start, and whether a rough solve will do.
 Solve = Callable[[np.ndarray, Objective, Result | None, bool], Result]
 # Among thousands of entries a few always lie on a threshold, and may swing for ever.
-_SETTLED = 0.01
+_SETTLED = 0.02
 
 
 @dataclass(frozen=True)
@@ -30,12 +30,25 @@ class Fit:
     theta: np.ndarray
     latent: np.ndarray
     result: Result | None = None
+    loadings: np.ndarray | None = None  # as proposed
 
     @classmethod
-    def of(cls, regimes: Regimes, result: Result) -> "Fit":
+    def of(cls, regimes: Regimes, result: Result, loadings: np.ndarray | None = None) -> "Fit":
         theta = result["theta"].double().numpy()
         latent = result.variables.get("latent")
-        return cls(regimes, theta, 0 * theta if latent is None else latent.double().numpy(), result)
+        return cls(
+            regimes,
+            theta,
+            0 * theta if latent is None else latent.double().numpy(),
+            result,
+            loadings,
+        )
+
+    def observed(self) -> np.ndarray:
+        """Return each time's ``(Θ⁻¹ + B Bᵀ)⁻¹``, which a rough solve spoils less than Θ - L."""
+        assert self.loadings is not None
+        shared = self.loadings @ self.loadings.swapaxes(1, 2)
+        return np.linalg.inv(np.linalg.inv(self.theta) + shared)[self.regimes.labels]
 
 
 @dataclass(frozen=True)
@@ -69,8 +82,11 @@ class Rounds:
         """Look at the data through a fit. Only with ``may_change`` can the factors change."""
         labels = fit.regimes.labels
         theta, inverses = fit.theta[labels], np.linalg.inv(fit.theta)[labels]
-        search = FactorSearch(sample.covariances, theta, inverses, sample.counts, self.strictness, rank)
-        factors = search.propose(self.links[1].paths, may_change)
+        search = FactorSearch(
+            sample.covariances, theta, inverses, sample.counts, self.strictness, rank
+        )
+        paths = self.links[1].paths if may_change else [np.arange(len(labels))]
+        factors = search.propose(paths, may_change)
         evidence = weigh_evidence(sample, fit.theta, labels, factors)
         edges = propose_edges(evidence, theta, self.links[0], self.prices)
         return Structure(edges, factors)
@@ -78,12 +94,13 @@ class Rounds:
     def refit(self, sample: Sample, fit: Fit, structure: Structure, is_rough: bool = True) -> Fit:
         """Solve the convex problem that favours a structure, starting from a fit."""
         edges, factors, theta = structure.edges, structure.factors, fit.theta[fit.regimes.labels]
-        regimes = find_regimes(edges, factors.runs, self.links, sample.counts)
+        regimes = find_regimes(edges, factors.runs, self.links[0], sample.counts)
         objective = favouring_objective(
             sample, edges, factors, theta, regimes, self.links, self.strictness
         )
         start = fit.result and _carried_over(fit.result, fit.regimes, regimes)
-        return Fit.of(regimes, self.solve(regimes.mean(sample.covariances), objective, start, is_rough))
+        result = self.solve(regimes.mean(sample.covariances), objective, start, is_rough)
+        return Fit.of(regimes, result, regimes.first(factors.loadings))
 
 
 def _carried_over(result: Result, before: Regimes, after: Regimes) -> Result:

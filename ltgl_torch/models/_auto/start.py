@@ -36,7 +36,10 @@ def first_fit(sample: Sample, rounds: Rounds) -> Fit:
     pooled, alone = sample.pooled(), links_of(None, np.zeros(1))
     rounds = replace(rounds, links=(alone, alone), prices=rounds.prices.min(0, keepdims=True))
     best, structure = _settle(pooled, rounds, _reweighted_lasso(pooled, rounds, None), None)
-    least, first = _cost(pooled, best, structure, rounds.strictness), int(structure.factors.ranks[0])
+    least, first = (
+        _cost(pooled, best, structure, rounds.strictness),
+        int(structure.factors.ranks[0]),
+    )
     for ranks in (range(first + 1, most_factors(sample.size) + 1), range(first - 1, -1, -1)):
         for rank in ranks:
             fit, structure = _settle(pooled, rounds, _reweighted_lasso(pooled, rounds, rank), rank)
@@ -51,7 +54,9 @@ def _settle(pooled: Sample, rounds: Rounds, fit: Fit, rank: int | None) -> tuple
     structure = rounds.propose(pooled, fit, rank=rank)
     for number in range(1, _ROUNDS + 1):
         fit = rounds.refit(pooled, fit, structure)
-        if number == _ROUNDS or (following := rounds.propose(pooled, fit, rank=rank)).is_like(structure):
+        if number == _ROUNDS or (following := rounds.propose(pooled, fit, rank=rank)).is_like(
+            structure
+        ):
             break
         structure = following
     return fit, structure
@@ -107,4 +112,4 @@ def _cost(pooled: Sample, fit: Fit, structure: Structure, strictness: float) -> 
 
 
 def _edge_count(fit: Fit) -> int:
-    return np.count_nonzero(np.triu(fit.theta, 1))
+    return int(np.count_nonzero(np.triu(fit.theta, 1)))

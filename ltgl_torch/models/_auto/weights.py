@@ -52,21 +52,17 @@ class Regimes:
 
     def coupling(self, links: Links) -> Constraint | None:
         """Return what compares neighbouring regimes, if any are."""
-        if links.mixing is not None:
-            return links.mixing if len(links.pairs) else None
         pairs = np.unique(np.sort(self.labels[links.pairs], axis=1), axis=0)
         pairs = pairs[pairs[:, 0] != pairs[:, 1]]
         return Pairs(pairs) if len(pairs) else None
 
 
-def find_regimes(
-    theta: np.ndarray, runs: np.ndarray, links: tuple[Links, Links], counts: np.ndarray
-) -> Regimes:
+def find_regimes(theta: np.ndarray, runs: np.ndarray, links: Links, counts: np.ndarray) -> Regimes:
     """Join the neighbours on a path that have the same Θ and the same run of factors."""
-    if any(link.mixing is not None for link in links):
+    if links.mixing is not None:
         return Regimes(np.arange(len(theta)), counts)
     keys = np.zeros((len(theta), 3), dtype=int)
-    for number, path in enumerate(links[0].paths):
+    for number, path in enumerate(links.paths):
         keys[path, 0] = number
         keys[path[1:], 1] = (theta[path[1:]] != theta[path[:-1]]).any((1, 2)).cumsum()
     keys[:, 2] = runs
@@ -91,6 +87,8 @@ def favouring_objective(
 
     drift = None
     if (coupling := regimes.coupling(links[0])) is not None:
+        # Only Θ may follow a trend: one between two sets of factors would have both.
+        coupling = links[0].mixing or coupling
         variances = np.einsum("tii->i", covariances) / len(covariances)
         hold = _HOLD * strictness * np.sqrt(np.outer(variances, variances) * total / 4)
         changes = np.abs(_apply(coupling, proposal)) > 1e-12
