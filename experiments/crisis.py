@@ -1,7 +1,8 @@
 """When did the network of stocks change most around the crisis of 2007 and 2008?
 
 Without a file this uses the 20 stocks that skfolio ships. A file of prices has a column of dates
-and a column for each ticker. Writes peaks.{md,csv}, deviation.csv and deviation.png.
+and a column for each ticker. Writes peaks.{md,csv}, tests.{md,csv}, deviation.csv and
+deviation.png.
 """
 
 import argparse
@@ -17,6 +18,7 @@ from matplotlib.figure import Figure
 from sklearn.base import clone
 
 from experiments._config import Config, make_parser, read_config, write_table
+from experiments._verdicts import verdicts
 from ltgl_torch import LatentTimeGraphicalLasso, report
 from ltgl_torch.data import read_samples
 
@@ -187,6 +189,9 @@ def main(argv: Sequence[str] | None = None) -> None:
     pd.concat(tables, names=["data"]).to_csv(args.out / "deviation.csv")
     draw(models, config["periods"]).savefig(args.out / "deviation.png", dpi=100)
     print("\n" + write_table(pd.DataFrame(peaks), args.out / "peaks"))
+    # The test does not depend on a case's weights.
+    tested = [verdicts(case.name, case.X, case.y) for case in cases if "alpha" not in case.settings]
+    print(write_table(pd.DataFrame(tested), args.out / "tests"))
 
 
 if __name__ == "__main__":

@@ -2,7 +2,7 @@
 
 Repeats the authors' fit of seven metabolites, then tests the finding in three ways: with each
 stress centred on its own, on random sets of metabolites, and on all of them with searched weights.
-Writes five tables as .md and .csv, and two figures. The search is kept in OUT, and resumes.
+Writes six tables as .md and .csv, and two figures. The search is kept in OUT, and resumes.
 """
 
 from collections.abc import Sequence
@@ -16,6 +16,7 @@ from matplotlib.figure import Figure
 from sklearn.base import clone
 
 from experiments._config import Config, make_parser, read_config, write_table
+from experiments._verdicts import verdicts
 from ltgl_torch import BayesianSearch, LatentTimeGraphicalLasso, MonteCarloCV, report
 from ltgl_torch.data import Samples, read_samples
 
@@ -172,6 +173,16 @@ def main(argv: Sequence[str] | None = None) -> None:
     print(write_table(named_edges(theirs, authors["named"]), args.out / "named_edges", ".3f"))
     print(write_table(share_between_groups(few), args.out / "variance", ".2f"))
     print(write_table(subsets, args.out / "random_subsets"))
+    cultures = read_metabolites(
+        args.supplement, config, columns=authors["metabolites"], groups=CULTURE
+    )
+    tested = [
+        verdicts("authors' seven", few.X, few.y),
+        verdicts("the same, by culture", cultures.X, cultures.y, cultures.groups),
+        verdicts("the same, each stress centred", centre_groups(few), cultures.y, cultures.groups),
+        verdicts("all metabolites, by culture", every.X, every.y, every.groups),
+    ]
+    print(write_table(pd.DataFrame(tested), args.out / "tests"))
     draw_deviations(models, config["stress_after"]).savefig(args.out / "deviation.png", dpi=100)
     draw_networks(theirs, config["stress_after"]).savefig(args.out / "networks.png", dpi=100)
 

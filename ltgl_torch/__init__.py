@@ -15,7 +15,13 @@ if TYPE_CHECKING:
         load,
     )
     from .penalties import HardConstraint, Penalty, check_penalty
-    from .selection import BayesianSearch, MonteCarloCV, TensorBoardLogger, edge_stability
+    from .selection import (
+        BayesianSearch,
+        MonteCarloCV,
+        TensorBoardLogger,
+        detect_changes,
+        edge_stability,
+    )
 
 __version__ = "0.1.0"
 
@@ -39,6 +45,7 @@ __all__ = [
     "TimeGraphicalLasso",
     "Variable",
     "check_penalty",
+    "detect_changes",
     "edge_stability",
     "load",
 ]

@@ -6,10 +6,11 @@ from pathlib import Path
 
 MODEL, SUMMARY, REPORT = "model.npz", "summary.json", "report.html"
 EDGES, DEVIATION, TRIALS = "edges.csv", "deviation.csv", "trials.csv"
+CHANGES, SCORES = "changes.csv", "factor_scores.csv"
 SEARCH, JOURNAL, GRAPHML = "search", "journal.jsonl", "graphml"
 
 _ALWAYS = (MODEL, SUMMARY, EDGES, DEVIATION, REPORT)
-_OPTIONAL = re.compile(rf"{TRIALS}|{GRAPHML}/[\w.-]+\.graphml")
+_OPTIONAL = re.compile(rf"{TRIALS}|{CHANGES}|{SCORES}|{GRAPHML}/[\w.-]+\.graphml")
 
 
 def check_folder(folder: Path, planned: list[str], may_replace: bool, inputs: list[Path]) -> None:

@@ -15,8 +15,10 @@ from ..data._times import time_text
 from ..models import AutoLTGL
 from ..models._base import NetworkEstimator
 from ..report import network_layout, write_graphml
+from ..report._changes import passed
 from ..report._findings import find
 from . import _folder as files
+from ._changes import as_csv_table, run_test, to_summary
 from ._console import Console
 from ._estimator import build_estimator
 from ._options import Settings, suggestion
@@ -61,10 +63,13 @@ def run_job(settings: Settings, base: Path, console: Console) -> bool:
         raise ValueError("The estimator auto has no weights to search. Use 'ltgl auto'.")
     if is_auto and "data" in settings:
         settings["data"].setdefault("on_missing", "keep")
+    run.setdefault("test_changes", is_auto or "level" in run)
+    if not 1e-4 <= run.get("level", 0.05) < 1:
+        raise ValueError(f"level (--level) must be from 0.0001 to below 1, not {run['level']}.")
     folder = Path(run["out"]).expanduser()
     _check_folder(folder, settings, [])
     if "search" not in settings and "stability" not in run:
-        for key in ("jobs", "devices", "scheduler", "blocks"):
+        for key in ("devices", "blocks", *(() if run["test_changes"] else ("jobs", "scheduler"))):
             if key in run or key in settings.get("data", {}):
                 warnings.warn(f"{key} has no effect without a search or stability.", stacklevel=1)
     source = load_source(settings)
@@ -84,10 +89,23 @@ def run_job(settings: Settings, base: Path, console: Console) -> bool:
     if finished and "stability" in run:
         finished = add_stability(model, source, settings, console)
         model.save(folder / files.MODEL)
-    sentences = {**find(model).sentences, **_against_truth(model, source.truth)}
+    changes = None
+    if finished and run["test_changes"]:
+        try:
+            changes = run_test(model, source, run, console)
+            extra["changes"] = to_summary(changes, model)
+        except KeyboardInterrupt:
+            finished = False
+    sentences = {**find(model, changes).sentences, **_against_truth(model, source.truth, changes)}
     if "search" in extra:
         sentences["Search"] = describe_search(extra["search"])
-    written = _write_tables(model, trials, graphs, folder)
+    tables = {
+        files.TRIALS: trials,
+        files.CHANGES: None if changes is None else as_csv_table(changes),
+    }
+    if model.rank_.any() and run["test_changes"]:
+        tables[files.SCORES] = _scores(model, source.samples)
+    written = _write_tables(model, tables, graphs, folder)
     summary = summarise(model, source, settings) | extra
     summary |= {"findings": sentences, "warnings": console.warnings, "files": written}
     write_summary(summary, folder / files.SUMMARY)
@@ -120,7 +138,11 @@ def _check_folder(folder: Path, settings: Settings, planned: list[str]) -> None:
     inputs = [settings.get("data", {}).get("file"), settings["model"].get("edge_weights")]
     files.check_folder(
         folder,
-        [*planned, *[files.TRIALS] * is_search],
+        [
+            *planned,
+            *[files.TRIALS] * is_search,
+            *[files.CHANGES, files.SCORES] * settings["run"]["test_changes"],
+        ],
         may_replace=settings["run"].get("overwrite", False) or resumes,
         inputs=[Path(name).expanduser() for name in inputs if name],
     )
@@ -154,12 +176,14 @@ def _save_model(model: NetworkEstimator, folder: Path) -> None:
 
 
 def _write_tables(
-    model: NetworkEstimator, trials: pd.DataFrame | None, graphs: dict[str, int], folder: Path
+    model: NetworkEstimator,
+    optional: dict[str, pd.DataFrame | None],
+    graphs: dict[str, int],
+    folder: Path,
 ) -> list[str]:
     """Return the names of all the run's files."""
     tables = {files.EDGES: model.edges(), files.DEVIATION: model.temporal_deviation()}
-    if trials is not None:
-        tables[files.TRIALS] = trials
+    tables |= {name: table for name, table in optional.items() if table is not None}
     for name, table in tables.items():
         write_table(table, folder / name)
     if graphs:
@@ -170,13 +194,24 @@ def _write_tables(
     return [files.MODEL, files.SUMMARY, files.REPORT, *tables, *graphs]
 
 
-def _against_truth(model: NetworkEstimator, truth: SyntheticData | None) -> dict[str, str]:
+def _scores(model: NetworkEstimator, samples: Samples) -> pd.DataFrame:
+    return model.factor_scores(samples.X, samples.y, samples.groups).reset_index()
+
+
+def _against_truth(
+    model: NetworkEstimator, truth: SyntheticData | None, changes: pd.DataFrame | None
+) -> dict[str, str]:
     if truth is None:
         return {}
     f1 = structure_scores(truth.precision, model.precision_)["f1"]
     sentences = {"True edges": f"recovered with an F1 score of {f1:.2f}."}
     if (planted := truth.change_time) is not None:
         sentences["Planted change"] = f"from time {planted - 1} to time {planted}."
-        for step in model.temporal_deviation("fitted").nlargest(1, "observed").itertuples():
-            sentences["Found change"] = f"from time {step.time_from} to time {step.time_to}."
+        if changes is None:
+            topic, steps = "Largest step, not tested", model.change_points().head(1)
+        else:
+            topic, steps = "Found change", passed(changes)
+        pairs = dict.fromkeys(zip(steps["time_from"], steps["time_to"], strict=True))
+        named = " and ".join(f"from time {start} to time {end}" for start, end in pairs)
+        sentences[topic] = f"{named or 'none'}."
     return sentences

@@ -11,8 +11,10 @@ from ..models._base import NetworkEstimator
 from ..report import write_report
 from ..report._findings import find
 from . import _folder as files
+from ._changes import from_summary
 from ._console import Console
 from ._summary import read_summary
+from ._tables import as_text
 
 
 def rebuild_report(arguments: argparse.Namespace, console: Console) -> None:
@@ -36,7 +38,7 @@ def rebuild_report(arguments: argparse.Namespace, console: Console) -> None:
             summary = {}
     page.parent.mkdir(parents=True, exist_ok=True)
     write_page(model, summary, saved.parent, page, arguments.title)
-    print_findings(find(model).sentences, console)
+    print_findings(find(model, _changes(summary, model)).sentences, console)
     console.say(f"Report: {page}")
 
 
@@ -72,7 +74,21 @@ def write_page(
         cautions=[w for w in summary.get("warnings", ()) if not w.startswith("Not converged")],
         settings=settings,
         search=pd.read_csv(folder / files.TRIALS) if has_trials else None,
+        changes=_changes(summary, model),
+        factor_scores=_scores(summary, model, folder),
     )
+
+
+def _changes(summary: dict[str, Any], model: NetworkEstimator) -> pd.DataFrame | None:
+    return from_summary(summary["changes"], model) if "changes" in summary else None
+
+
+def _scores(summary: dict[str, Any], model: NetworkEstimator, folder: Path) -> pd.DataFrame | None:
+    if files.SCORES not in summary.get("files", ()) or not (folder / files.SCORES).exists():
+        return None
+    table = pd.read_csv(folder / files.SCORES, dtype={"time": str}, keep_default_na=False)
+    places = pd.Index(map(as_text, model.times_)).get_indexer(table.pop("time"))
+    return table.set_index(model.times_[places])
 
 
 def print_findings(sentences: dict[str, str], console: Console) -> None:

@@ -16,7 +16,7 @@ from ..models._base import NetworkEstimator
 from ._options import SECTIONS, Settings
 from ._source import Source
 
-FORMAT, VERSION = "ltgl-torch results", 1
+FORMAT, VERSION = "ltgl-torch results", 2
 _PACKAGES = ("torch", "numpy", "scipy", "pandas", "scikit-learn", "scikit-optimize", "numba")
 # They say how the command behaved, not what it computed.
 _NOT_RECORDED = ("overwrite", "quiet")

@@ -21,11 +21,11 @@ def write_table(table: pd.DataFrame, path: Path) -> None:
         if table[name].dtype.kind not in "biuf":
             codes, distinct = pd.factorize(table[name].astype(object))
             # A missing cell has the code -1.
-            table[name] = np.array([*map(_as_text, distinct), ""], dtype=object)[codes]
+            table[name] = np.array([*map(as_text, distinct), ""], dtype=object)[codes]
     with atomic_write(path) as file:
         table.to_csv(file, index=False, encoding="utf-8", lineterminator="\r\n")
 
 
-def _as_text(value: Any) -> str:
+def as_text(value: Any) -> str:
     text = time_text(value)
     return f"'{text}" if _FORMULA.match(text) and not _NEGATIVE_NUMBER.fullmatch(text) else text

@@ -79,3 +79,13 @@ def time_text(time: Any) -> str:
     if isinstance(time, np.datetime64 | pd.Timestamp):
         return str(pd.Timestamp(time)).removesuffix(" 00:00:00")
     return str(time)
+
+
+def runs_of(counts: np.ndarray, least: float) -> np.ndarray:
+    """Label runs of neighbouring times that each hold at least so many rows."""
+    labels, held = np.zeros(len(counts), dtype=int), 0.0
+    for time, count in enumerate(counts[:-1]):
+        held += count
+        labels[time + 1] = labels[time] + (held >= least)
+        held *= held < least
+    return labels if held + counts[-1] >= least else labels.clip(max=max(labels[-1] - 1, 0))

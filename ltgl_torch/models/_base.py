@@ -15,8 +15,10 @@ from sklearn.utils.validation import check_is_fitted
 
 from ..admm import ADMM, ProgressBar, Result, Status
 from ..admm._callbacks import CallbackLike
+from ..data._cautions import warn_of_misleading_rows
 from ..data._moments import Moments, given_moments
 from ..data._noise.em import distance, first_moments, is_iterative, next_moments, with_noise
+from ..data._noise.gaps import complete, times_matrices
 from ..data._noise.state import RowOptions
 from ..data._rows import Rows, as_rows
 from ..data._times import time_text
@@ -95,7 +97,9 @@ class NetworkEstimator(Readouts, BaseEstimator):
         """
         rows = self._rows(X, y, groups, sample_weight)
         self._check_size(len(rows.times), rows.values.shape[1])
-        return self._fit_moments(self._moments(rows), callbacks)
+        moments = self._moments(rows)
+        self._caution(rows, moments)
+        return self._fit_moments(moments, callbacks)
 
     def fit_covariances(
         self,
@@ -160,6 +164,12 @@ class NetworkEstimator(Readouts, BaseEstimator):
     def _moments(self, rows: Rows) -> Moments:
         with explaining_memory(len(rows.times), rows.values.shape[1]):
             return first_moments(rows, self._row_options(np.bincount(rows.time_index)))
+
+    def _caution(self, rows: Rows, moments: Moments) -> None:
+        refuse_constant_variables(moments)
+        center = self._row_options(moments.n_samples).center
+        # With volatility, a dead time has been turned into gaps and named already.
+        warn_of_misleading_rows(rows, center, names_dead_times=not self.volatility)
 
     def _in_fitted_units(self, moments: Moments) -> tuple[Moments, np.ndarray]:
         """Return the moments that the solver sees, and what each variable was divided by."""
@@ -313,6 +323,11 @@ class NetworkEstimator(Readouts, BaseEstimator):
         -------
         float
         """
+        rows = self._centred(X, y, groups)
+        return mean_log_likelihood(self.precision_ - self.latent_, rows)
+
+    def _centred(self, X: Any, y: Any, groups: Any) -> Rows:
+        """Return new rows at the model's own times, less the mean that a fit subtracts."""
         check_is_fitted(self)
         rows = self._rows(X, y, groups)
         self._check_variables(rows)
@@ -330,8 +345,35 @@ class NetworkEstimator(Readouts, BaseEstimator):
             unseen = time_text(rows.times[places.argmin()])
             raise ValueError(f"Time {unseen} was not seen in fit, so there is no network for it.")
         aligned = replace(rows, time_index=places[rows.time_index], times=self.times_)
-        centred = centre_held_out(aligned, self.location_, self.center)
-        return mean_log_likelihood(self.precision_ - self.latent_, centred)
+        return centre_held_out(aligned, self.location_, self.center)
+
+    def factor_scores(self, X: Any, y: Any = None, groups: Any = None) -> pd.DataFrame:
+        """Return each row's expected hidden factors, ``B_tᵀ (x - location_t)``.
+
+        Parameters
+        ----------
+        X, y, groups
+            As in `score`.
+
+        Returns
+        -------
+        DataFrame
+            A row for each row of ``X``, indexed by its time, and a column for each of
+            `latent_factors`. Like those, they are identified only up to a rotation.
+        """
+        rows = self._centred(X, y, groups)
+        times, observed = rows.time_index, self.observed_precision_.astype(np.float64)
+        values = complete(rows.values, times, observed, np.ones(len(times))).values
+        scores = times_matrices(values, times, self.latent_factors())
+        names = [f"factor_{k + 1}" for k in range(scores.shape[1])]
+        return pd.DataFrame(scores, pd.Index(self.times_[times], name="time"), names)
+
+    def _check_fitted_to(self, rows: Rows) -> None:
+        self._check_variables(rows)
+        if not pd.Index(rows.times).equals(pd.Index(self.times_)):
+            raise ValueError(
+                "The times are not those of the model. Pass the X and y it was fitted to."
+            )
 
     def _check_variables(self, rows: Rows) -> None:
         expected = getattr(self, "feature_names_in_", None)

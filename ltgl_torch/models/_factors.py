@@ -16,9 +16,12 @@ def aligned_loadings(latent: np.ndarray, precision: np.ndarray, ranks: np.ndarra
         kept = slice(-1, -ranks[time] - 1, -1)
         current = loadings[time]
         current[:, : ranks[time]] = vectors[:, kept] * np.sqrt(values[kept].clip(0))
-        if previous is None:
-            current *= np.where(current.sum(0) < 0, -1, 1)
-        else:
+        if previous is not None:
             current[:] = current @ orthogonal_procrustes(current, previous)[0]
         previous = current
-    return loadings * units[:, None]
+    loadings *= units[:, None]
+    # One more rotation, the same at all times, makes the factors' scores uncorrelated on average.
+    shared = np.linalg.solve(precision.astype(np.float64) - latent, loadings)
+    axes = np.linalg.eigh((loadings.swapaxes(1, 2) @ shared).sum(0))[1][:, ::-1]
+    totals = (shared * units[:, None]).sum((0, 1)) @ axes
+    return loadings @ (axes * np.where(totals < 0, -1, 1))

@@ -7,20 +7,18 @@ import numpy as np
 import pandas as pd
 import torch
 
-from ..data._moments import Moments, moments_about, require_groups
+from ..data._moments import Moments, require_groups
 from ..data._noise.gaps import complete
 from ..data._rows import Rows
 from ..penalties._spectral import log_determinant
 
 
-def centre_held_out(rows: Rows, location: np.ndarray, center: str) -> Moments | Rows:
-    """Centre rows as a fit did: as moments, or as rows where gaps rule those out."""
-    if center == "group":
-        means = pd.DataFrame(rows.values).groupby(require_groups(rows)).transform("mean")
-        rows, location = replace(rows, values=rows.values - means.to_numpy()), 0 * location
-    if np.isnan(rows.values).any():
+def centre_held_out(rows: Rows, location: np.ndarray, center: str) -> Rows:
+    """Centre rows as a fit did."""
+    if center != "group":
         return replace(rows, values=rows.values - location[rows.time_index])
-    return moments_about(rows, location)
+    means = pd.DataFrame(rows.values).groupby(require_groups(rows)).transform("mean")
+    return replace(rows, values=rows.values - means.to_numpy())
 
 
 def mean_log_likelihood(precision: np.ndarray, centred: Moments | Rows) -> float:

@@ -87,7 +87,8 @@ class Readouts:
         DataFrame
             ``time``, ``source``, ``target``, ``precision`` (``Θ_ij``) and ``partial_correlation``
             (``-Θ_ij / sqrt(Θ_ii Θ_jj)``, given the other variables and the hidden factors).
-            After `edge_stability`, also ``stability``.
+            For `AutoLTGL`, also the latter's ``standard_error``; after `edge_stability`, also
+            ``stability``.
         """
         check_is_fitted(self)
         first = 0 if time is None else self._time_index(time)
@@ -103,8 +104,9 @@ class Readouts:
             "precision": self.precision_[t, i, j],
             "partial_correlation": -self.precision_[t, i, j] / roots[t, i] / roots[t, j],
         }
-        if hasattr(self, "stability_"):
-            columns["stability"] = self.stability_[t, i, j]
+        for name in ("standard_error", "stability"):
+            if hasattr(self, f"{name}_"):
+                columns[name] = getattr(self, f"{name}_")[t, i, j]
         return pd.DataFrame(columns)
 
     def _changes(self, units: str) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
@@ -143,6 +145,8 @@ class Readouts:
 
     def change_points(self, top: int = 5, units: str = "fitted") -> pd.DataFrame:
         """Rank the steps of `temporal_deviation` by how much Θ - L changed.
+
+        Noise has a largest step too: `detect_changes` tells which changes are real.
 
         Parameters
         ----------

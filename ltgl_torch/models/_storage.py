@@ -24,7 +24,7 @@ _ARRAYS: tuple[str, ...] = (
     "n_samples_",
     "stability_",
 )
-_ARRAYS += ("volatility_", "row_weights_", "effective_samples_")
+_ARRAYS += ("volatility_", "row_weights_", "effective_samples_", "standard_error_")
 _VALUES: tuple[str, ...] = (
     "times_",
     "variables_",

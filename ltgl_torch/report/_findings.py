@@ -9,18 +9,12 @@ from ..admm import Status
 from ..data._times import time_text
 from ..models._base import NetworkEstimator
 from ..models._steps import compared_times, is_consecutive
+from ._changes import about_changes
 from ._edges import EdgeSeries, edge_series, strongest
-from ._style import moment, printable
+from ._style import printable
 
-# A step stands out if it is this many times the median of the others.
-_STANDS_OUT = 1.5
 # Relative to ‖Θ - L‖, smaller steps cannot be told from the solver's error.
 _NEGLIGIBLE = 1e-3
-_PLACES = {
-    "links": "the network's links",
-    "variances": "the variables' own variances",
-    "hidden": "the hidden factors",
-}
 
 
 @dataclass(frozen=True)
@@ -32,27 +26,20 @@ class Change:
     start: str
     end: str
     size: float
-    shares: dict[str, float]  # of ‖ΔΘ‖² + ‖ΔL‖², by the keys of _PLACES
+    shares: dict[str, float]  # of ‖ΔΘ‖² + ‖ΔL‖², in "links", "variances" and "hidden"
     links: list[tuple[str, str, float, float]]  # with the partial correlation before and after
     nodes: list[str]
-
-    @property
-    def origin(self) -> str:
-        first, second, _ = sorted(self.shares, key=self.shares.__getitem__, reverse=True)
-        if self.shares[first] >= 2 / 3:
-            return f"mostly in {_PLACES[first]}"
-        return f"in both {_PLACES[first]} and {_PLACES[second]}"
 
 
 @dataclass(frozen=True)
 class Findings:
-    """Sentences by topic, and the largest changes in detail."""
+    """Sentences by topic, and the model's largest steps in detail."""
 
     sentences: dict[str, str]
     changes: list[Change]
 
 
-def find(model: NetworkEstimator) -> Findings:
+def find(model: NetworkEstimator, tested: pd.DataFrame | None = None) -> Findings:
     series = edge_series(model)
     sentences = {}
     changes: list[Change] = []
@@ -62,7 +49,7 @@ def find(model: NetworkEstimator) -> Findings:
         sentences["Change"] = "The coupling compares no two times, so there is no step to measure."
     else:
         changes = _changes(model, series, table)
-        sentences["Change"] = _about_change(model, changes, table["observed"].to_numpy())
+        sentences["Change"] = about_changes(tested)
     sentences["Network"] = _about_network(model, series)
     sentences["Hidden factors"] = _about_factors(model)
     if notes := getattr(model, "notes_", None):
@@ -122,28 +109,6 @@ def _changes(model: NetworkEstimator, series: EdgeSeries, table: pd.DataFrame) -
 
 def steps_are_consecutive(model: NetworkEstimator) -> bool:
     return is_consecutive(*compared_times(model), len(model.times_))
-
-
-def _about_change(model: NetworkEstimator, changes: list[Change], sizes: np.ndarray) -> str:
-    if not changes:
-        way = (
-            "from one time to the next" if steps_are_consecutive(model) else "between coupled times"
-        )
-        return f"No step {way} changes the model by more than {_NEGLIGIBLE:.1%}."
-    first = changes[0]
-    text = (
-        f"The largest change is from {moment(first.start)} to {moment(first.end)}, {first.origin}."
-    )
-    if len(sizes) < 3:
-        return text
-    typical = np.median(sizes[1:])
-    if first.size < _STANDS_OUT * typical:
-        return (
-            f"{text} It hardly stands out: it is {first.size / typical:.1f} times a typical step."
-        )
-    if first.size > 100 * typical:
-        return f"{text} A typical step is under a hundredth of it."
-    return f"{text} It is {first.size / typical:.1f} times a typical step."
 
 
 def _dial(model: NetworkEstimator, weight: str) -> str | None:

@@ -7,6 +7,8 @@ from importlib import resources
 from string import Template
 from typing import Any
 
+import pandas as pd
+
 from .. import __version__
 from .._files import write_text
 from ..data._times import time_text
@@ -27,6 +29,8 @@ def write_report(
     cautions: str | Sequence[str] = (),
     settings: Mapping[str, Any] | None = None,
     search: Any = None,
+    changes: pd.DataFrame | None = None,
+    factor_scores: pd.DataFrame | None = None,
 ) -> None:
     """Write one HTML page that needs no other file and no connection, atomically.
 
@@ -46,14 +50,20 @@ def write_report(
     settings : dict, optional
         More rows for the table of settings.
     search : fitted BayesianSearch, or its ``trials_``, optional
+    changes : DataFrame, optional
+        From `detect_changes`, best with ``all_steps=True``. Without it the page claims no change.
+    factor_scores : DataFrame, optional
+        From the model's ``factor_scores``.
     """
-    findings = find(model)
+    findings = find(model, changes)
     start = findings.changes[0].place if findings.changes else 0
     data = json.dumps(slider_data(model, start), separators=(",", ":"), allow_nan=False)
     below = join(
-        sections.change_section(model, findings.changes),
+        sections.verdict_section(model, changes),
+        sections.change_section(model, findings.changes, changes),
         sections.edges_section(model),
         sections.structure_section(model, start),
+        sections.factor_section(model, _in_time_order(factor_scores, model)),
         sections.search_section(getattr(search, "trials_", search)),
         sections.data_section(model, _lines(notes)),
         sections.settings_section(model, settings or {}),
@@ -71,6 +81,12 @@ def write_report(
         data=data.replace("<", "\\u003c"),
     )
     write_text(path, page)
+
+
+def _in_time_order(scores: pd.DataFrame | None, model: NetworkEstimator) -> pd.DataFrame | None:
+    if scores is None:
+        return None
+    return scores.iloc[pd.Index(model.times_).get_indexer(scores.index).argsort(kind="stable")]
 
 
 def _asset(name: str) -> str:

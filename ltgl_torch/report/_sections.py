@@ -7,18 +7,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..data._times import time_text
 from ..models._base import NetworkEstimator
 from ..models._steps import compared_times
+from ._changes import KINDS, passed, plot_tests
 from ._diagnostics import plot_convergence, plot_search
 from ._edges import edge_series, strongest
+from ._factors import plot_loadings, plot_scores
 from ._findings import Change, Findings, count, signed, steps_are_consecutive
 from ._html import Markup, join, picture, table, tag
 from ._matrices import plot_matrix
-from ._series import plot_counts, plot_deviation, plot_edges, plot_rank
+from ._series import plot_counts, plot_deviation, plot_edges, plot_rank, plot_scale
 from ._style import GREEN, moment, printable
 
 _WIDE, _HALF = (10.5, 3.2), (5.2, 2.9)
-_LISTED_EDGES = 15
+_LISTED_EDGES, _LISTED_MOVES = 15, 6
 _MEANINGS = {
     "strictness": "Higher gives fewer links, factors and changes",
     "alpha": "Higher gives fewer links",
@@ -54,7 +57,58 @@ def findings_section(
     )
 
 
-def change_section(model: NetworkEstimator, changes: list[Change]) -> Markup:
+def verdict_section(model: NetworkEstimator, tested: pd.DataFrame | None) -> Markup:
+    if tested is None or not tested.attrs.get("tested", True):
+        return Markup()
+    header = ["Step", "What changed", "p-value", "Variables most involved", "Links that moved"]
+    rows = [_tested_row(model, row) for row in passed(tested).itertuples()]
+    plot = ""
+    if "statistic" in tested:
+        plot = join(
+            picture(lambda ax: plot_tests(model, tested, ax=ax), _WIDE, "The test at each step"),
+            _note(
+                "Filled points passed the test. The threshold allows for every step and kind, so "
+                "the level is the chance of any false change in the whole series."
+            ),
+        )
+    outcome = table(header, rows) if rows else tag("p", "No change was found.")
+    return _section("tests", "What changed", plot, outcome)
+
+
+def _tested_row(model: NetworkEstimator, row: Any) -> list[Any]:
+    start, end = map(model._time_index, (row.time_from, row.time_to))
+    name = " → ".join(printable(time_text(model.times_[place])) for place in (start, end))
+    links = [printable(f"{a} – {b}: {signed(move)}") for a, b, move in row.edges[:_LISTED_MOVES]]
+    more = len(row.edges) - len(links)
+    return [
+        tag("a", name, href="#network", data_from=start, data_time=end),
+        KINDS[row.kind][0].capitalize(),
+        f"{row.p_value:.2g}",
+        ", ".join(map(printable, row.nodes)),
+        join(*(tag("div", link) for link in links + [f"and {more} more"] * bool(more))),
+    ]
+
+
+def factor_section(model: NetworkEstimator, scores: pd.DataFrame | None) -> Markup:
+    if not model.rank_.any():
+        return Markup()
+    size = _WIDE[0], 1.9 + 0.3 * min(model.rank_.max(), 12)
+    return _section(
+        "factors",
+        "What the hidden factors are",
+        picture(lambda ax: plot_loadings(model, ax=ax), size, "Loadings of the hidden factors"),
+        "" if scores is None else picture(lambda ax: plot_scores(scores, ax=ax), size, "Scores"),
+        _note(
+            "A loading is a variable's correlation with a factor. A score is the factor's "
+            "estimated value in one row, cut off at four standard deviations. The data fix "
+            "only what the factors span together: any rotation of them fits as well."
+        ),
+    )
+
+
+def change_section(
+    model: NetworkEstimator, changes: list[Change], tested: pd.DataFrame | None
+) -> Markup:
     if not len(compared_times(model)[0]):
         return Markup()
     way = "from the time before" if steps_are_consecutive(model) else "between two coupled times"
@@ -67,13 +121,18 @@ def change_section(model: NetworkEstimator, changes: list[Change]) -> Markup:
     header = ["Step", "Size", "Where", "Variables most involved", "Links that moved most"]
     return _section(
         "changes",
-        "When things changed",
-        picture(lambda ax: plot_deviation(model, ax=ax), _WIDE, "Change at each step"),
+        "How the fitted model moves",
+        picture(
+            lambda ax: plot_deviation(model, changes=tested, ax=ax), _WIDE, "Change at each step"
+        ),
         _note(
             f"Each point is the size (Frobenius norm) of the change {way}, in "
             f"{units}. A peak describes the fitted model: it is not a test of significance."
         ),
-        table(header, map(_change_row, changes)) if changes else "",
+        table(header, map(_change_row, changes)) if changes and tested is None else "",
+        tag("h3", "Scale, apart from structure"),
+        picture(lambda ax: plot_scale(model, ax=ax), (_WIDE[0], 2.4), "Scale over time"),
+        _note("How much each variable varies, given all the others and the hidden factors."),
     )
 
 

@@ -6,12 +6,14 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
-from ..data._times import time_text
 from ..models._base import NetworkEstimator
 from ..models._steps import compared_times, is_consecutive
+from ._changes import mark_changes
 from ._edges import edge_series, strongest
 from ._style import (
+    BLUE,
     CYCLE,
     GREEN,
     GREY,
@@ -19,11 +21,12 @@ from ._style import (
     ORANGE,
     axes,
     check_count,
-    label_axis,
     legend_above,
     marker,
     plain,
     say,
+    step_axis,
+    step_name,
     time_axis,
 )
 
@@ -32,7 +35,11 @@ if TYPE_CHECKING:
 
 
 def plot_deviation(
-    model: NetworkEstimator, *, units: str = "fitted", ax: Axes | None = None
+    model: NetworkEstimator,
+    *,
+    units: str = "fitted",
+    changes: pd.DataFrame | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """Plot ``‖M_t - M_{t-1}‖_F`` at time ``t``, for M = Θ - L, Θ and L.
 
@@ -43,6 +50,8 @@ def plot_deviation(
     model : fitted estimator
     units : {"fitted", "data"}, default "fitted"
         As in ``temporal_deviation``.
+    changes : DataFrame, optional
+        From ``detect_changes``. The steps that passed are marked with their kind.
     ax : Axes, optional
 
     Returns
@@ -56,15 +65,7 @@ def plot_deviation(
         cause = "One time only" if length == 1 else "No two times are coupled"
         return say(ax, f"{cause}: nothing to compare")
     starts, ends = compared_times(model)
-
-    def name(step: int) -> str:
-        return " → ".join(plain(time_text(model.times_[part[step]])) for part in (starts, ends))
-
-    if consecutive := is_consecutive(starts, ends, length):
-        places = time_axis(ax, model.times_)[1:]
-    else:
-        places = label_axis(ax, len(table), name)
-        ax.set_xlabel("Coupled times")
+    places = step_axis(ax, model.times_, starts, ends)
     # A line suggests a course over time, which only steps of one length in their order have.
     is_course = len(set((ends - starts) % length)) == 1 and (np.diff(starts) > 0).all()
     lines = [("observed", "Overall (Θ − L)", INK, "-", "o")]
@@ -78,15 +79,23 @@ def plot_deviation(
         style = {"linestyle": dashes, **marker(len(table), shape)} if is_course else dots
         ax.plot(places, table[column], color=colour, label=label, clip_on=False, **style)
     peak = int(table["observed"].argmax())
-    if (height := table["observed"].iloc[peak]) > 0:
+    if changes is not None:
+        mark_changes(ax, model, changes, places)
+    elif (height := table["observed"].iloc[peak]) > 0:
         side = ("left", "center", "right")[3 * peak // len(table)]
         offset: dict[str, Any] = {"xytext": (0, 6), "textcoords": "offset points"}
-        ax.annotate(name(peak), (places[peak], height), ha=side, fontsize="small", **offset)
-    ax.set_ylim(0, 1.15 * table[["sparse", "latent", "observed"]].to_numpy().max() or 1)
+        name = step_name(model.times_, starts[peak], ends[peak])
+        ax.annotate(name, (places[peak], height), ha=side, fontsize="small", **offset)
+    ax.set_ylim(
+        0,
+        (1.15 if changes is None else 1.25)
+        * table[["sparse", "latent", "observed"]].to_numpy().max()
+        or 1,
+    )
     scale = "standardised" if model._is_standardized and units == "fitted" else "data"
-    way = "from the time before" if consecutive else "over the step"
+    way = "from the time before" if is_consecutive(starts, ends, length) else "over the step"
     ax.set_ylabel(f"Change {way}\n({scale} units)")
-    legend_above(ax)
+    legend_above(ax, 3)
     return ax
 
 
@@ -146,6 +155,33 @@ def _positions(edge: Any, names: list[Any]) -> tuple[int, int]:
         if name not in names:
             raise ValueError(f"edges names {name!r}, which is not one of variables_.")
     return names.index(edge[0]), names.index(edge[1])
+
+
+def plot_scale(model: NetworkEstimator, *, ax: Axes | None = None) -> Axes:
+    """Plot each variable's scale, ``Θ_ii^(-1/2)``, over its geometric mean over time.
+
+    That is its standard deviation given the other variables and the hidden factors.
+
+    Parameters
+    ----------
+    model : fitted estimator
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    logs = -np.log(np.diagonal(model.precision_, 0, 1, 2), dtype=np.float64) / 2
+    logs -= logs.mean(0)
+    ax = axes(ax)
+    places, band = time_axis(ax, model.times_), np.exp([logs.min(1), logs.max(1)])
+    ax.fill_between(
+        places, *band, color=BLUE, alpha=0.15, linewidth=0, label="Range of the variables"
+    )
+    ax.plot(places, np.exp(logs.mean(1)), color=BLUE, label="All variables", **marker(len(places)))
+    ax.set(ylabel="Scale, against its usual size", ylim=(0, 1.15 * band.max()))
+    legend_above(ax)
+    return ax
 
 
 def plot_rank(model: NetworkEstimator, *, ax: Axes | None = None) -> Axes:

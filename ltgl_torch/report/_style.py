@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..data._times import time_text
+from ..models._steps import is_consecutive
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -93,11 +94,25 @@ def time_axis(ax: Axes, times: np.ndarray) -> np.ndarray:
     return label_axis(ax, len(times), lambda place: plain(time_text(times[place]), 20))
 
 
-def label_axis(ax: Axes, count: int, label: Callable[[int], str]) -> np.ndarray:
-    """Return evenly spaced places on the x axis, and label as many as there is room for."""
-    places = np.arange(count)
-    shown = places[:: -(-count // 12)]
+def step_name(times: np.ndarray, start: int, end: int) -> str:
+    return " → ".join(plain(time_text(times[place])) for place in (start, end))
+
+
+def step_axis(ax: Axes, times: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """Prepare the x axis for steps, and return the place of each."""
+    if is_consecutive(starts, ends, len(times)):
+        return time_axis(ax, times)[1:]
+    ax.set_xlabel("Coupled times")
+    return label_axis(ax, len(starts), lambda step: step_name(times, starts[step], ends[step]))
+
+
+def label_axis(
+    ax: Axes, count: int, label: Callable[[int], str], places: np.ndarray | None = None
+) -> np.ndarray:
+    """Return places on the x axis, by default even, and label as many as there is room for."""
+    places = np.arange(count) if places is None else places
+    shown = np.arange(count)[:: -(-count // 12)]
     texts = [label(place) for place in shown]
     slanted = sum(map(len, texts)) > 40
-    ax.set_xticks(shown, texts, rotation=30 * slanted, ha="right" if slanted else "center")
+    ax.set_xticks(places[shown], texts, rotation=30 * slanted, ha="right" if slanted else "center")
     return places

@@ -1,8 +1,15 @@
-"""Choosing hyperparameters and edges: cross-validation, search, stability and their logs."""
+"""Choosing hyperparameters and edges: cross-validation, search, stability, tests and logs."""
 
+from ._changes import detect_changes
 from ._logger import TensorBoardLogger
 from ._search import BayesianSearch
 from ._splits import MonteCarloCV
 from ._stability import edge_stability
 
-__all__ = ["BayesianSearch", "MonteCarloCV", "TensorBoardLogger", "edge_stability"]
+__all__ = [
+    "BayesianSearch",
+    "MonteCarloCV",
+    "TensorBoardLogger",
+    "detect_changes",
+    "edge_stability",
+]

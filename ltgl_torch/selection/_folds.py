@@ -26,10 +26,10 @@ Split = tuple[np.ndarray, np.ndarray]
 
 
 class Fold(NamedTuple):
-    """Moments to learn from, and held-out moments about the same centre."""
+    """Moments to learn from, and held-out rows about the same centre."""
 
     learning: Moments
-    held_out: Moments | Rows
+    held_out: Rows
     number: int  # of the split, counting those that are left out
 
 
@@ -58,7 +58,7 @@ def make_folds(
     model: NetworkEstimator, request: Request, rows: Rows, splits: list[Split]
 ) -> list[Fold]:
     """Return the moments of each split, leaving out those that no setting could be fitted to."""
-    check_moments(len(rows.times), rows.values.shape[1], 2 * len(splits) + 2)
+    check_moments(len(rows.times), rows.values.shape[1], len(splits) + 2)
     folds, lost = [], {}
     for number, (learning, held_out) in enumerate(splits):
         try:

@@ -172,6 +172,7 @@ class BayesianSearch(BaseEstimator):
         rows = model._rows(X, y, groups if model.center == "group" else None)
         check_moments(len(rows.times), rows.values.shape[1])
         moments = model._moments(rows)
+        model._caution(rows, moments)
         space = Space(request, model._in_fitted_units(moments)[0])
         refuse_hopeless(model, request, moments)
         for name in [name for name in vars(self) if name.endswith("_")]:

@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 from tqdm.auto import tqdm
@@ -70,9 +69,7 @@ def edge_stability(
     if not isinstance(fraction, float | np.floating) or not 0 < fraction < 1:
         raise ValueError(f"fraction must lie between 0 and 1, not {fraction!r}.")
     rows = model._rows(X, y, groups)
-    model._check_variables(rows)
-    if not pd.Index(rows.times).equals(pd.Index(model.times_)):
-        raise ValueError("The times are not those of the model. Pass the X and y it was fitted to.")
+    model._check_fitted_to(rows)
     params = model.get_params(deep=False)
     params |= {name: False for name in ("verbose", "warm_start") if name in params}
     params |= {name: getattr(model, f"{name}_") for name in WEIGHTS if name in params}

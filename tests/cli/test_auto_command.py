@@ -1,10 +1,12 @@
+import json
+import shutil
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from ltgl_torch import AutoLTGL
+from ltgl_torch import AutoLTGL, load
 from ltgl_torch.data import make_scene, read_samples, structure_scores
 
 SCENE = make_scene("network", 15, 6, 200, 1, random_state=500)
@@ -74,3 +76,41 @@ def test_an_untuned_fit_says_so(ltgl):
 def test_settings_of_another_estimator_are_refused(ltgl, line, message):
     command, flags = line.split(" ", 1)
     assert message in ltgl(f"{command} data.csv --time hour --out out {flags}", code=2).err
+
+
+def test_auto_writes_the_changes_that_passed(ltgl, results, gappy):
+    printed = ltgl("auto gaps.csv --time hour --level 0.005 --out out", report=True).out
+    (row,) = pd.read_csv("out/changes.csv").itertuples()
+    assert (row.time_to, row.kind) == (SCENE.change_time, "network") and row.p_value <= 0.005
+    assert len(json.loads(row.edges)) == 3 and json.loads(row.nodes)[0].startswith("v")
+    sentence = results().summary["findings"]["Change"]
+    assert "the network changed" in sentence and sentence in printed
+    page = Path("out/report.html").read_bytes()
+    assert sentence in ltgl("report out --overwrite", report=True).out
+    assert Path("out/report.html").read_bytes() == page and b'alt="Scores"' in page
+    ltgl("auto gaps.csv --time hour --no-test-changes --out out --overwrite")
+    assert not Path("out/changes.csv").exists() and "changes" not in results().summary
+
+
+def test_noise_has_no_change_and_an_untested_fit_claims_none(ltgl, results, table):
+    table[list("abcde")] = np.random.default_rng(0).normal(size=(160, 5))
+    table.to_csv("noise.csv", index=False)
+    untested = ltgl("fit noise.csv --time hour --psi l2 --out a").out
+    assert "Change: Not tested" in untested and not Path("a/changes.csv").exists()
+    for command in ("auto", "fit --test-changes", "search --trials 2 --splits 1 --test-changes"):
+        line = f"{command} noise.csv --time hour --level 0.005 --out out --overwrite"
+        assert "no change was found" in ltgl(line).out and pd.read_csv("out/changes.csv").empty
+        assert "no change was found" in results().summary["findings"]["Change"]
+
+
+def test_too_few_rows_are_not_called_steady(ltgl, table):
+    table.groupby("hour").head(3).to_csv("few.csv", index=False)
+    printed = ltgl("auto few.csv --time hour --out out", report=True)
+    assert "too few rows to test" in printed.out and "no change was found" not in printed.out
+
+
+def test_a_folder_of_version_2_gives_its_report(ltgl):
+    shutil.copytree(Path(__file__).parents[1] / "fixtures" / "results_v2", "old")
+    printed = ltgl("report old", report=True).out
+    assert "the network changed from time 1 to time 2" in printed
+    assert len(load("old/model.npz").edges().standard_error) == len(pd.read_csv("old/edges.csv"))

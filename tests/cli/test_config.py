@@ -35,7 +35,9 @@ class Broken(Ridge):
 @pytest.mark.parametrize("name", sorted(path.name for path in (ROOT / "configs").glob("*.toml")))
 def test_each_example_finds_its_planted_change(ltgl, name):
     printed = ltgl("run --out out", ROOT / "configs" / name).out
-    planted, found = re.findall(r"(?:Planted|Found) change: (.*)", printed)
+    planted, found = re.findall(
+        r"(?:Planted change|Found change|Largest step, not tested): (.*)", printed
+    )
     assert planted == found
 
 

@@ -32,7 +32,7 @@ def test_a_fit_writes_the_folder_and_tells_what_it_found(ltgl, results):
     assert out.summary["weights"]["alpha"] == out.model.alpha_
     pd.testing.assert_frame_equal(pd.read_csv("out/edges.csv"), out.model.edges())
     pd.testing.assert_frame_equal(pd.read_csv("out/deviation.csv"), out.model.temporal_deviation())
-    assert printed.out.startswith("Read 160 rows") and "largest change" in printed.out
+    assert printed.out.startswith("Read 160 rows") and "Change: Not tested" in printed.out
     assert printed.out.endswith(f"Report: {Path('out/report.html')}\n")
     assert "Fitting: step" in printed.err and "\r" not in printed.err
     assert "Read 160 rows" in Path("out/report.html").read_text(encoding="utf-8")
@@ -42,7 +42,8 @@ def test_every_option_of_the_reader_and_the_estimator_has_a_flag():
     data, model = ({option.key for option in SECTIONS[name]} for name in ("data", "model"))
     assert set(inspect.signature(read_samples).parameters) - data == {"path"}
     unreached = set(LatentTimeGraphicalLasso().get_params()) - model
-    assert unreached == {"terms", "verbose", "warm_start"}
+    # `missing` follows from the reader's on_missing.
+    assert unreached == {"missing", "terms", "verbose", "warm_start"}
 
 
 @pytest.mark.parametrize(

@@ -48,7 +48,7 @@ def test_plots_and_findings(ramp, ax, coupling, labels, largest):
     assert (ax.lines[0].get_linestyle() == "None") == (coupling is PAIRS)
 
     findings = find(model)
-    assert f"largest change is from {start} to {end}," in findings.sentences["Change"]
+    assert (findings.changes[0].start, findings.changes[0].end) == (start, end)
     before, after = (model.edges(time)["partial_correlation"].item() for time in largest)
     assert findings.changes[0].links == [("0", "1", pytest.approx(before), pytest.approx(after))]
     first, last = (model.precision_["abcde".index(time)] for time in largest)
@@ -111,7 +111,6 @@ def test_the_command_line_names_coupled_times(tmp_path, capsys):
     )
     assert main(["run", str(tmp_path / "run.toml")]) == 0
     said = " ".join(capsys.readouterr().out.split())
-    assert "largest change is from time 0 to time 3" in said
-    assert "Found change: from time 0 to time 3" in said
+    assert "Largest step, not tested: from time 0 to time 3" in said
     table = pd.read_csv(tmp_path / "out" / "deviation.csv")
     assert table[["time_from", "time_to"]].to_numpy().tolist() == [[0, 3]]

@@ -115,21 +115,20 @@ def test_thinning_keeps_the_largest_edges(planted, dense):
 
 
 @pytest.mark.parametrize(
-    ("sparse", "latent", "words"),
+    ("sparse", "latent", "shares"),
     [
-        (0.2 * (1 - np.eye(3)), 0, "from time 1 to time 2, mostly in the network's links"),
-        (np.eye(3), 0, "mostly in the variables' own variances"),
-        (0, 0.1, "mostly in the hidden factors"),
-        (0.2 * np.eye(3), 0.1, "in both the variables' own variances and the hidden factors"),
-        (1e-6, 0, "No step"),
+        (0.2 * (1 - np.eye(3)), 0, (1, 0, 0)),
+        (np.eye(3), 0, (0, 1, 0)),
+        (0, 0.1, (0, 0, 1)),
+        (0.2 * np.eye(3), 0.1, (0, 0.12 / 0.21, 0.09 / 0.21)),
+        (1e-6, 0, None),
     ],
 )
-def test_findings_name_where_a_change_comes_from(planted, sparse, latent, words):
+def test_a_step_is_split_into_its_parts_and_not_called_a_change(planted, sparse, latent, shares):
     precision, hidden = np.tile(np.eye(3), (4, 1, 1)), np.zeros((4, 3, 3))
     precision[2:] += sparse
     hidden[2:] += latent
-    assert words in find(planted(precision, hidden)).sentences["Change"]
-
-
-def test_findings_do_not_oversell_an_ordinary_step(planted, dense):
-    assert "hardly stands out" in find(planted(dense(10, 20))).sentences["Change"]
+    found = find(planted(precision, hidden))
+    assert found.sentences["Change"].startswith("Not tested")
+    listed = [(step.place, tuple(step.shares.values())) for step in found.changes]
+    assert listed == ([(2, pytest.approx(shares))] if shares else [])

@@ -63,7 +63,7 @@ def complete(
     """Fill the NaNs of centred rows, under a Gaussian with one precision matrix for each time."""
     gaps = np.isnan(centred)
     values = np.where(gaps, 0.0, centred)
-    residuals, logs = _times_precision(values, time_index, precision), np.zeros(len(values))
+    residuals, logs = times_matrices(values, time_index, precision), np.zeros(len(values))
     if not gaps.any():
         return Completed(values, residuals, logs, 0.0)
     uncertainty = np.zeros(precision.shape)
@@ -84,7 +84,7 @@ def complete(
         logs[rows] = np.linalg.slogdet(blocks)[1][copies]
         totals = np.bincount(copies, weights[rows])
         np.add.at(uncertainty, where, covariances * totals[:, None, None])
-    return Completed(values, _times_precision(values, time_index, precision), logs, uncertainty)
+    return Completed(values, times_matrices(values, time_index, precision), logs, uncertainty)
 
 
 def _alike(gaps: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -96,8 +96,9 @@ def _alike(gaps: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
             yield rows, np.nonzero(gaps[rows])[1].reshape(len(rows), count)
 
 
-def _times_precision(x: np.ndarray, time_index: np.ndarray, precision: np.ndarray) -> np.ndarray:
-    product = np.empty_like(x)
-    for rows, matrix in zip(rows_by_time(time_index, len(precision)), precision, strict=True):
+def times_matrices(x: np.ndarray, time_index: np.ndarray, matrices: np.ndarray) -> np.ndarray:
+    """Multiply each row by the matrix of its time."""
+    product = np.empty((len(x), matrices.shape[-1]))
+    for rows, matrix in zip(rows_by_time(time_index, len(matrices)), matrices, strict=True):
         product[rows] = x[rows] @ matrix
     return product

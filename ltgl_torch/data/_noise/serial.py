@@ -1,8 +1,13 @@
-"""How much autocorrelation between rows adds to the noise of a covariance."""
+"""How much autocorrelation between rows adds to the noise of a covariance or a mean."""
 
 import numpy as np
+import pandas as pd
+
+from .._times import runs_of
 
 _MAX_LAG = 200
+# Memory is measured within runs of this many rows, so that a change between them is not memory.
+_RUN_ROWS = 50
 
 
 def variance_inflation(residuals: np.ndarray, sets: np.ndarray) -> np.ndarray:
@@ -22,3 +27,17 @@ def variance_inflation(residuals: np.ndarray, sets: np.ndarray) -> np.ndarray:
             break
         inflation += 2 * np.outer(correlations, correlations)
     return inflation.clip(1)
+
+
+def mean_inflation(values: np.ndarray, time_index: np.ndarray) -> float:
+    """Return ``1 + 2 Σ_k r(k)`` for columns with like memory, whose rows are in time order."""
+    runs = runs_of(np.bincount(time_index), _RUN_ROWS)[time_index]
+    centred = values - pd.DataFrame(values).groupby(runs).transform("mean").to_numpy()
+    units = centred / np.sqrt(np.square(centred).sum(0) * values.shape[1]).clip(1e-300)
+    induced, inflation = (runs[-1] + 1) / len(runs), 1.0
+    for lag in range(1, min(len(runs) // 4, _MAX_LAG) + 1):
+        correlation = np.sum(units[lag:] * units[:-lag]) + induced * inflation
+        if correlation < 2 / np.sqrt(values.size):
+            break
+        inflation += 2 * min(correlation, 1)
+    return inflation

@@ -7,6 +7,8 @@ noise asks for, which leaves them constant unless the data say otherwise.
 
 import numpy as np
 
+from .._times import runs_of
+
 # The variances of a step in log scale that are tried, besides zero.
 _STEP_VARIANCES = np.append(0, np.geomspace(1e-6, 3, 12))
 # The gain in log-likelihood that a lone series must show to count as moving.
@@ -32,7 +34,7 @@ def own_scales(
 
     ``shares`` (T, d) is what each variable's rows are worth, as a share of ``counts``.
     """
-    runs = _runs(counts)
+    runs = runs_of(counts, _MIN_ROWS)
 
     def pooled(x: np.ndarray) -> np.ndarray:
         return np.add.reduceat(x * counts[:, None], np.flatnonzero(np.diff(runs, prepend=-1)))
@@ -45,16 +47,6 @@ def own_scales(
     information = pooled(shares) * (1 + np.median(own, 0)) * (own > 0)
     measured = pooled(current) / total + np.log(scales.clip(1e-6))
     return _smooth(measured, information)[runs]
-
-
-def _runs(counts: np.ndarray) -> np.ndarray:
-    """Label runs of neighbouring times that hold enough rows."""
-    labels, held = np.zeros(len(counts), dtype=int), 0.0
-    for time, count in enumerate(counts[:-1]):
-        held += count
-        labels[time + 1] = labels[time] + (held >= _MIN_ROWS)
-        held *= held < _MIN_ROWS
-    return labels if held + counts[-1] >= _MIN_ROWS else labels.clip(max=max(labels[-1] - 1, 0))
 
 
 def _smooth(measured: np.ndarray, information: np.ndarray) -> np.ndarray:

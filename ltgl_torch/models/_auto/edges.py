@@ -5,6 +5,7 @@ import math
 import numpy as np
 from scipy.special import chdtri
 
+from .._adaptive import partial_correlations
 from .evidence import Evidence
 from .links import Links
 from .posterior import infer, usual_sizes
@@ -99,3 +100,21 @@ def _are_clear(z_squared: np.ndarray, tests: float) -> np.ndarray:
     ordered = np.sort(z_squared)[::-1]
     shares = (np.arange(1, len(ordered) + 1) / (_CLEAR * tests)).clip(max=1)
     return z_squared >= ordered[ordered >= chdtri(1, shares)].min(initial=np.inf)
+
+
+def standard_errors(
+    theta: np.ndarray, proposal: np.ndarray, information: np.ndarray, paths: list[np.ndarray]
+) -> np.ndarray:
+    """Return that of each partial correlation, from all the times that share its value."""
+    i, j = np.triu_indices(theta.shape[-1])
+    present = np.flatnonzero((i != j) & proposal[:, i, j].any(0))
+    i, j, errors = i[present], j[present], np.zeros(theta.shape)
+    for path in paths if len(present) else ():
+        levels = proposal[:, i, j][path]
+        begins = np.diff(levels, axis=0, prepend=np.nan) != 0
+        weights = run_means(levels, information[:, present][path], begins)[1]
+        errors[path[:, None], i, j] = (levels != 0) / np.sqrt(weights.clip(1))
+    # A strong edge's error goes with those of its diagonal, and partly cancels in the quotient.
+    squares, roots = np.square(partial_correlations(theta)), np.sqrt(np.einsum("tii->ti", theta))
+    errors *= (1 - squares).clip(0) / np.sqrt(1 + squares) / roots[:, :, None] / roots[:, None, :]
+    return errors + errors.swapaxes(1, 2)

@@ -22,7 +22,8 @@ from .._memory import explaining_memory, peak_bytes
 from .._preset import Objective
 from .._settings import _weight
 from .._storage import refuse_unloaded
-from .links import links_of
+from .edges import standard_errors
+from .links import Links, links_of
 from .rounds import Rounds
 from .series import MAX_ROUNDS, Stage, blank_stage, stages
 
@@ -68,6 +69,8 @@ class AutoLTGL(NetworkEstimator):
 
     Attributes
     ----------
+    standard_error_ : ndarray of shape (T, d, d)
+        Of each edge's partial correlation, given the structure; `edges` lists it.
     n_rounds_ : int
     settled_ : bool
         Whether the last round proposed what one of the two before it had.
@@ -159,11 +162,11 @@ class AutoLTGL(NetworkEstimator):
                     bar.update()
             except (_Halted, KeyboardInterrupt) as error:
                 halt = error.args[0] if isinstance(error, _Halted) else Status.INTERRUPTED
-        self._keep_stage(stage, steps, halt)
+        self._keep_stage(stage, links[0], steps, halt)
         self._warn_if_unconverged([self.result_], np.ones(1))
         return self
 
-    def _keep_stage(self, stage: Stage, steps: int, halt: Status | None) -> None:
+    def _keep_stage(self, stage: Stage, links: Links, steps: int, halt: Status | None) -> None:
         fit = stage.fit
         variables = {
             name: torch.from_numpy(stack[fit.regimes.labels]).to(resolve_dtype(self.dtype))
@@ -173,6 +176,11 @@ class AutoLTGL(NetworkEstimator):
         result = replace(result, variables=variables, status=halt or result.status, _iterate=None)
         self._store([result], stage.moments, stage.scale, {})
         self.n_iter_, self.n_rounds_, self.settled_ = steps, stage.number, stage.is_settled
+        if (found := stage.structure) is not None:
+            theta = fit.theta[fit.regimes.labels]
+            self.standard_error_ = standard_errors(
+                theta, found.edges, found.information, links.paths
+            )
         if not (stage.is_settled or halt):
             self.notes_.append(
                 f"After {stage.number} rounds the structure was still moving, so edges and factors "

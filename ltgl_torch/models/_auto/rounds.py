@@ -57,6 +57,7 @@ class Structure:
 
     edges: np.ndarray  # (T, d, d): see `propose_edges`
     factors: Factors
+    information: np.ndarray  # see `Evidence`
 
     def is_like(self, other: "Structure") -> bool:
         ours, theirs = (np.triu(x.edges, 1) != 0 for x in (self, other))
@@ -89,7 +90,7 @@ class Rounds:
         factors = search.propose(paths, may_change)
         evidence = weigh_evidence(sample, fit.theta, labels, factors)
         edges = propose_edges(evidence, theta, self.links[0], self.prices)
-        return Structure(edges, factors)
+        return Structure(edges, factors, evidence.information)
 
     def refit(self, sample: Sample, fit: Fit, structure: Structure, is_rough: bool = True) -> Fit:
         """Solve the convex problem that favours a structure, starting from a fit."""

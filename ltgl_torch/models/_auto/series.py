@@ -23,6 +23,7 @@ class Stage(NamedTuple):
     scale: np.ndarray
     number: int = 0
     is_settled: bool = False
+    structure: Structure | None = None
 
 
 def blank_stage(moments: Moments) -> Stage:
@@ -48,7 +49,7 @@ def stages(moments: Moments, scale: np.ndarray, rounds: Rounds) -> Iterator[Stag
         structure = rounds.propose(sample, fit, may_change=number > 1)
         is_settled = any(map(structure.is_like, seen))
         fit = rounds.refit(sample, fit, structure, is_rough=not is_settled and number < MAX_ROUNDS)
-        yield Stage(fit, moments, scale, number, is_settled)
+        yield Stage(fit, moments, scale, number, is_settled, structure)
         if is_settled:
             return
         # The one before last too, since an entry on a threshold may swing.

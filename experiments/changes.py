@@ -1,0 +1,151 @@
+"""Does detect_changes find the real changes, of the right kind, and no others?
+
+"scenes" sets it beside the paper's rule (the largest step of a fit, which always names one) and
+ruptures (PELT with its Gaussian cost). Neither tells the three kinds apart, so they are judged on
+the steps alone. "still" counts false alarms. "errors" measures how often a 95% interval from
+standard_error holds the true partial correlation. "cost" is the test's time over AutoLTGL's.
+"""
+
+import math
+import time
+import warnings
+from collections.abc import Sequence
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import ruptures
+from joblib import Parallel, delayed
+from scipy.stats import chi2
+
+from experiments._config import Config, make_parser, read_config, write_table
+from ltgl_torch import AutoLTGL, LatentTimeGraphicalLasso, detect_changes
+from ltgl_torch.data import Scene, make_scene
+
+
+def largest_step(X: np.ndarray) -> set[int]:
+    model = LatentTimeGraphicalLasso(psi="l2", phi="l2", standardize=True).fit(X)
+    return {int(model.change_points()["time_to"][0])}
+
+
+def pelt(X: np.ndarray) -> dict[str, set[int]]:
+    """Return the steps that ruptures finds, under two penalties. It may cut only between times."""
+    length, count, size = X.shape
+    rows = (X - X.mean(1, keepdims=True)).reshape(-1, size)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        search = ruptures.Pelt("normal", min_size=count, jump=count).fit(rows / rows.std(0))
+    values = size * (size + 1) / 2
+    # What one Gaussian time would gain by chance at the 5% level, with Bartlett's correction.
+    chance = chi2.isf(0.05 / length, values) / (1 - size / (3 * count))
+    penalties = {"BIC": values * math.log(length * count), "calibrated": chance}
+    return {
+        f"ruptures, {name}": {end // count for end in search.predict(pen=penalty)[:-1]}
+        for name, penalty in penalties.items()
+    }
+
+
+def one_scene(scene: str, seed: int, level: float) -> dict[str, Any]:
+    data, began = make_scene(scene, random_state=seed), time.perf_counter()
+    model, fitted = AutoLTGL().fit(data.X), time.perf_counter()
+    table = detect_changes(model, data.X, level=level)
+    cost = (time.perf_counter() - fitted) / (fitted - began)
+    found, steps = (
+        set(zip(table["time_to"], table["kind"], strict=True)),
+        {t for t, _ in data.changes},
+    )
+    rivals = {"largest step": largest_step(data.X), **pelt(data.X)}
+    return {
+        "scene": scene,
+        "exactly right": found == set(data.changes),
+        "all found": found >= set(data.changes),
+        "cost": cost,
+    } | {name: theirs == steps for name, theirs in rivals.items()}
+
+
+def untidy(data: Scene, case: Config, rng: np.random.Generator) -> tuple[Any, Any]:
+    """Return a scene's rows, spoilt as a case asks, and their groups."""
+    X: Any = data.X
+    length, count, size = X.shape
+    spreads, groups = X.std((0, 1)), None
+    if share := case.get("missing"):
+        X = np.where(
+            rng.random(X.shape) < np.linspace(0, 2 * share, length)[:, None, None], np.nan, X
+        )
+        X[: length // 3, :, 0] = np.nan
+    if copies := case.get("replicates"):
+        X = np.repeat(X[:, : count // copies], copies, 1)
+        X, groups = (
+            X + 0.3 * spreads * rng.normal(size=X.shape),
+            np.arange(X[..., 0].size) // copies,
+        )
+    if subjects := case.get("subjects"):
+        own = np.arange(count) % subjects
+        X = X * np.exp(0.4 * rng.normal(size=(subjects, size)))[own]
+        X, groups = X + spreads * rng.normal(size=(subjects, size))[own], np.tile(own, length)
+    if case.get("uneven"):
+        X = [block[: rng.integers(3, count)] for block in X]
+    return X, groups
+
+
+def one_still(name: str, case: Config, seed: int, level: float) -> dict[str, Any]:
+    data = make_scene("still", **case.get("scene", {}), random_state=seed)
+    X, groups = untidy(data, case, np.random.default_rng([seed, 1]))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        table = detect_changes(AutoLTGL().fit(X), X, level=level, groups=groups)
+    rivals = {name: bool(steps) for name, steps in pelt(X).items()} if "compare" in case else {}
+    return {"rows": name, "alarms": not table.empty, **rivals}
+
+
+def one_coverage(scene: str, seed: int) -> dict[str, Any]:
+    data = make_scene(scene, random_state=seed)
+    edges = AutoLTGL().fit(data.X).edges()
+    t, i, j = (edges[name].to_numpy(int) for name in ("time", "source", "target"))
+    theta = data.precision
+    truth = -theta[t, i, j] / np.sqrt(theta[t, i, i] * theta[t, j, j])
+    is_covered = (edges["partial_correlation"] - truth).abs() <= 1.96 * edges["standard_error"]
+    return {
+        "scene": scene,
+        "of true edges": is_covered[truth != 0].mean(),
+        "of all listed": is_covered.mean(),
+    }
+
+
+def jobs_of(part: str, config: Config) -> list[Any]:
+    def seeds(count: int) -> range:
+        return range(config["first_seed"], config["first_seed"] + count)
+
+    series, level = config["series"], config["level"]
+    if part == "scenes":
+        return [
+            delayed(one_scene)(*x, level) for x in product(config["scenes"], seeds(series[part]))
+        ]
+    if part == "errors":
+        return [
+            delayed(one_coverage)(*x) for x in product(config["error_scenes"], seeds(series[part]))
+        ]
+    return [
+        delayed(one_still)(name, case, seed, level)
+        for name, case in config["still"].items()
+        for seed in seeds(case["series"])
+    ]
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    """Run the parts, and write a table for each."""
+    parser, parts = make_parser("changes", __doc__), ["scenes", "still", "errors"]
+    parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
+    parser.add_argument("--jobs", type=int, default=1, help="processes")
+    args = parser.parse_args(argv)
+    config = read_config(parser, args, free={"still"})
+    for part in args.parts:
+        rows = pd.DataFrame(Parallel(args.jobs)(jobs_of(part, config)))
+        groups = rows.set_index(rows.columns[0]).astype(float).groupby(level=0, sort=False)
+        table = groups.size().to_frame("series").join(groups.mean()).reset_index()
+        print(write_table(table, args.out / part, ".3f"), flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,60 @@
+"""The test for changes in a run, and how its table is stored."""
+
+import json
+from typing import Any
+
+import pandas as pd
+
+from ..models._base import NetworkEstimator
+from ..report._changes import passed
+from ..selection import detect_changes
+from ..selection._changes.detect import COLUMNS
+from ._console import Console
+from ._source import Source
+
+_ENDS = ("time_from", "time_to")
+
+
+def run_test(
+    model: NetworkEstimator, source: Source, run: dict[str, Any], console: Console
+) -> pd.DataFrame:
+    samples = source.samples
+    return detect_changes(
+        model,
+        samples.X,
+        samples.y,
+        run.get("level", 0.05),
+        samples.groups,
+        run["seed"],
+        all_steps=True,
+        n_jobs=run.get("jobs", 1),
+        scheduler=run.get("scheduler"),
+        verbose=not console.quiet,
+    )
+
+
+def as_csv_table(changes: pd.DataFrame) -> pd.DataFrame:
+    """Return the changes that passed, with their lists as JSON, which any name survives."""
+    table = passed(changes)[COLUMNS].copy()
+    table["edges"] = [[[a, b, round(move, 4)] for a, b, move in edges] for edges in table["edges"]]
+    for name in ("edges", "nodes"):
+        table[name] = pd.Series(
+            [json.dumps(x, ensure_ascii=False) for x in table[name]], table.index, object
+        )
+    return table
+
+
+def to_summary(changes: pd.DataFrame, model: NetworkEstimator) -> dict[str, Any]:
+    """Return every step's outcome, with times as their positions."""
+    places = {name: pd.Index(model.times_).get_indexer(changes[name]) for name in _ENDS}
+    return {**changes.attrs, "steps": changes.assign(**places).to_dict("list")}
+
+
+def from_summary(stored: dict[str, Any], model: NetworkEstimator) -> pd.DataFrame:
+    changes = pd.DataFrame(stored["steps"]).astype({"passed": bool})
+    for name in _ENDS:
+        changes[name] = model.times_[changes[name].to_numpy(int)]
+    for name in ("p_value", "statistic", "threshold"):
+        changes[name] = changes[name].astype(float)
+    changes.attrs = {name: stored[name] for name in ("level", "tested")}
+    return changes

@@ -1,0 +1,134 @@
+"""Warnings about rows that would give a confident and wrong story."""
+
+import math
+import warnings
+
+import numpy as np
+import pandas as pd
+
+from ._noise.gaps import rows_by_time
+from ._rows import Rows, variable_text
+from ._times import time_text
+
+# Row sums that vary less than this, beside their parts, are a constant and rounding.
+_CONSTANT_SUM = 0.02
+# A window needs this many rows to show a shift or a trend.
+_MIN_WINDOW = 12
+# The share of a variable's variance that a shift must explain to matter, and the margin in z².
+_SHIFT_SHARE, _SHIFT_MARGIN = 0.15, 14.0
+
+
+def warn_of_misleading_rows(rows: Rows, center: str, *, names_dead_times: bool) -> None:
+    """Warn once of each kind of trouble. ``center`` says which rows share a mean."""
+    if rows.weights is not None:
+        numbers, rows = np.flatnonzero(rows.weights), rows.take(rows.weights > 0)
+    else:
+        numbers = np.arange(len(rows.values))
+    found = [_too_few(rows), _constant_sum(rows), _moving_mean(rows, center, numbers)]
+    for message in filter(None, [_dead_time(rows) if names_dead_times else "", *found]):
+        warnings.warn(message, stacklevel=4)
+
+
+def _too_few(rows: Rows) -> str:
+    count, size = rows.values.shape
+    if 2 * count > size:
+        return ""
+    return (
+        f"There are only {count} rows for {size} variables, far too few to find a network. If the "
+        "variables are in the rows, transpose the table; otherwise choose fewer variables."
+    )
+
+
+def _dead_time(rows: Rows) -> str:
+    for time, block in enumerate(rows_by_time(rows.time_index, len(rows.times))):
+        if len(block) > 2 and (rows.values[block] == rows.values[block[0]]).all():
+            return (
+                f"At time {time_text(rows.times[time])} all rows are equal, as from a dead sensor, "
+                "which will look like a large change. Leave that time out."
+            )
+    return ""
+
+
+def _constant_sum(rows: Rows) -> str:
+    whole = rows.values[~np.isnan(rows.values).any(1)]
+    if len(whole) < 5 or whole.shape[1] < 2:
+        return ""
+    sums = whole.sum(1)
+    if not sums.std() < _CONSTANT_SUM * math.sqrt(np.median(whole.var(0))):
+        return ""
+    total = sums.mean() if abs(sums.mean()) > 3 * sums.std() + 1e-9 * np.abs(whole).max() else 0
+    return (
+        f"Every row sums to {total:.4g}, as shares or centred log-ratios do. Each variable then "
+        "follows from the others, which links them all even if they are independent. Use the "
+        "original amounts, or read links with care: a hidden factor may stand for the total."
+    )
+
+
+def _moving_mean(rows: Rows, center: str, numbers: np.ndarray) -> str:
+    """Look for the clearest step in a variable's mean, among rows that are given one mean."""
+    table = pd.DataFrame(rows.values)
+    if center == "group" and rows.groups is not None:
+        table = table - table.groupby(rows.groups).transform("mean")
+    blocks = rows_by_time(rows.time_index, len(rows.times))
+    windows = [
+        b
+        for b in (blocks if center == "time" else [np.concatenate(blocks)])
+        if len(b) >= _MIN_WINDOW
+    ]
+    if not windows:
+        return ""
+    values = table.to_numpy()
+    ranked = [_standard_ranks(values[window]) for window in windows]
+    # In a random walk, a window's variance is about a sixth of its length times that of a step.
+    wander = np.mean(
+        [len(x) * np.square(np.diff(x, axis=0)).mean(0) + 1e9 * ~x.any(0) for x in ranked], 0
+    )
+    memory = 1 - np.mean([np.square(np.diff(x, axis=0)).mean(0) for x in ranked], 0) / 2
+    length = np.mean([len(window) for window in windows])
+    is_level = (wander < max(25, 0.1 * length)) & (memory > 0.6)
+    if (is_level.sum() * len(windows) >= 2 and is_level.mean() >= 0.3) or (
+        is_level & (memory > 0.9)
+    ).any():
+        name = variable_text(rows.names, int(np.where(is_level, memory, 0).argmax()))
+        others = f" and {is_level.sum() - 1} more" * int(is_level.sum() > 1)
+        return (
+            f"The values of {name}{others} follow a trend or wander, as prices do, which gives "
+            "links and changes that are not there. Use differences or returns (--transform "
+            "log-return); if the rows were only sorted, shuffle them."
+        )
+    shifts = [_clearest_shift(x) for x in ranked]
+    place = max(range(len(shifts)), key=shifts.__getitem__)
+    z_squared, variable, cut = shifts[place]
+    if z_squared < 2 * math.log(values.size) + _SHIFT_MARGIN:
+        return ""
+    row = windows[place][cut]
+    return (
+        f"The mean of {variable_text(rows.names, variable)} shifts at row {numbers[row]} (counted "
+        f"from 0), within time {time_text(rows.times[rows.time_index[row]])}. A shift that is not "
+        "subtracted looks like a hidden factor or a change. Cut the times there, or if these are "
+        'different subjects or conditions, use center="group".'
+    )
+
+
+def _standard_ranks(values: np.ndarray) -> np.ndarray:
+    """Return ranks of mean 0 and variance 1, in which spikes count little and gaps not at all."""
+    ranks = pd.DataFrame(values).rank()
+    centred = (ranks - ranks.mean()).fillna(0).to_numpy()
+    return centred / centred.std(0).clip(1e-12)
+
+
+def _clearest_shift(x: np.ndarray) -> tuple[float, int, int]:
+    """Return the z², the column and the first row after the best step in the mean."""
+    count, before = len(x), np.arange(1, len(x))[:, None]
+    shares = np.square(x.cumsum(0)[:-1]) / (before * (count - before))
+    cuts, share = shares.argmax(0) + 1, shares.max(0)
+    is_after = np.arange(count)[:, None] >= cuts
+    means = [(x * side).sum(0) / side.sum(0) for side in (~is_after, is_after)]
+    rest = x - np.where(is_after, means[1], means[0])
+    # Memory makes steps by chance. Its estimate is pooled, and raised by its bias in few rows.
+    own = (rest[1:] * rest[:-1]).sum(0) / np.square(rest).sum(0).clip(1e-12)
+    memory = np.maximum(own, np.median(own))
+    memory = (memory + (2 + 6 * memory) / count).clip(0, 0.99)
+    z_squared = -count * np.log1p(-share.clip(max=0.99)) * (1 - memory) / (1 + memory)
+    best = int((z_squared * (share > _SHIFT_SHARE)).argmax())
+    return float(z_squared[best] * (share[best] > _SHIFT_SHARE)), best, int(cuts[best])

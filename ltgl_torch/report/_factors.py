@@ -1,0 +1,89 @@
+"""Plots of what the hidden factors are."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ..data._times import time_text
+from ..models._base import NetworkEstimator
+from ._style import CYCLE, GREY, axes, label_axis, moment, plain, say
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_VARIABLES, _MOST_FACTORS, _MOST_POINTS = 50, 5, 2000
+
+
+def plot_loadings(model: NetworkEstimator, time: Any = None, *, ax: Axes | None = None) -> Axes:
+    """Draw each variable's correlation with each hidden factor at one time.
+
+    Of more than 50 variables, those that are closest to each factor are shown.
+
+    Parameters
+    ----------
+    model : fitted estimator
+    time : label, optional
+        One of ``times_``; by default the first with the most factors.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    place = int(model.rank_.argmax()) if time is None else model._time_index(time)
+    ax = axes(ax)
+    if not model.rank_[place]:
+        return say(ax, "No hidden factors")
+    pulled, covariance = model.latent_factors()[place], model.covariance_[place]
+    shared = covariance @ pulled
+    spreads = np.sqrt(covariance.diagonal())[:, None] * np.sqrt(1 + (pulled * shared).sum(0))
+    values = (shared / spreads).T
+    standing = (-np.abs(values)).argsort(1).argsort(1).min(0)
+    shown = standing.argsort(kind="stable")[:_MOST_VARIABLES]
+    # Variables stand by the factor that they are unusually close to.
+    leading = (np.abs(values) / np.abs(values).max(1, keepdims=True).clip(1e-12)).argmax(0)[shown]
+    shown = shown[np.lexsort((-values[leading, shown], leading))]
+    image = ax.imshow(
+        values[:, shown], cmap="RdBu", vmin=-1, vmax=1, aspect="auto", interpolation="none"
+    )
+    ax.figure.colorbar(image, ax=ax, label="Correlation", pad=0.01)
+    names = [plain(name, 20) for name in model.variables_[shown]]
+    ax.set_xticks(range(len(shown)), names, rotation=90, fontsize=8)
+    ax.set_yticks(range(len(values)), [f"Factor {k + 1}" for k in range(len(values))], fontsize=8)
+    part = f", {len(shown)} of {values.shape[1]} variables" * (len(shown) < values.shape[1])
+    ax.set_title(f"Loadings at {plain(moment(model.times_[place]))}{part}", fontsize="medium")
+    return ax
+
+
+def plot_scores(scores: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
+    """Plot the first five factors' scores, row after row, each in a band of its own.
+
+    Parameters
+    ----------
+    scores : DataFrame
+        From ``factor_scores``, with its rows in time order. Of more than 2,000, some are skipped.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    ax = axes(ax)
+    if scores.empty:
+        return say(ax, "No hidden factors")
+    values = scores.to_numpy()[:, :_MOST_FACTORS]
+    values = values / np.sqrt(np.square(values).mean(0)).clip(1e-12)
+    rows = np.arange(0, len(values), -(-len(values) // _MOST_POINTS))
+    for k, column in enumerate(values.T):
+        ax.axhline(-8 * k, color=GREY, linewidth=0.5)
+        ax.plot(rows, column[rows].clip(-4, 4) - 8 * k, color=CYCLE[k], linewidth=0.6)
+    firsts = np.flatnonzero(~scores.index.duplicated())
+    label_axis(ax, len(firsts), lambda k: plain(time_text(scores.index[firsts[k]]), 20), firsts)
+    ax.set_yticks(
+        -8 * np.arange(values.shape[1]), [f"Factor {k + 1}" for k in range(values.shape[1])]
+    )
+    ax.set(xlabel="Rows, in time order", xlim=(0, len(values)))
+    return ax

@@ -1,0 +1,76 @@
+"""Rows that would mislead get a warning that says where, and tidy rows get none."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from ltgl_torch import AutoLTGL, TimeGraphicalLasso
+from ltgl_torch.data import make_scene
+from ltgl_torch.data._cautions import warn_of_misleading_rows
+from ltgl_torch.data._rows import as_rows
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+
+@pytest.fixture(params=[AutoLTGL(), TimeGraphicalLasso(standardize=True)], ids=["auto", "convex"])
+def fit(request):
+    return lambda X: request.param.fit(
+        pd.DataFrame(X.reshape(-1, 6), columns=list("abcdef")),
+        np.repeat([10, 20, 30, 40], X.shape[1]),
+    )
+
+
+@pytest.fixture
+def noise():
+    return np.random.default_rng(0).normal(size=(4, 80, 6))
+
+
+def test_a_dead_time(fit, noise):
+    noise[2] = noise[2, 0]
+    with pytest.warns(UserWarning, match="At time 30.* dead sensor"):
+        fit(noise)
+
+
+def test_a_shift_within_a_time(fit, noise):
+    noise[1, 50:, 3] += 4
+    with pytest.warns(UserWarning, match="variable 'd' shifts at row 130 .* time 20"):
+        fit(noise)
+
+
+@pytest.mark.parametrize("trend", ["walk", "line"])
+def test_levels_that_were_not_differenced(fit, noise, trend):
+    rows = noise.reshape(-1, 6)
+    levels = 100 + rows.cumsum(0) if trend == "walk" else rows + 0.3 * np.arange(320)[:, None]
+    with pytest.warns(UserWarning, match="variable '.' and . more follow a trend"):
+        fit(levels.reshape(noise.shape))
+
+
+def test_shares_and_centred_log_ratios(fit, noise):
+    shares = (100 * np.exp(noise) / np.exp(noise).sum(-1, keepdims=True)).round(2)
+    for X, total in ((shares, 100), (noise - noise.mean(-1, keepdims=True), 0)):
+        with pytest.warns(UserWarning, match=f"Every row sums to {total},"):
+            fit(X)
+
+
+def test_a_table_that_may_be_transposed():
+    with pytest.warns(UserWarning, match="only 18 rows for 60 variables.* transpose"):
+        AutoLTGL().fit(np.random.default_rng(0).normal(size=(3, 6, 60)))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"nu": 3},
+        {"autocorrelation": 0.5},
+        {"n_samples": 15},
+        {"n_samples": 20, "autocorrelation": 0.5},
+        {"n_samples": 1, "n_times": 300},
+    ],
+    ids=str,
+)
+def test_tidy_rows_get_no_warning(options):
+    for seed in range(20):
+        rows = as_rows(make_scene("both", **options, random_state=seed).X)
+        center = "global" if options.get("n_samples") == 1 else "time"
+        warn_of_misleading_rows(rows, center, names_dead_times=True)
