@@ -35,7 +35,7 @@ def test_every_folder_is_a_layer():
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_point_downwards(layer):
-    allowed = {*LAYERS[: LAYERS.index(layer) + 1], "_files", "__version__"}
+    allowed = {*LAYERS[: LAYERS.index(layer) + 1], "_files", "_warnings", "__version__"}
     for path in (PACKAGE / layer).rglob("*.py"):
         for name in imports(path):
             if name[0] == "ltgl_torch":

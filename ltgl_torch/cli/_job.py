@@ -2,13 +2,13 @@
 
 import contextlib
 import time
-import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from .._warnings import warn
 from ..admm import Callback, Problem, Result, State, Status
 from ..data import Samples, SyntheticData, structure_scores
 from ..data._times import time_text
@@ -71,7 +71,7 @@ def run_job(settings: Settings, base: Path, console: Console) -> bool:
     if "search" not in settings and "stability" not in run:
         for key in ("devices", "blocks", *(() if run["test_changes"] else ("jobs", "scheduler"))):
             if key in run or key in settings.get("data", {}):
-                warnings.warn(f"{key} has no effect without a search or stability.", stacklevel=1)
+                warn(f"{key} has no effect without a search or stability.")
     source = load_source(settings)
     console.say(source.samples.describe())
     graphs = _plan_graphs(run.get("graphml", []), source.times)

@@ -1,11 +1,11 @@
 """Warnings about rows that would give a confident and wrong story."""
 
 import math
-import warnings
 
 import numpy as np
 import pandas as pd
 
+from .._warnings import warn
 from ._noise.gaps import rows_by_time
 from ._rows import Rows, variable_text
 from ._times import time_text
@@ -26,7 +26,7 @@ def warn_of_misleading_rows(rows: Rows, center: str, *, names_dead_times: bool) 
         numbers = np.arange(len(rows.values))
     found = [_too_few(rows), _constant_sum(rows), _moving_mean(rows, center, numbers)]
     for message in filter(None, [_dead_time(rows) if names_dead_times else "", *found]):
-        warnings.warn(message, stacklevel=4)
+        warn(message)
 
 
 def _too_few(rows: Rows) -> str:

@@ -1,12 +1,12 @@
 """Per-time covariances: all that a fit needs of the data."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
 
+from .._warnings import warn
 from ..prox._tensors import diagonal, symmetrize
 from ._noise.state import Noise
 from ._rows import Rows, block_times, to_numpy, variable_text
@@ -97,10 +97,9 @@ def _check_single_rows(counts: np.ndarray, times: np.ndarray) -> None:
             'Use center="global" (--center global), or group the rows into windows.'
         )
     if (counts == 1).any():
-        warnings.warn(
+        warn(
             f'Time {time_text(times[counts.argmin()])} has only 1 sample, which center="time" '
-            'turns into zeros. Merge it with a neighbour, or use center="global".',
-            stacklevel=7,
+            'turns into zeros. Merge it with a neighbour, or use center="global".'
         )
 
 

@@ -1,6 +1,5 @@
 """Arrays in any accepted form, checked and turned into rows with time positions."""
 
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,6 +8,7 @@ import pandas as pd
 import torch
 from sklearn.utils import check_array
 
+from .._warnings import warn
 from ._times import as_labels, order_times, time_text
 
 _PER_ROW = ("values", "time_index", "groups", "weights")
@@ -147,22 +147,21 @@ def _from_blocks(blocks: list[Any], y: Any) -> Rows:
                 f"time {time_text(times[0])}."
             )
     if len({matrix.shape for matrix in matrices}) == 1 and len(matrices[0]) == matrices[0].shape[1]:
-        _warn_if_covariances(np.stack(matrices), stacklevel=5)
+        _warn_if_covariances(np.stack(matrices))
     positions = np.repeat(np.arange(len(blocks)), [len(matrix) for matrix in matrices])
     return Rows(np.concatenate(matrices), positions, times, names[0])
 
 
-def _warn_if_covariances(X: np.ndarray, stacklevel: int = 4) -> None:
+def _warn_if_covariances(X: np.ndarray) -> None:
     if X.shape[1] == X.shape[2] > 1 and X.size and X.dtype.kind in "fiu":
         slack = 1e-6 * np.abs(X[0]).max()
         if np.isfinite(slack) and all(
             np.allclose(part, part.swapaxes(1, 2), rtol=1e-5, atol=slack) for part in (X[:1], X)
         ):
             what = "a stack of symmetric matrices" if len(X) > 1 else "a symmetric matrix"
-            warnings.warn(
+            warn(
                 f"X is {what}, and fit takes it as samples. If it holds covariances, use "
-                "fit_covariances.",
-                stacklevel=stacklevel,
+                "fit_covariances."
             )
 
 

@@ -1,7 +1,6 @@
 """Fitting and scoring, shared by all estimators."""
 
 import os
-import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any, Self
@@ -13,6 +12,7 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
+from .._warnings import warn
 from ..admm import ADMM, ProgressBar, Result, Status
 from ..admm._callbacks import CallbackLike
 from ..data._cautions import warn_of_misleading_rows
@@ -306,7 +306,7 @@ class NetworkEstimator(Readouts, BaseEstimator):
             if failed.status is Status.MAX_ITER and variances.max() > 100 * variances.min():
                 advice += " The variables' scales differ widely: try standardize=True."
             message = f"Not converged after {failed.n_iter} steps. {advice}"
-            warnings.warn(message, ConvergenceWarning, stacklevel=4)
+            warn(message, ConvergenceWarning)
 
     def score(self, X: Any, y: Any = None, groups: Any = None) -> float:
         """Return the mean Gaussian log-likelihood of held-out rows.

@@ -5,7 +5,6 @@ cost in any penalty. A temporal penalty makes coupled times move together, so su
 must lack variance at all of them.
 """
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -13,6 +12,7 @@ import torch
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
+from .._warnings import warn
 from ..data._moments import Moments
 from ..data._rows import variable_text
 from ..data._times import time_text
@@ -41,7 +41,7 @@ def refuse_constant_variables(moments: Moments) -> None:
 def refuse_unbounded(moments: Moments, objective: Objective) -> None:
     """Refuse the unbounded problems that can be recognised before solving."""
     if objective.tau is not None and not objective.tau.all():
-        warnings.warn("tau=0 lets L absorb every edge, so the network will be empty.", stacklevel=5)
+        warn("tau=0 lets L absorb every edge, so the network will be empty.")
     if objective.terms:
         return  # Extra terms may bound anything.
     length, size = moments.covariances.shape[:2]

@@ -1,12 +1,12 @@
 """What a solve needs of memory, and the errors when there is not that much."""
 
 import re
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 import torch
 
+from .._warnings import warn
 from ..penalties import Node, Penalty
 from ._free_memory import free_memory
 
@@ -66,11 +66,10 @@ def check_memory(length: int, size: int, needed: int, device: torch.device) -> N
     if device.type != "cpu":
         check_moments(length, size)
     if _WORST_CASE * needed > free:
-        warnings.warn(
+        warn(
             f"Memory may run out: {_amount(free)} is free, and this fit needs about "
             f"{_amount(needed)}, but nearly twice that with a small tol or with variables on "
-            "different scales.",
-            stacklevel=5,
+            "different scales."
         )
 
 

@@ -1,7 +1,6 @@
 """An estimator's parameters, checked and turned into an `Objective`."""
 
 import copy
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,6 +9,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from .._warnings import warn
 from ..admm import Term
 from ..constraints import Constraint, Difference, Variable
 from ..data._moments import Moments
@@ -199,9 +199,8 @@ def _extra_terms(terms: Any, variables: tuple[str, ...]) -> dict[str, Term]:
 
 def _warn_if_disparate(variances: np.ndarray) -> None:
     if variances.max() > _DISPARATE_VARIANCES * variances.min():
-        warnings.warn(
+        warn(
             f"The standard deviations differ {(variances.max() / variances.min()) ** 0.5:.3g}x, "
             "so the default weights favour the variables in large units. Use standardize=True "
-            "(--standardize).",
-            stacklevel=5,
+            "(--standardize)."
         )

@@ -1,11 +1,11 @@
 """The steps of a model: the pairs of times that its couplings compare."""
 
-import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from .._warnings import warn
 from ..constraints import Difference, Pairs
 from ._codec import Unloaded
 from ._settings import _coupling
@@ -44,10 +44,9 @@ def coupling_steps(value: Any, times: np.ndarray) -> np.ndarray:
     if isinstance(value, UnloadedCoupling):
         return value.steps
     if isinstance(value, Unloaded):
-        warnings.warn(
+        warn(
             f"The model's file does not say which times {value.description} compares, so "
-            "consecutive ones are compared. Pass the coupling again with set_params.",
-            stacklevel=2,
+            "consecutive ones are compared. Pass the coupling again with set_params."
         )
         value = None
     coupling = _coupling(value, times)

@@ -16,26 +16,10 @@ from ._codec import Unloaded, decode, encode
 from ._steps import UnloadedCoupling, coupling_steps
 
 FORMAT, VERSION = "ltgl-torch model", 2
-_ARRAYS: tuple[str, ...] = (
-    "precision_",
-    "latent_",
-    "location_",
-    "scale_",
-    "n_samples_",
-    "stability_",
-)
-_ARRAYS += ("volatility_", "row_weights_", "effective_samples_", "standard_error_")
-_VALUES: tuple[str, ...] = (
-    "times_",
-    "variables_",
-    "alpha_",
-    "tau_",
-    "beta_",
-    "eta_",
-    "n_iter_",
-    "converged_",
-)
-_VALUES += ("nu_", "notes_", "n_rounds_", "settled_")
+_ARRAYS = ["precision_", "latent_", "location_", "scale_", "n_samples_", "stability_"]
+_ARRAYS += ["volatility_", "row_weights_", "effective_samples_", "standard_error_"]
+_VALUES = ["times_", "variables_", "alpha_", "tau_", "beta_", "eta_", "n_iter_", "converged_"]
+_VALUES += ["nu_", "notes_", "n_rounds_", "settled_"]
 _COUPLINGS = ("coupling", "latent_coupling")
 
 

@@ -1,7 +1,6 @@
 """The covariances of every split, computed once for all trials."""
 
 import copy
-import warnings
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from numbers import Integral
@@ -10,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from .._warnings import warn
 from ..data._moments import Moments
 from ..data._rows import Rows, variable_text
 from ..models._base import NetworkEstimator
@@ -79,7 +79,7 @@ def make_folds(
         raise ValueError(f"No split can be fitted. {explain_lost('split', rows, lost)}")
     if lost:
         message = f"{len(lost)} of {len(splits)} splits are left out."
-        warnings.warn(f"{message} {explain_lost('split', rows, lost)}", stacklevel=4)
+        warn(f"{message} {explain_lost('split', rows, lost)}")
     return folds
 
 

@@ -7,7 +7,6 @@ import json
 import math
 import os
 import platform
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
@@ -19,6 +18,7 @@ from filelock import FileLock, Timeout
 
 from .. import __version__
 from .._files import write_text
+from .._warnings import warn
 from ._trial import Trial
 
 FORMAT, VERSION = "ltgl-torch search", 2
@@ -104,11 +104,10 @@ class Journal:
                 )
             return
         if now:
-            warnings.warn(
+            warn(
                 f"{self.path} is from another version of ltgl-torch or Python, so edits to the "
                 f"code of {' and '.join(now)} cannot be ruled out. If there were any, search in "
-                "another folder. Later edits will be noticed.",
-                stacklevel=5,
+                "another folder. Later edits will be noticed."
             )
         trials = self.path.read_text(encoding="utf-8").partition("\n")[2]
         write_text(self.path, _line(header | {"version": VERSION, "code": code}) + trials)

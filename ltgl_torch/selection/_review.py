@@ -1,10 +1,10 @@
 """What a user must be told about a finished search."""
 
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from .._warnings import warn
 from ..models._base import NetworkEstimator
 from ._freedom import effective_ranks
 from ._space import Request
@@ -29,7 +29,7 @@ def review_trials(trials: Sequence[Trial], is_journalled: bool) -> None:
         raise ValueError(f"All {len(trials)} trials failed{note}. The first: {failed[0].error}")
     if failed:
         message = f"{len(failed)} of {len(trials)} trials failed. The first: {failed[0].error}"
-        warnings.warn(message, stacklevel=3)
+        warn(message)
 
 
 def review_bounds(
@@ -45,10 +45,9 @@ def review_bounds(
             advice = f"The criterion favours {_AT_THE_TOP[name]}."
         elif name == "tau" and request.bounds[name] is None:
             advice = "A smaller one may predict better, but lets L take over from the graph."
-        warnings.warn(
+        warn(
             f"The best {name}, {best[name]:.3g}, lies on the {side} bound of its range "
-            f"({low:.3g} to {high:.3g}). {advice}",
-            stacklevel=3,
+            f"({low:.3g} to {high:.3g}). {advice}"
         )
 
 
@@ -56,15 +55,13 @@ def review_model(model: NetworkEstimator) -> None:
     """Warn of a model whose graph says nothing."""
     size = model.n_features_in_
     if effective_ranks(model, float(model.n_samples_.sum())).mean() > max(size / 2, 1):
-        warnings.warn(
+        warn(
             f"The chosen L has a mean rank of {model.rank_.mean():.1f} for {size} variables, so it "
             "has taken over edges and changes from the graph. The model may predict well, but to "
-            "read its network, set a larger tau.",
-            stacklevel=4,
+            "read its network, set a larger tau."
         )
     if size > 1 and not edges_per_time(model):
-        warnings.warn(
+        warn(
             "The chosen graph is empty. The data may support no edge; to see the strongest "
-            "candidates, lower alpha.",
-            stacklevel=4,
+            "candidates, lower alpha."
         )

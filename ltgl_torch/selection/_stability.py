@@ -1,6 +1,5 @@
 """How often each edge survives when the rows are subsampled."""
 
-import warnings
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -10,6 +9,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 from tqdm.auto import tqdm
 
+from .._warnings import warn
 from ..data._rows import Rows
 from ..models._base import NetworkEstimator
 from ..models._storage import refuse_unloaded
@@ -101,10 +101,10 @@ def edge_stability(
         raise ValueError(f"No subsample can be fitted. {explain_lost('subsample', rows, lost)}")
     if lost:
         message = f"{len(lost)} of {n_subsamples} subsamples are left out."
-        warnings.warn(f"{message} {explain_lost('subsample', rows, lost)}", stacklevel=2)
+        warn(f"{message} {explain_lost('subsample', rows, lost)}")
     if unconverged:
         message = f"{unconverged} of {n_subsamples} subsamples did not converge. Raise max_iter."
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        warn(message, ConvergenceWarning)
     model.stability_ = counts / (n_subsamples - len(lost))
     return model.stability_
 

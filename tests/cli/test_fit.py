@@ -210,12 +210,12 @@ def test_help_loads_no_table_or_plot_library():
 
 def test_report_opens_a_version_1_folder(ltgl):
     shutil.copytree(FIXTURE, "old")
-    assert "from time 1 to time 2" in ltgl("report old").out
+    assert "Change: Not tested" in ltgl("report old").out
     page = Path("old/report.html").read_text(encoding="utf-8")
-    assert "Read 400 rows" in page and 'id="search"' in page
+    assert "Read 400 rows" in page and 'id="search"' in page and "1 → 2" in page
     assert "--overwrite" in ltgl("report old", code=2).err
     summary = Path("old/summary.json")
-    summary.write_text(summary.read_text().replace('"version": 1', '"version": 2'))
+    summary.write_text(summary.read_text().replace('"version": 1', '"version": 3'))
     assert "Upgrade" in ltgl("report old --overwrite", code=2).err
 
 

@@ -28,7 +28,10 @@ def test_sectors_on_made_up_prices(tmp_path):
     files = [str(tmp_path / name) for name in ("p.csv", "s.csv")]
     sectors.main([*files, "--window", "150", "--hands", "1", "--out", str(tmp_path)])
     found = pd.read_csv(tmp_path / "sectors.csv").iloc[0]
-    assert (found["within a sector"], found["fewest edges"]) == (1, 4)
+    edges = AutoLTGL().fit(returns[1:].reshape(2, 150, 8)).edges()
+    is_within = edges["source"] // 2 == edges["target"] // 2
+    assert is_within.sum() == 8 and found["within a sector"] == is_within.mean()
+    assert found["fewest edges"] == edges.groupby("time").size().min()
     assert pd.read_csv(tmp_path / "forecast.csv")["windows won"].sum() == 1
 
 

@@ -37,7 +37,8 @@ def page_of(visit, tmp_path):
 
 def test_the_page_opens_with_findings_and_keeps_text_as_text(path, visit, model):
     page = visit(path)
-    assert "from 2020-03-01 to 2020-04-01" in page.locator("section").first.inner_text()
+    assert "Not tested" in page.locator("section").first.inner_text()
+    assert "2020-03-01 → 2020-04-01" in page.locator("#changes tbody tr").first.inner_text()
     assert "standardised units" in page.inner_text("#changes")
     assert page.inner_text("h1") == TEXT and page.evaluate("window.ran") is None
     assert model.variables_[1] in page.inner_text("#list")

@@ -19,8 +19,13 @@ def texts(ax):
 
 @pytest.mark.parametrize("name", [name for name in report.__all__ if name.startswith("plot_")])
 def test_a_plot_draws_on_the_given_axes_and_returns_them(model, ax, name):
-    trials = pd.DataFrame({"trial": [0, 1], "objective": [-2.0, -1.0]})
-    assert getattr(report, name)(trials if name == "plot_search" else model, ax=ax) is ax
+    steps = model.temporal_deviation()[["time_from", "time_to"]]
+    arguments = {
+        "plot_search": [pd.DataFrame({"trial": [0, 1], "objective": [-2.0, -1.0]})],
+        "plot_scores": [pd.DataFrame({"factor_1": [1.0, -1.0]}, model.times_[:2])],
+        "plot_tests": [model, steps.assign(kind="scale", statistic=1, threshold=2, passed=False)],
+    }
+    assert getattr(report, name)(*arguments.get(name, [model]), ax=ax) is ax
     assert ax.has_data() and texts(ax)
 
 

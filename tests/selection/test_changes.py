@@ -51,13 +51,9 @@ def test_the_edges_behind_a_change_are_those_that_flipped():
 
 
 def test_three_kinds_at_one_step_and_one_variable_s_scale():
-    network, latent = (
-        make_scene(name, n_samples=200, random_state=500) for name in ("network", "latent")
-    )
-    step = network.change_time
-    assert latent.change_time == step
-    # The same seed gives the same Θ, B and noise, so the difference is the new factor alone.
-    X = network.X + latent.X - make_scene("still", n_samples=200, random_state=500).X
+    data, rng = make_scene("network", n_samples=200, random_state=500), np.random.default_rng(0)
+    X, step = data.X / data.X.std((0, 1)), data.change_time
+    X[step:] += 0.4 * rng.normal(size=(12 - step, 200, 1)) * rng.choice([-1, 1], 30)
     X[step:] *= 1.5
     X[10:, :, 4] *= 3
     table = run(X)
@@ -98,7 +94,8 @@ def test_it_follows_the_coupling():
     assert steps(Difference(periodic=True)) == {(step - 1, step), (5, 0)}
     assert steps(Pairs([(0, 1), (5, 0), (4, 5)])) == {(5, 0)}
     assert steps(Difference(lag=2)) == {(step - 2, step), (step - 1, step + 1)}
-    data.X[step + 1 :] /= 2
+    # The times after the burst repeat those before it, so they differ by nothing at all.
+    data.X[step + 1 :] = np.resize(data.X[:step], data.X[step + 1 :].shape)
     assert steps(Pairs([(0, time) for time in range(1, 6)])) == {(0, step)}
 
 

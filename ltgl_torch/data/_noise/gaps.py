@@ -1,6 +1,5 @@
 """The E step for missing cells: their mean and covariance, given the rest of their row."""
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
@@ -8,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..._warnings import warn
 from .._rows import Rows, variable_text
 from .._times import time_text
 
@@ -48,11 +48,10 @@ def without_dead_spells(rows: Rows) -> Rows:
     time, variable = np.argwhere(is_dead)[0]
     what = "every variable" if is_dead[time].all() else variable_text(rows.names, variable)
     others = is_dead.sum() - (is_dead.shape[1] if is_dead[time].all() else 1)
-    warnings.warn(
+    warn(
         f"At time {time_text(rows.times[time])}, {what} has the same value in all rows, as a dead "
         f"sensor would{f', and so in {others} more cases' * bool(others)}. Those cells count as "
-        "missing.",
-        stacklevel=5,
+        "missing."
     )
     return replace(rows, values=np.where(is_dead[rows.time_index], np.nan, rows.values))
 

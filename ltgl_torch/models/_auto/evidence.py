@@ -27,11 +27,9 @@ class Evidence(NamedTuple):
 
 
 def without_factors(theta: np.ndarray, loadings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return ``Q = Θ - Θ B (Bᵀ Θ B)⁻¹ Bᵀ Θ`` and ``M = Q Θ⁻¹``. Columns of ``B`` may be zero."""
+    """Return ``Q = Θ - Θ B (Bᵀ Θ B)⁻¹ Bᵀ Θ`` and ``M = Q Θ⁻¹``. ``B`` may lack full rank."""
     pulled = theta @ loadings
-    gram = loadings.swapaxes(1, 2) @ pulled
-    np.einsum("tii->ti", gram)[...] += ~loadings.any(1)
-    dual = pulled @ np.linalg.inv(gram)
+    dual = pulled @ np.linalg.pinv(loadings.swapaxes(1, 2) @ pulled, 1e-12, hermitian=True)
     residual = np.eye(theta.shape[-1]) - dual @ loadings.swapaxes(1, 2)
     return theta - dual @ pulled.swapaxes(1, 2), residual
 

@@ -1,7 +1,6 @@
 """The public function: three kinds of test, kept from speaking for one another, in one table."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -13,6 +12,7 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 from tqdm.auto import tqdm
 
+from ..._warnings import warn
 from ...data._rows import as_rows
 from ...models._adaptive import partial_correlations
 from ...models._auto.links import Links, links_of
@@ -126,10 +126,9 @@ def _can_test(known: Background, level: float) -> bool:
     if known.freedom.sum() >= _MIN_ROWS and ways >= math.log(4 * len(KINDS) / level):
         return True
     what = "rows" if known.groups is None else "rows or groups"
-    warnings.warn(
+    warn(
         f"There are too few {what} to test for changes at level {level:g}, so nothing was tested. "
-        "This does not show that nothing changed.",
-        stacklevel=3,
+        "This does not show that nothing changed."
     )
     return False
 
