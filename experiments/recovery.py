@@ -6,6 +6,7 @@ phi="l2", standardised) of the same rows, so run the scenes on an idle machine.
 """
 
 import time
+import warnings
 from collections.abc import Sequence
 from itertools import product
 from pathlib import Path
@@ -75,7 +76,9 @@ def noise(config: Config) -> pd.DataFrame:
     """Count what is found where there is nothing."""
     rows = []
     for shape, seed in product(config["noise"], seeds(config, "noise")):
-        model = AutoLTGL().fit(np.random.default_rng(seed).normal(size=shape))
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "There are only")
+            model = AutoLTGL().fit(np.random.default_rng(seed).normal(size=shape))
         edges = len(model.edges()) / shape[0]
         rows.append({"shape": str(tuple(shape)), "edges a time": edges, "rank": model.rank_.mean()})
     return pd.DataFrame(rows).groupby("shape", sort=False).mean().reset_index()
