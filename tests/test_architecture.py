@@ -14,8 +14,8 @@ import ltgl_torch
 PACKAGE = Path(ltgl_torch.__file__).parent
 TOOLKIT = ["prox", "penalties", "constraints", "admm"]
 LAYERS = [*TOOLKIT, "data", "models", "selection", "report", "cli"]
-# Besides torch: the thread limit, the compiled kernel, array input and the progress bar.
-TOOLKIT_MAY_USE = {"torch", "threadpoolctl", "numba", "numpy", "tqdm", *sys.stdlib_module_names}
+# Besides torch: arrays on the host, and the progress bar.
+TOOLKIT_MAY_USE = {"torch", "numpy", "tqdm", *sys.stdlib_module_names}
 
 
 def imports(path):
@@ -50,7 +50,7 @@ import sys, ltgl_torch
 ltgl_torch.ADMM, ltgl_torch.Penalty
 print(*{"sklearn", "pandas"} & sys.modules.keys())
 ltgl_torch.LatentTimeGraphicalLasso, ltgl_torch.BayesianSearch
-print(*{"matplotlib", "skopt", "tensorboard", "numba", "dask", "networkx"} & sys.modules.keys())
+print(*{"matplotlib", "skopt", "tensorboard", "dask", "networkx"} & sys.modules.keys())
 """
     assert subprocess.check_output([sys.executable, "-c", script], text=True).split() == []
 

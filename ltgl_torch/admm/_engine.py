@@ -1,31 +1,33 @@
-"""Two-block ADMM on ``Σ_i f_i(A_i x)``."""
+"""The solver, as users call it."""
 
-import math
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
-from numbers import Integral, Real
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import replace
 
 import torch
 
 from ._callbacks import CallbackLike, as_callback
-from ._faults import divergence, guarded_prox, note_fault
-from ._finish import certify, make_result
-from ._plan import compile_problem
-from ._precision import fits_float32, is_exhausted, prepare_finish, promote, working_plan
+from ._checks.precision import first_dtype, fits_float32, plain_arithmetic
+from ._finish.verdict import make_result
+from ._iteration import Point
 from ._problem import Problem
-from ._result import Result, Status
-from ._schedule import is_certificate_due, is_check_due, needs_exact, next_certificate
-from ._state import Anchor, State, initial_state
-from ._step_sizes import tune
-from ._stopping import measure
+from ._result import Result, Status, failure
+from ._run import Course, Run, advance, check, is_check_due, quick
+from ._settings import Settings
+from ._setup.batch import Batch, Mixing, structure
+from ._setup.plan import Plan, compile_problem
+from ._start import first_iterate, usable
+from ._state import State
+
+WarmStart = Result | State | None
 
 
-@dataclass(frozen=True, kw_only=True)
-class ADMM:
-    """The solver's settings. Each step is, with ``v_i = z_i + u_i + r (A_i x - z_i)``::
+class ADMM(Settings):
+    """The solver's settings. Each step is, with a ``v_i`` and a ``z_i`` for each term::
 
-        z_i = prox of f_i / ρ_i at v_i,    u_i = v_i - z_i
-        x   = argmin Σ_i ρ_i ‖A_i x - (z_i - u_i)‖² / 2  +  the quadratic terms
+        x   = argmin Σ_i ρ_i ‖A_i x - (2 z_i - v_i)‖² / 2  +  the quadratic terms
+        v_i = v_i + r (A_i x - z_i)
+        z_i = prox of f_i / ρ_i at v_i
 
     Parameters
     ----------
@@ -41,37 +43,17 @@ class ADMM:
     relaxation : float, optional
         ``r``, between 0 and 2. By default 1.8, or 1 if a penalty is not convex.
     linearize : bool, default True
-        Between exact steps, approximate the costly proxes from their last exact evaluation.
+        Between checks, let each penalty's `local_prox` stand in for its prox.
     mixed_precision : bool, default True
-        Take the early steps of a float64 problem in float32.
+        Step in float32 for as long as that is accurate enough.
 
     Notes
     -----
-    Whatever the last two settings, convergence is declared only after an exact step in the
-    problem's own dtype.
+    Whatever the last two settings, the solution is read from proxes in the problem's own dtype,
+    and certified in float64. No gradient flows through a solve.
     """
 
-    tol: float = 1e-4
-    gap_tol: float | None = None
-    max_iter: int = 2000
-    rho: float | None = None
-    relaxation: float | None = None
-    linearize: bool = True
-    mixed_precision: bool = True
-
-    def __post_init__(self) -> None:
-        if not isinstance(self.tol, Real) or not self.tol >= 0:
-            raise ValueError(f"tol must be a number ≥ 0, not {self.tol!r}.")
-        for name, value in (("gap_tol", self.gap_tol), ("rho", self.rho)):
-            if value is not None and not (isinstance(value, Real) and 0 < float(value) < math.inf):
-                raise ValueError(f"{name} must be a positive number or None, not {value!r}.")
-        if not isinstance(self.max_iter, Integral) or self.max_iter < 1:
-            raise ValueError(f"max_iter must be a whole number ≥ 1, not {self.max_iter!r}.")
-        if self.relaxation is not None and not 0 < self.relaxation < 2:
-            raise ValueError(f"relaxation must lie between 0 and 2, not {self.relaxation!r}.")
-
-    @torch.no_grad()
-    def init(self, problem: Problem, warm_start: Result | State | None = None) -> State:
+    def init(self, problem: Problem, warm_start: WarmStart = None) -> State:
         """Return the state before the first step.
 
         Parameters
@@ -84,16 +66,27 @@ class ADMM:
         -------
         State
         """
-        target = compile_problem(problem)
-        if target.like.dtype == torch.float32 and not fits_float32(target):
+        with plain_arithmetic():
+            return State(self._begin({0: self._compile(problem)}, [warm_start]))
+
+    def _compile(self, problem: Problem) -> Plan:
+        plan = compile_problem(problem)
+        if plan.like.dtype == torch.float32 and not fits_float32(plan):
             raise ValueError(
                 "The data's scale is beyond float32. Use float64, or rescale the data."
             )
-        plan = working_plan(target) if self.mixed_precision else target
-        warm = None if warm_start is None else warm_start._iterate
-        return initial_state(target, plan, self.rho, warm)
+        return plan
 
-    @torch.no_grad()
+    def _begin(self, plans: dict[int, Plan], warm_starts: Sequence[WarmStart]) -> Run:
+        dtypes = {first_dtype(p) if self.mixed_precision else p.like.dtype for p in plans.values()}
+        batch = Batch([*plans.values()], dtypes.pop() if len(dtypes) == 1 else torch.float64)
+        warm = {k: usable(p, getattr(warm_starts[k], "_iterate", None)) for k, p in plans.items()}
+        starts = [first_iterate(batch, plan, self.rho, warm[k]) for k, plan in plans.items()]
+        v, z = (list(map(torch.stack, zip(*(s[i] for s in starts), strict=True))) for i in (0, 1))
+        mixing = Mixing(batch, [start[2] for start in starts])
+        courses = tuple(Course(number, bool(start.terms)) for number, start in warm.items())
+        return Run(Point(v, z), mixing, courses, [[None] * len(plans)] * len(z))
+
     def step(self, problem: Problem, state: State) -> State:
         """Take one step. Every few steps, also tune ρ and check convergence.
 
@@ -108,77 +101,18 @@ class ADMM:
         -------
         State
         """
-        if problem is not state._target.problem:
+        if problem is not state._run.mixing.batch.plans[0].problem:
             state = self.init(problem, state)
-        if state.n_iter + 1 == self.max_iter:
-            state = prepare_finish(state)
-        if state._finishing:
-            state = promote(state)
-        state = self._z_step(state)
-        is_due = is_check_due(state)
-        if is_due and not state._finishing:
-            state = tune(state)
-        state = replace(state, _x=state._steps.x_step(state._z, state._u))
-        return self._check(state) if is_due or state._finishing else state
+        # A compiled graph keeps the arithmetic that it was compiled under.
+        with torch.no_grad() if torch.compiler.is_compiling() else plain_arithmetic():
+            run = advance(state._run, self)
+            run = check(run, self) if is_check_due(run, self) else run
+        if (result := run.courses[0].result) is not None and result.error is not None:
+            raise result.error
+        return State(run)
 
-    def _z_step(self, state: State) -> State:
-        plan, fault, n_iter = state._steps.plan, state._fault, state.n_iter + 1
-        kept = (
-            state._memos if self.linearize and not needs_exact(state) else [None] * len(plan.split)
-        )
-        # Overshooting makes a prox that jumps cycle.
-        relaxation = self.relaxation or (1.8 if plan.is_convex else 1.0)
-        x, z, u, memos = state._x.to(plan.like.dtype), [], [], []
-        for i, block in enumerate(plan.split):
-            image = block.operator.apply(x)
-            v = torch.lerp(state._z[i].to(x.dtype), image, relaxation).add_(state._u[i])
-            try:
-                z_i, memo = guarded_prox(block, v, state._steps.prox[i], kept[i])
-            except torch.linalg.LinAlgError as error:
-                raise divergence(fault, plan) from error
-            fault = note_fault(fault, plan, v, z_i, i)
-            z.append(z_i)
-            u.append(v.sub_(z_i))
-            memos.append(memo)
-        exact_at = n_iter if all(memo is None for memo in kept) else state._exact_at
-        return replace(
-            state,
-            _z=tuple(z),
-            _u=tuple(u),
-            _memos=tuple(memos),
-            _fault=fault,
-            _exact_at=exact_at,
-            n_iter=n_iter,
-            converged=False,
-            _result=None,
-        )
-
-    def _check(self, state: State) -> State:
-        progress = measure(state)
-        if not math.isfinite(progress.primal + progress.dual):
-            raise divergence(state._fault, state._steps.plan)
-        state = replace(state, history=(*state.history, progress))
-        is_last = state.n_iter == self.max_iter
-        is_small = progress.error <= self.tol and (is_last or is_certificate_due(state))
-        if is_small and state._is_exact:
-            state = self._certify(replace(state, _memos=(None,) * len(state._memos), _anchor=None))
-        elif is_small or (state._steps.plan is not state._target and is_exhausted(state.history)):
-            return prepare_finish(state)
-        anchor = Anchor(state.n_iter, state._x, state._z, state._u)
-        return replace(state, _anchor=anchor, _finishing=False)
-
-    def _certify(self, state: State) -> State:
-        result, excess = certify(state, self.tol, self.gap_tol)
-        if excess <= 1 or result.status is Status.UNBOUNDED:
-            return replace(state, converged=True, _result=result)
-        return replace(state, _retry=next_certificate(state, excess))
-
-    @torch.no_grad()
     def solve(
-        self,
-        problem: Problem,
-        warm_start: Result | State | None = None,
-        callbacks: Iterable[CallbackLike] = (),
+        self, problem: Problem, warm_start: WarmStart = None, callbacks: Iterable[CallbackLike] = ()
     ) -> Result:
         """Step until convergence.
 
@@ -196,26 +130,107 @@ class ADMM:
         Result
         """
         watchers = [as_callback(callback) for callback in callbacks]
-        state = self.init(problem, warm_start)
+        run, status = self.init(problem, warm_start)._run, Status.MAX_ITER
         for watcher in watchers:
-            watcher.on_start(problem, state)
-        status = Status.MAX_ITER
+            watcher.on_start(problem, State(run))
         try:
-            while state._result is None and state.n_iter < self.max_iter:
-                state = self.step(problem, state)
-                if not state.history or state.history[-1].n_iter != state.n_iter:
-                    continue
-                wishes = [watcher.on_check(problem, state) for watcher in watchers]
-                if any(wish is True for wish in wishes):
+            while run.courses[0].result is None and run.n_iter < self.max_iter:
+                if type(self).step is not _STEP:
+                    # Someone has their own `step`, which must see every one.
+                    if not is_check_due(run := self.step(problem, State(run))._run, self):
+                        continue
+                else:
+                    with plain_arithmetic(), quick(run):
+                        while not is_check_due(run := advance(run, self), self):
+                            pass
+                        run = replace(run, proxes=())  # They are spent, and hold several stacks.
+                        run = check(run, self)
+                if (result := run.courses[0].result) is not None and result.error is not None:
+                    raise result.error
+                if True in [watcher.on_check(problem, State(run)) is True for watcher in watchers]:
                     status = Status.STOPPED
                     break
         except KeyboardInterrupt:
             status = Status.INTERRUPTED
-        if (result := state._result) is None:
-            if status is not Status.MAX_ITER:
-                # An approximate step has neither the exact rank nor the problem's precision.
-                state = self.step(problem, prepare_finish(state))
-            result, _ = make_result(state, status)
+        with plain_arithmetic():
+            result = run.courses[0].result or make_result(run.last(0), status)
         for watcher in watchers:
             watcher.on_end(problem, result)
         return result
+
+    def solve_many(
+        self, problems: Iterable[Problem], warm_starts: Sequence[WarmStart] | None = None
+    ) -> list[Result]:
+        """Solve problems together, each with its own ρ, stop, status and certificate.
+
+        Those with the same shape, terms' names and constraints share every step's operations,
+        whatever their data and weights. All are held in memory at once.
+
+        Parameters
+        ----------
+        problems : iterable of Problem
+        warm_starts : sequence of Result, State or None, optional
+            One for each problem.
+
+        Returns
+        -------
+        list of Result
+            In the problems' order. Where `solve` would raise, the status is `Status.FAILED` and
+            ``error`` is the exception. After Ctrl-C, the unfinished ones are `Status.INTERRUPTED`.
+        """
+        problems = list(problems)
+        starts = [None] * len(problems) if warm_starts is None else list(warm_starts)
+        if len(starts) != len(problems):
+            raise ValueError(f"There are {len(starts)} warm starts for {len(problems)} problems.")
+        results: dict[int, Result] = {}
+        groups: dict[Hashable, dict[int, Plan]] = defaultdict(dict)
+        with plain_arithmetic():
+            for number, problem in enumerate(problems):
+                try:
+                    plan = self._compile(problem)
+                    groups[structure(plan)][number] = plan
+                except Exception as error:  # A user's penalty or constraint may raise anything.
+                    results[number] = failure(error, 0)
+            waiting, is_interrupted = list(groups.values()), False
+            while waiting:
+                plans = waiting.pop()
+                try:
+                    is_interrupted = self._together(plans, starts, results, is_interrupted)
+                except Exception as error:
+                    # Whose fault it was shows when each is solved alone.
+                    if len(plans) > 1:
+                        waiting += [{k: plan} for k, plan in plans.items() if k not in results]
+                    else:
+                        results |= dict.fromkeys(plans, failure(error, 0))
+        return [results[number] for number in range(len(problems))]
+
+    def _together(
+        self,
+        plans: dict[int, Plan],
+        starts: Sequence[WarmStart],
+        results: dict[int, Result],
+        is_interrupted: bool,
+    ) -> bool:
+        """Add the problems' results, and tell whether Ctrl-C has been pressed."""
+        run = self._begin(plans, starts)
+        try:
+            while run.n_iter < self.max_iter and not is_interrupted:
+                with quick(run):
+                    while not is_check_due(run := advance(run, self), self):
+                        pass
+                    run = replace(run, proxes=())
+                    run = check(run, self)
+                results |= {c.number: c.result for c in run.courses if c.result is not None}
+                if not (going := [k for k, c in enumerate(run.courses) if c.result is None]):
+                    break
+                if len(going) < len(run.courses):
+                    run = run.only(going, run.mixing.batch.like.dtype)
+        except KeyboardInterrupt:
+            is_interrupted = True
+        status = Status.INTERRUPTED if is_interrupted else Status.MAX_ITER
+        for place, course in enumerate(run.courses):
+            results[course.number] = course.result or make_result(run.last(place), status)
+        return is_interrupted
+
+
+_STEP = ADMM.step

@@ -1,13 +1,19 @@
 """What a solve returns."""
 
+import math
 from dataclasses import dataclass, field
 from enum import StrEnum
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from torch import Tensor
 
-if TYPE_CHECKING:
-    from ._state import Iterate
+
+class Iterate(NamedTuple):
+    """What a warm start keeps: per term its z, its scaled multiplier, its ρ and its metric."""
+
+    variables: dict[str, Tensor]
+    terms: dict[str, tuple[Tensor, Tensor, float, Tensor | None]]
+    unit: float
 
 
 class Status(StrEnum):
@@ -18,6 +24,7 @@ class Status(StrEnum):
     UNBOUNDED = "unbounded"
     INTERRUPTED = "interrupted"
     STOPPED = "stopped"
+    FAILED = "failed"
 
     @property
     def advice(self) -> str:
@@ -37,6 +44,7 @@ _ADVICE = {
     ),
     Status.INTERRUPTED: "The solve was interrupted. A warm start goes on from this result.",
     Status.STOPPED: "A callback stopped the solve. A warm start goes on from this result.",
+    Status.FAILED: "The problem could not be solved. The result's error says why.",
 }
 
 
@@ -102,6 +110,8 @@ class Result:
         ``objective - duality_gap`` is a lower bound on the optimum. ``inf`` if none is known.
     history : tuple of Progress
         One entry per convergence check.
+    error : Exception or None
+        Why the status is `Status.FAILED`, which only `ADMM.solve_many` gives.
     """
 
     variables: dict[str, Tensor] = field(repr=False)
@@ -110,7 +120,8 @@ class Result:
     objective: float
     duality_gap: float
     history: tuple[Progress, ...] = field(repr=False)
-    _iterate: "Iterate | None" = field(default=None, repr=False)
+    _iterate: Iterate | None = field(default=None, repr=False)
+    error: Exception | None = field(default=None, repr=False)
 
     def __getitem__(self, name: str) -> Tensor:
         return self.variables[name]
@@ -124,3 +135,8 @@ class Result:
     def residuals(self) -> dict[str, Residual]:
         """Each term's residuals at the last check."""
         return self.history[-1].residuals if self.history else {}
+
+
+def failure(error: Exception, n_iter: int) -> Result:
+    """Return the result of a problem that has no solution to show."""
+    return Result({}, Status.FAILED, n_iter, math.nan, math.inf, (), error=error)

@@ -2,7 +2,9 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 
@@ -22,13 +24,16 @@ class Sparse:
 
     @classmethod
     def summing(
-        cls, rows: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int]
+        cls, rows: ArrayLike, columns: ArrayLike, values: ArrayLike, shape: tuple[int, int]
     ) -> "Sparse":
         """Build a matrix from entries in any order, adding up those that coincide."""
-        keys, slots = torch.unique(rows * shape[1] + columns, return_inverse=True)
-        sums = values.new_zeros(len(keys)).index_add_(0, slots, values)
-        keys, sums = keys[sums != 0], sums[sums != 0]
-        return cls(keys // shape[1], keys % shape[1], sums, shape)
+        # In NumPy, whose operations on such small arrays cost a fraction of torch's.
+        keys, slots = np.unique(
+            np.asarray(rows) * shape[1] + np.asarray(columns), return_inverse=True
+        )
+        sums = np.bincount(slots, np.asarray(values), len(keys)).astype(np.float64)
+        entries = *np.divmod(keys[sums != 0], shape[1]), sums[sums != 0]
+        return cls(*map(torch.from_numpy, entries), shape)
 
     @classmethod
     def identity(cls, size: int) -> "Sparse":
@@ -43,6 +48,10 @@ class Sparse:
         factor = factors[self.rows] if isinstance(factors, Tensor) else factors
         return Sparse(self.rows, self.columns, self.values * factor, self.shape)
 
+    def key(self) -> tuple[object, ...]:
+        """Return a hashable that equal matrices share."""
+        return self.shape, *(x.numpy().tobytes() for x in (self.rows, self.columns, self.values))
+
     def dense(self) -> Tensor:
         return self.values.new_zeros(self.shape).index_put_((self.rows, self.columns), self.values)
 
@@ -56,14 +65,12 @@ class Sparse:
 
     def __matmul__(self, other: "Sparse") -> "Sparse":
         # Pair each of our entries with every entry in the matching row of the other.
-        lengths = torch.bincount(other.rows, minlength=other.shape[0])
-        counts = lengths[self.columns]
-        ours = torch.repeat_interleave(counts)
-        within = indices(len(ours)) - (counts.cumsum(0) - counts)[ours]
-        theirs = (lengths.cumsum(0) - lengths)[self.columns[ours]] + within
-        return Sparse.summing(
-            self.rows[ours],
-            other.columns[theirs],
-            self.values[ours] * other.values[theirs],
-            (self.shape[0], other.shape[1]),
-        )
+        rows, columns, values = (x.numpy() for x in (self.rows, self.columns, self.values))
+        lengths = np.bincount(other.rows.numpy(), minlength=other.shape[0])
+        counts = lengths[columns]
+        ours = np.repeat(np.arange(len(counts)), counts)
+        within = np.arange(len(ours)) - (counts.cumsum() - counts)[ours]
+        theirs = (lengths.cumsum() - lengths)[columns[ours]] + within
+        products = values[ours] * other.values.numpy()[theirs]
+        shape = self.shape[0], other.shape[1]
+        return Sparse.summing(rows[ours], other.columns.numpy()[theirs], products, shape)

@@ -66,25 +66,24 @@ def _constant_sum(rows: Rows) -> str:
 
 def _moving_mean(rows: Rows, center: str, numbers: np.ndarray) -> str:
     """Look for the clearest step in a variable's mean, among rows that are given one mean."""
-    table = pd.DataFrame(rows.values)
+    values = rows.values
     if center == "group" and rows.groups is not None:
-        table = table - table.groupby(rows.groups).transform("mean")
+        values = values - pd.DataFrame(values).groupby(rows.groups).transform("mean").to_numpy()
     blocks = rows_by_time(rows.time_index, len(rows.times))
-    windows = [
-        b
-        for b in (blocks if center == "time" else [np.concatenate(blocks)])
-        if len(b) >= _MIN_WINDOW
-    ]
-    if not windows:
+    blocks = blocks if center == "time" else [np.concatenate(blocks)]
+    if not (windows := [block for block in blocks if len(block) >= _MIN_WINDOW]):
         return ""
-    values = table.to_numpy()
-    ranked = [_standard_ranks(values[window]) for window in windows]
+    # Windows of one length are handled as more columns.
+    lengths, size = np.array([len(window) for window in windows]), values.shape[1]
+    figures = np.empty((4, len(windows), size))
+    for count in np.unique(lengths):
+        places = np.flatnonzero(lengths == count)
+        x = _tamed(values[np.array([windows[k] for k in places]).T])
+        figures[:, places] = _steps_and_shifts(x)
+    steps, z_squared, cuts, is_flat = figures
     # In a random walk, a window's variance is about a sixth of its length times that of a step.
-    wander = np.mean(
-        [len(x) * np.square(np.diff(x, axis=0)).mean(0) + 1e9 * ~x.any(0) for x in ranked], 0
-    )
-    memory = 1 - np.mean([np.square(np.diff(x, axis=0)).mean(0) for x in ranked], 0) / 2
-    length = np.mean([len(window) for window in windows])
+    wander, memory = (lengths[:, None] * steps + 1e9 * is_flat).mean(0), 1 - steps.mean(0) / 2
+    length = lengths.mean()
     is_level = (wander < max(25, 0.1 * length)) & (memory > 0.6)
     if (is_level.sum() * len(windows) >= 2 and is_level.mean() >= 0.3) or (
         is_level & (memory > 0.9)
@@ -96,12 +95,10 @@ def _moving_mean(rows: Rows, center: str, numbers: np.ndarray) -> str:
             "links and changes that are not there. Use differences or returns (--transform "
             "log-return); if the rows were only sorted, shuffle them."
         )
-    shifts = [_clearest_shift(x) for x in ranked]
-    place = max(range(len(shifts)), key=shifts.__getitem__)
-    z_squared, variable, cut = shifts[place]
-    if z_squared < 2 * math.log(values.size) + _SHIFT_MARGIN:
+    place, variable = map(int, np.unravel_index(z_squared.argmax(), z_squared.shape))
+    if z_squared[place, variable] < 2 * math.log(values.size) + _SHIFT_MARGIN:
         return ""
-    row = windows[place][cut]
+    row = windows[place][int(cuts[place, variable])]
     return (
         f"The mean of {variable_text(rows.names, variable)} shifts at row {numbers[row]} (counted "
         f"from 0), within time {time_text(rows.times[rows.time_index[row]])}. A shift that is not "
@@ -110,25 +107,29 @@ def _moving_mean(rows: Rows, center: str, numbers: np.ndarray) -> str:
     )
 
 
-def _standard_ranks(values: np.ndarray) -> np.ndarray:
-    """Return ranks of mean 0 and variance 1, in which spikes count little and gaps not at all."""
-    ranks = pd.DataFrame(values).rank()
-    centred = (ranks - ranks.mean()).fillna(0).to_numpy()
-    return centred / centred.std(0).clip(1e-12)
+def _tamed(values: np.ndarray) -> np.ndarray:
+    """Return (n, windows, d) with mean 0 and variance 1, where spikes count little and gaps not."""
+    gaps = np.isnan(values)
+    counts, ordered = len(values) - gaps.sum(0, keepdims=True), np.sort(values, 0)
+    ends = counts // 10, (counts - 1 - counts // 10).clip(0)
+    x = np.clip(values, *(np.take_along_axis(ordered, end, 0) for end in ends))
+    x[gaps] = 0
+    x -= x.sum(0) / counts.clip(1)
+    x[gaps] = 0
+    # What is left of a constant is round-off.
+    spreads = np.sqrt(np.einsum("i...,i...->...", x, x) / len(x))
+    return (x / np.where(spreads > 1e-12 * np.abs(ordered[0]), spreads, np.inf)).astype(np.float32)
 
 
-def _clearest_shift(x: np.ndarray) -> tuple[float, int, int]:
-    """Return the z², the column and the first row after the best step in the mean."""
-    count, before = len(x), np.arange(1, len(x))[:, None]
+def _steps_and_shifts(x: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return the mean squared step, the best shift's z² and first row, and what is constant."""
+    count, before = len(x), np.arange(1, len(x), dtype=x.dtype)[:, None, None]
+    steps = np.square(np.diff(x, axis=0)).mean(0)
     shares = np.square(x.cumsum(0)[:-1]) / (before * (count - before))
-    cuts, share = shares.argmax(0) + 1, shares.max(0)
-    is_after = np.arange(count)[:, None] >= cuts
-    means = [(x * side).sum(0) / side.sum(0) for side in (~is_after, is_after)]
-    rest = x - np.where(is_after, means[1], means[0])
-    # Memory makes steps by chance. Its estimate is pooled, and raised by its bias in few rows.
-    own = (rest[1:] * rest[:-1]).sum(0) / np.square(rest).sum(0).clip(1e-12)
-    memory = np.maximum(own, np.median(own))
+    cuts, share = shares.argmax(0) + 1, shares.max(0).clip(max=0.99)
+    # Memory makes shifts by chance. It is taken beside the shift, pooled, and raised by its bias.
+    own = 1 - (steps - share * count / (cuts * (count - cuts))) / (2 * (1 - share))
+    memory = np.maximum(own, np.median(own, -1, keepdims=True))
     memory = (memory + (2 + 6 * memory) / count).clip(0, 0.99)
-    z_squared = -count * np.log1p(-share.clip(max=0.99)) * (1 - memory) / (1 + memory)
-    best = int((z_squared * (share > _SHIFT_SHARE)).argmax())
-    return float(z_squared[best] * (share[best] > _SHIFT_SHARE)), best, int(cuts[best])
+    z_squared = -count * np.log1p(-share) * (1 - memory) / (1 + memory)
+    return steps, z_squared * (share > _SHIFT_SHARE), cuts, ~x.any(0)

@@ -1,13 +1,12 @@
 """Fitting and scoring, shared by all estimators."""
 
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Generator, Iterable, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-import torch
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
@@ -24,14 +23,14 @@ from ..data._rows import Rows, as_rows
 from ..data._times import time_text
 from ._adaptive import adaptive_factors
 from ._existence import refuse_constant_variables, refuse_unbounded
-from ._handover import hand_over
-from ._hardware import on_host, resolve_device, resolve_dtype
+from ._hardware import resolve_device, resolve_dtype
 from ._likelihood import centre_held_out, mean_log_likelihood
 from ._memory import check_memory, explaining_memory, peak_bytes
 from ._notes import row_notes
-from ._preset import Objective, ltgl_problem
+from ._preset import Objective
 from ._readouts import Readouts
 from ._settings import resolve, scale_edges, term_sizes
+from ._solving import Fitting, Request, resume, solve
 from ._storage import refuse_unloaded, write_model
 
 # EM stops when no covariance moves by this many tol, as a correlation.
@@ -184,11 +183,19 @@ class NetworkEstimator(Readouts, BaseEstimator):
         moments: Moments,
         callbacks: Iterable[CallbackLike] = (),
         starts: Sequence[Result] = (),
-        elsewhere: Callable[..., Result] | None = None,
+        elsewhere: Callable[[Request, list[CallbackLike]], Result] | None = None,
     ) -> Self:
-        """Fit, starting each stage from the matching one of ``starts`` (an earlier `_stages`).
+        """Fit, one solve after the other. ``elsewhere`` runs them on another machine."""
+        watchers = [*callbacks, *([ProgressBar()] if self.verbose else [])]
+        fitting, result = self._fitting(moments, starts), None
+        while (request := resume(fitting, result)) is not None:
+            result = (elsewhere or solve)(request, watchers)
+        return self
 
-        ``elsewhere`` stands in for `_solve`, to run it on another machine.
+    def _fitting(self, moments: Moments, starts: Sequence[Result]) -> Fitting:
+        """Yield each solve that the fit needs, and take its result.
+
+        Each stage starts from the matching one of ``starts``, which are an earlier fit's `_stages`.
         """
         params = self.get_params(deep=False)
         refuse_unloaded(params)
@@ -199,9 +206,8 @@ class NetworkEstimator(Readouts, BaseEstimator):
         refuse_unbounded(scaled, objective)
         if self.warm_start and not starts:
             starts = getattr(self, "_stages", ())
-        watchers = [*callbacks, *([ProgressBar()] if self.verbose else [])]
 
-        def solve(objective: Objective, start: Result | None) -> Result:
+        def stage(objective: Objective, start: Result | None) -> Generator[Request, Result, Result]:
             """Solve, and while the rows look different through the solution, solve again."""
             nonlocal moments
             units, steps = np.outer(scale, scale), 0
@@ -209,7 +215,7 @@ class NetworkEstimator(Readouts, BaseEstimator):
                 covariances = (
                     moments.covariances / units if self.standardize else moments.covariances
                 )
-                start = result = (elsewhere or self._solve)(covariances, objective, start, watchers)
+                start = result = yield self._request(covariances, objective, start)
                 steps += result.n_iter
                 if not (result.converged and is_iterative(moments)):
                     break
@@ -223,34 +229,23 @@ class NetworkEstimator(Readouts, BaseEstimator):
                     result = replace(result, status=Status.MAX_ITER)
             return replace(result, n_iter=steps)
 
-        stages = [solve(objective, starts[0] if starts else None)]
+        stages = [(yield from stage(objective, starts[0] if starts else None))]
         if self.adaptive and stages[0].status not in (Status.INTERRUPTED, Status.STOPPED):
             factors = adaptive_factors(stages[0]["theta"].cpu().numpy())
             objective = replace(objective, alpha=scale_edges(objective.alpha, factors))
-            stages.append(solve(objective, starts[1] if len(starts) > 1 else stages[0]))
+            start = starts[1] if len(starts) > 1 else stages[0]
+            stages.append((yield from stage(objective, start)))
         self._store(stages, moments, scale, resolved.weights)
         self._warn_if_unconverged(stages, scaled.variances)
-        return self
 
     def _solver(self) -> ADMM:
         params = self.get_params(deep=False)
         return ADMM(**{k: params[k] for k in ("tol", "gap_tol", "max_iter", "rho") if k in params})
 
-    def _solve(
-        self,
-        covariances: np.ndarray,
-        objective: Objective,
-        start: Result | None,
-        watchers: Sequence[CallbackLike],
-        solver: ADMM | None = None,
-    ) -> Result:
-        """Run one stage. Only this uses the device, so a fitted model needs none."""
-        solver = solver or self._solver()
-        device = resolve_device(self.device)
-        with explaining_memory(*covariances.shape[:2]):
-            problem = ltgl_problem(torch.from_numpy(covariances), objective, device)
-            problem = problem.to(device, resolve_dtype(self.dtype))
-            return on_host(hand_over(problem, solver.solve(problem, start, watchers), solver.tol))
+    def _request(
+        self, covariances: np.ndarray, objective: Objective, start: Result | None
+    ) -> Request:
+        return Request(covariances, objective, start, self._solver(), self.device, self.dtype)
 
     @property
     def _is_standardized(self) -> bool:

@@ -7,11 +7,11 @@ nothing and Θ cancels it. The iteration would take millions of steps to slide i
 from dataclasses import replace
 
 import torch
+from torch.linalg import eigh
 
 from ..admm import Problem, Result
 from ..penalties import HardConstraint
 from ..prox._tensors import diagonal, symmetrize
-from ..prox._threads import eigh
 
 # In multiples of tol: the pull on L below which a slide goes unnoticed.
 _FLAT = 100.0

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
-import torch
 from scipy.sparse import csr_array
 from torch import Tensor
 
@@ -55,7 +54,7 @@ class Objective:
     rank: Penalty = field(default_factory=PSDTrace)
 
 
-def ltgl_problem(covariances: Tensor, objective: Objective, device: torch.device) -> Problem:
+def ltgl_problem(covariances: Tensor, objective: Objective) -> Problem:
     """Assemble the problem, on the host."""
     theta, latent = Variable("theta"), Variable("latent")
     observed = theta if objective.tau is None else theta - latent
@@ -70,9 +69,9 @@ def ltgl_problem(covariances: Tensor, objective: Objective, device: torch.device
     if objective.latent_drift is not None:
         terms["latent_drift"] = objective.latent_drift.term(latent)
 
-    # The same objective in fewer steps, where the compiled whole-series prox is available.
+    # The same objective in fewer steps, and with fused entries exactly equal.
     fused = objective.drift and objective.drift.fused_with(objective.alpha)
-    if fused and device.type == "cpu":
+    if fused:
         terms["sparsity"] = Term(fused, theta)
         del terms["drift"]
     return Problem(**terms, **objective.terms)

@@ -9,7 +9,7 @@ import torch
 from sklearn.utils.validation import check_is_fitted
 
 from ..data._times import time_text
-from ..prox._threads import eigvalsh
+from ..prox._semidefinite import range_pairs
 from ._adaptive import partial_correlations
 from ._factors import aligned_loadings
 from ._steps import compared_times, is_consecutive
@@ -47,9 +47,10 @@ class Readouts:
             return np.zeros(len(self.latent_), dtype=np.int64)
         # The other eigenvalues are zero but for round-off; Θ's diagonal takes the units out.
         roots = np.sqrt(np.diagonal(self.precision_, 0, 1, 2))
-        values = eigvalsh(torch.from_numpy(self.latent_ / roots[:, :, None] / roots[:, None, :]))
+        scaled = torch.from_numpy(self.latent_ / roots[:, :, None] / roots[:, None, :])
+        values = range_pairs(scaled)[0]
         floor = 100 * torch.finfo(values.dtype).eps * values[:, -1:].clamp_min(1e-3)
-        return (values > floor * values.shape[-1] ** 0.5).sum(-1).numpy()
+        return (values > floor * scaled.shape[-1] ** 0.5).sum(-1).numpy()
 
     def _spreads(self) -> np.ndarray:
         """Return what each variable was divided by, as (1 or T, d)."""

@@ -1,5 +1,6 @@
 """Convex functions of matrix stacks, each with its value and its proximal operator."""
 
+from ..prox._tensors import LocalProx
 from ._base import HardConstraint, Penalty
 from ._check import PenaltyError, check_penalty
 from ._edges import EdgeSign, FusedLasso, GroupLasso, OffDiagonalL1
@@ -19,6 +20,7 @@ __all__ = [
     "HardConstraint",
     "LInf",
     "Laplacian",
+    "LocalProx",
     "Node",
     "OffDiagonal",
     "OffDiagonalL1",

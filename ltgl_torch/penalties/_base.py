@@ -1,13 +1,17 @@
 """What every penalty is."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ..prox._tensors import LocalProx
+
 # What a class knows about its own formula, and a subclass with another formula must not inherit.
-_SHORTCUTS = ("entrywise_steps", "curvature", "_is_norm", "_track", "_conjugate", "_dual_scale")
+_SHORTCUTS = {"entrywise_steps", "curvature", "is_norm", "keeps_symmetry", "stackable"}
+_SHORTCUTS |= {"local_prox", "conjugate_value", "dual_scale"}
 
 
 def as_float_tensor(values: Any, name: str) -> Tensor:
@@ -41,19 +45,27 @@ class Penalty(nn.Module):
         ``f(x) + Σ_ij (x_ij - v_ij)² / (2 step_ij)``. This speeds up badly scaled problems.
     curvature : float or None, default None
         ``c``, if ``f(x) = c ‖x‖²``. The engine can then minimise it in the x step.
+    is_norm : bool, default False
+        If True, the certificate knows the conjugate at a subgradient without evaluating ``f``.
+    keeps_symmetry : bool, default False
+        If True, the prox of a symmetric matrix is symmetric, which saves the engine a pass.
+    stackable : bool, default False
+        If True, `ADMM.solve_many` may serve several problems with one call. The penalty must then
+        take any number of matrices, and each floating buffer must broadcast against them.
     """
 
     convex: bool = True
     separable: bool = True
     entrywise_steps: bool = False
     curvature: float | None = None
-    # A norm's conjugate is zero at its subgradients, which saves the certificate a costly value.
-    _is_norm: bool = False
+    is_norm: bool = False
+    keeps_symmetry: bool = False
+    stackable: bool = False
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         if {"forward", "prox", "project"} & vars(cls).keys():
-            for name in set(_SHORTCUTS) - vars(cls).keys():
+            for name in _SHORTCUTS - vars(cls).keys():
                 setattr(cls, name, vars(Penalty)[name])
 
     def forward(self, x: Tensor) -> Tensor:
@@ -95,22 +107,78 @@ class Penalty(nn.Module):
         """
         return None
 
-    def _track(self, v: Tensor, step: Tensor, memo: Any) -> tuple[Tensor, Any]:
-        """Return the prox, approximately if given the memo of a nearby call, and a new memo."""
-        return self.prox(v, step), None
+    def local_prox(
+        self, v: Tensor, step: Tensor, hint: Tensor | None, accuracy: float
+    ) -> LocalProx:
+        """Return the prox, and a cheaper map for the steps until the next convergence check.
 
-    def _prune(self, x: Tensor, roots: Tensor, error: float) -> Tensor:
-        """Drop the edges of a prox's output that are below ``error * roots_i * roots_j``."""
-        is_noise = x.abs() < error * roots.unsqueeze(-1) * roots.unsqueeze(-2)
+        Define it if `prox` is costly or waits for the device. By default both are `prox`.
+
+        Parameters
+        ----------
+        v, step
+            As in `prox`.
+        hint : Tensor or None
+            That of the previous call, perhaps in another dtype.
+        accuracy : float
+            The relative error that will do. 0 asks for the exact prox.
+
+        Returns
+        -------
+        LocalProx
+        """
+        return LocalProx(self.prox(v, step), partial(self.prox, step=step))
+
+    def drop_noise(self, x: Tensor, roots: Tensor, error: float) -> Tensor:
+        """Return a solution without what only the solve's error put into it.
+
+        By default these are the entries with ``|x_ij| < error roots_i roots_j``, for ``i ≠ j``.
+
+        Parameters
+        ----------
+        x : Tensor of shape (k, d, d)
+            An output of `prox`.
+        roots : Tensor of shape (k, d)
+            Of the diagonal of the loss's first variable.
+        error : float
+
+        Returns
+        -------
+        Tensor of shape (k, d, d)
+        """
+        is_noise = (x.abs() / roots.unsqueeze(-1)).div_(roots.unsqueeze(-2)) < error
         is_noise.diagonal(dim1=-2, dim2=-1).fill_(False)
         return x.masked_fill(is_noise, 0)
 
-    def _conjugate(self, y: Tensor, weight: Tensor) -> Tensor | None:
-        """Return the conjugate of ``Σ weight f`` at ``y``, if it has a closed form."""
-        return None
+    def conjugate_value(self, y: Tensor) -> Tensor:
+        """Return ``f*(y) = sup_x ⟨y, x⟩ - f(x)``, over symmetric ``x``.
 
-    def _dual_scale(self, y: Tensor, weight: Tensor) -> float:
-        """Return the largest ``s ≤ 1`` that brings ``s y`` into the conjugate's domain."""
+        A loss needs this, and `guess`, for its solves to have a duality gap.
+
+        Parameters
+        ----------
+        y : Tensor of shape (k, d, d)
+            Symmetric, in float64, and already multiplied by `dual_scale`.
+
+        Returns
+        -------
+        Tensor of shape (k,)
+            ``inf`` outside the conjugate's domain.
+        """
+        raise NotImplementedError(f"{type(self).__name__} lacks conjugate_value(y).")
+
+    def dual_scale(self, y: Tensor) -> float:
+        """Return the largest ``s ≤ 1`` that brings ``s y`` into the conjugate's domain.
+
+        Parameters
+        ----------
+        y : Tensor of shape (k, d, d)
+
+        Returns
+        -------
+        float
+            By default 1.
+        """
         return 1.0
 
 

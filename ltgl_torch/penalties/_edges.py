@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from ..prox import prox_off_diagonal_l1
-from ..prox._chain import fuse
-from ..prox._tensors import as_step, diagonal, symmetrize, tiny, without_diagonal
+from ..prox._chain import local_fused
+from ..prox._tensors import LocalProx, as_step, diagonal, symmetrize, tiny, without_diagonal
 from ._base import HardConstraint, Penalty, as_float_tensor
 
 
@@ -28,7 +28,7 @@ def _edge_weights(weights: Any, name: str, max_ndim: int) -> Tensor:
 
 def _weighted_size(x: Tensor, weights: Tensor) -> Tensor:
     """Return ``Σ_{i≠j} w_ij |x_ij|``, where ``inf`` times zero is zero."""
-    costs = (x.abs() * weights).masked_fill_(x == 0, 0)
+    costs = x.abs().mul_(weights).nan_to_num_(0, torch.inf)
     diagonal(costs).zero_()
     return costs.sum((-2, -1))
 
@@ -51,7 +51,7 @@ class OffDiagonalL1(Penalty):
         ``w``, symmetric. 0 leaves an edge unpenalised; ``inf`` forces it to zero.
     """
 
-    entrywise_steps = True
+    entrywise_steps = keeps_symmetry = stackable = True
     weights: Tensor
 
     def __init__(self, weights: Any = 1.0) -> None:
@@ -87,7 +87,7 @@ class FusedLasso(Penalty):
     """
 
     separable = False
-    entrywise_steps = True
+    entrywise_steps = keeps_symmetry = True
     sparsity: Tensor
     fusion: Tensor
 
@@ -110,15 +110,19 @@ class FusedLasso(Penalty):
 
     def prox(self, v: Tensor, step: Tensor) -> Tensor:
         """Fuse each entry over time, then soft-threshold it."""
-        return self._track(symmetrize(v), step, None)[0]
+        return self.local_prox(symmetrize(v), step, None, 0.0).value
 
-    def _track(self, v: Tensor, step: Tensor, memo: Any) -> tuple[Tensor, Any]:
+    def local_prox(
+        self, v: Tensor, step: Tensor, hint: Tensor | None, accuracy: float
+    ) -> LocalProx:
+        """Nearby, keep the times at which each entry jumps."""
         # The engine keeps v symmetric, because this prox's output is.
         steps = as_step(step, v)[0].expand(v.shape[1:])
         thresholds = without_diagonal(_thresholds(steps, self.sparsity.to(v.dtype)))
         if not self.fuse_diagonal:
             steps = without_diagonal(steps)
-        return fuse(v, steps, self.fusion.to(v.dtype).expand(len(v) - 1), thresholds), None
+        weights = self.fusion.to(v.dtype).expand(len(v) - 1)
+        return local_fused(v, steps, weights, thresholds, hint, accuracy)
 
     def extra_repr(self) -> str:
         return (
@@ -134,7 +138,7 @@ class GroupLasso(Penalty):
     """
 
     separable = False
-    entrywise_steps = True
+    entrywise_steps = keeps_symmetry = True
 
     def forward(self, x: Tensor) -> Tensor:
         """Return the value, shared equally between the times."""
@@ -157,7 +161,7 @@ class EdgeSign(HardConstraint):
         "positive" demands ``x_ij ≤ 0`` for ``i ≠ j``, and "negative" demands ``x_ij ≥ 0``.
     """
 
-    entrywise_steps = True
+    entrywise_steps = keeps_symmetry = stackable = True
 
     def __init__(self, sign: str = "positive") -> None:
         super().__init__()

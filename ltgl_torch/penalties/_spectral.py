@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from ..prox import prox_gaussian_loss, prox_psd_trace
-from ..prox._linearized import track_spectral_map
-from ..prox._spectral import spectral_input
-from ..prox._tensors import diagonal, symmetrize, tiny
-from ..prox._threads import eigh, eigvalsh
+from ..prox._gaussian import local_gaussian_loss
+from ..prox._semidefinite import local_psd_trace, range_pairs
+from ..prox._spectral import compose
+from ..prox._tensors import LocalProx, diagonal, symmetrize, tiny
 from ._base import Penalty, as_float_tensor
 
 
@@ -32,7 +32,7 @@ class GaussianLoss(Penalty):
         The empirical covariances ``S``. They are copied.
     """
 
-    entrywise_steps = True
+    entrywise_steps = keeps_symmetry = stackable = True
     covariances: Tensor
 
     def __init__(self, covariances: Any) -> None:
@@ -61,12 +61,15 @@ class GaussianLoss(Penalty):
     def extra_repr(self) -> str:
         return "T={}, d={}".format(*self.covariances.shape)
 
-    def _track(self, v: Tensor, step: Tensor, memo: Any) -> tuple[Tensor, Any]:
-        return track_spectral_map(spectral_input(v, step, self.covariances), memo)
+    def local_prox(
+        self, v: Tensor, step: Tensor, hint: Tensor | None, accuracy: float
+    ) -> LocalProx:
+        """Use matmuls alone where the spectrum is narrow. Nearby, use a model of first order."""
+        return local_gaussian_loss(v, step, self.covariances, hint, accuracy)
 
-    def _conjugate(self, y: Tensor, weight: Tensor) -> Tensor:
-        shifted = self.covariances - y / weight[:, None, None]
-        return -(weight * (log_determinant(shifted) + y.shape[-1])).sum()
+    def conjugate_value(self, y: Tensor) -> Tensor:
+        """Return ``-logdet(S - y) - d``."""
+        return -log_determinant(self.covariances - y) - y.shape[-1]
 
 
 class PSDTrace(Penalty):
@@ -75,7 +78,7 @@ class PSDTrace(Penalty):
     The constraint ``x ⪰ 0`` holds at any weight, zero included.
     """
 
-    entrywise_steps = True
+    entrywise_steps = keeps_symmetry = stackable = True
 
     def forward(self, x: Tensor) -> Tensor:
         """Return the trace, or ``inf`` where ``x`` is indefinite beyond round-off."""
@@ -89,21 +92,22 @@ class PSDTrace(Penalty):
         """See `prox_psd_trace`."""
         return prox_psd_trace(v, step)
 
-    def _linear_part(self, x: Tensor) -> Tensor:
-        return diagonal(x).sum(-1)
+    def local_prox(
+        self, v: Tensor, step: Tensor, hint: Tensor | None, accuracy: float
+    ) -> LocalProx:
+        """Follow the leading eigenvectors only. Nearby, keep them."""
+        return local_psd_trace(v, step, None, hint, accuracy)
 
-    def _track(self, v: Tensor, step: Tensor, memo: Any) -> tuple[Tensor, Any]:
-        return track_spectral_map(spectral_input(v, step, None), memo)
+    def drop_noise(self, x: Tensor, roots: Tensor, error: float) -> Tensor:
+        """Drop the eigenvalues of ``x_ij / (roots_i roots_j)`` that are below ``error``."""
+        scaled = (x / roots.unsqueeze(-1)).div_(roots.unsqueeze(-2))
+        values, rows = range_pairs(scaled)
+        return symmetrize(compose(values * (values > error), rows * roots.unsqueeze(-2)))
 
-    def _prune(self, x: Tensor, roots: Tensor, error: float) -> Tensor:
-        units = roots.unsqueeze(-1) * roots.unsqueeze(-2)
-        values, vectors = eigh(x / units)
-        values.masked_fill_(values < error, 0)
-        return symmetrize((vectors * values.unsqueeze(-2)) @ vectors.mT).mul_(units)
+    def conjugate_value(self, y: Tensor) -> Tensor:
+        """Return 0, which holds for ``y ⪯ I``."""
+        return y.new_zeros(len(y))
 
-    def _conjugate(self, y: Tensor, weight: Tensor) -> Tensor:
-        return y.new_zeros(())
-
-    def _dual_scale(self, y: Tensor, weight: Tensor) -> float:
-        largest = eigvalsh(y)[:, -1]
-        return float((weight / largest.maximum(weight)).min())
+    def dual_scale(self, y: Tensor) -> float:
+        """Return 1 over the largest eigenvalue, if that exceeds 1."""
+        return 1 / max(float(torch.linalg.eigvalsh(y).max()), 1.0)

@@ -1,29 +1,22 @@
 """Penalties meant for the change between two times."""
 
-from collections.abc import Hashable, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from ..prox import node_norm, prox_l1, prox_l2, prox_laplacian, prox_linf, prox_node
-from ..prox._columns import (
-    clip,
-    clipping_levels,
-    column_sum,
-    refine_clipping_levels,
-    refine_group_norms,
-    shrink_groups,
-)
-from ..prox._node import node_weights, refine_node_weights, shrink_by_nodes
-from ..prox._tensors import as_step, diagonal, is_entrywise, symmetrize, without_diagonal
+from ..prox import node_norm, prox_l1, prox_laplacian, prox_linf, prox_node
+from ..prox._columns import column_sum, local_groups, local_linf
+from ..prox._node import local_node
+from ..prox._tensors import LocalProx, as_step, diagonal, without_diagonal
 from ._base import Penalty
 
 
 class L1(Penalty):
     """``f(x) = Σ_ij |x_ij|``: few edges change at a time."""
 
-    entrywise_steps = True
+    entrywise_steps = keeps_symmetry = stackable = True
 
     def forward(self, x: Tensor) -> Tensor:
         """Return the sum of absolute values."""
@@ -34,48 +27,56 @@ class L1(Penalty):
         return prox_l1(v, step)
 
 
-class L2(Penalty):
+class _GroupNorms(Penalty):
+    """The sum of the Euclidean norms of disjoint groups of entries."""
+
+    def _group_sum(self, x: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def prox(self, v: Tensor, step: Tensor) -> Tensor:
+        """Shrink each group by one factor."""
+        return local_groups(v, as_step(step, v), self._group_sum, None, 0.0).value
+
+
+def _local_groups(
+    self: _GroupNorms, v: Tensor, step: Tensor, hint: Tensor | None, accuracy: float
+) -> LocalProx:
+    """With a step for each entry the norms need Newton's method: nearby, two rounds of it."""
+    return local_groups(v, step, self._group_sum, hint, accuracy)
+
+
+class L2(_GroupNorms):
     """``f(x) = Σ_j ‖x_·j‖₂``: the graph restructures at a few times."""
 
-    entrywise_steps = True
+    entrywise_steps = stackable = True
+    local_prox = _local_groups
+
+    def _group_sum(self, x: Tensor) -> Tensor:
+        return column_sum(x)
 
     def forward(self, x: Tensor) -> Tensor:
         """Return the sum of the columns' norms."""
         return x.square().sum(-2).sqrt().sum(-1)
 
-    def prox(self, v: Tensor, step: Tensor) -> Tensor:
-        """See `prox_l2`."""
-        return prox_l2(v, step)
 
-    def _track(self, v: Tensor, step: Tensor, memo: Any) -> tuple[Tensor, Any]:
-        if not is_entrywise(step):
-            return self.prox(v, step), None
-        if memo is None:
-            z = self.prox(v, step)
-            return z, column_sum(z.square()).sqrt_()
-        norm = refine_group_norms(v, step, memo, column_sum)
-        norm = refine_group_norms(v, step, norm, column_sum)
-        return v * (norm / (norm + step)), norm
-
-
-class Frobenius(Penalty):
+class Frobenius(_GroupNorms):
     """``f(x) = (Σ_ij x_ij²)^½``: at each step, everything changes or nothing does."""
 
-    entrywise_steps = True
+    entrywise_steps = keeps_symmetry = stackable = True
+    local_prox = _local_groups
+
+    def _group_sum(self, x: Tensor) -> Tensor:
+        return x.sum((-2, -1), keepdim=True)
 
     def forward(self, x: Tensor) -> Tensor:
         """Return the Frobenius norm."""
         return torch.linalg.matrix_norm(x)
 
-    def prox(self, v: Tensor, step: Tensor) -> Tensor:
-        """Shrink each matrix as one group."""
-        return shrink_groups(v, as_step(step, v), lambda x: x.sum((-2, -1), keepdim=True))
-
 
 class Laplacian(Penalty):
     """``f(x) = Σ_ij x_ij²``: the graph changes smoothly."""
 
-    entrywise_steps = True
+    entrywise_steps = keeps_symmetry = stackable = True
     curvature = 1.0
 
     def forward(self, x: Tensor) -> Tensor:
@@ -90,7 +91,7 @@ class Laplacian(Penalty):
 class LInf(Penalty):
     """``f(x) = Σ_j max_i |x_ij|``: a block of edges may change for the price of one."""
 
-    entrywise_steps = True
+    entrywise_steps = stackable = True
 
     def forward(self, x: Tensor) -> Tensor:
         """Return the sum of the columns' largest absolute values."""
@@ -100,19 +101,18 @@ class LInf(Penalty):
         """See `prox_linf`."""
         return prox_linf(v, step)
 
-    def _track(self, v: Tensor, step: Tensor, memo: Any) -> tuple[Tensor, Any]:
-        if memo is None:
-            level = clipping_levels(v, step)
-        else:
-            level = refine_clipping_levels(v, step, refine_clipping_levels(v, step, memo))
-        return clip(v, level), level
+    def local_prox(
+        self, v: Tensor, step: Tensor, hint: Tensor | None, accuracy: float
+    ) -> LocalProx:
+        """Nearby, take one Newton step on each column's level."""
+        return local_linf(v, step, hint, accuracy)
 
 
 class Node(Penalty):
     """``f(x) = min Σ_j ‖V_·j‖₂`` over ``V + Vᵀ = x``: a few nodes change all their edges."""
 
-    entrywise_steps = True
-    _is_norm = True
+    entrywise_steps = keeps_symmetry = stackable = True
+    is_norm = True
 
     def forward(self, x: Tensor) -> Tensor:
         """See `node_norm`."""
@@ -122,16 +122,14 @@ class Node(Penalty):
         """See `prox_node`."""
         return prox_node(v, step)
 
-    def _track(self, v: Tensor, step: Tensor, memo: Any) -> tuple[Tensor, Any]:
-        a, half_step = symmetrize(v), 0.5 * step
-        if memo is None:
-            w = node_weights(a, half_step)
-        else:
-            w = refine_node_weights(a, half_step, refine_node_weights(a, half_step, memo))
-        return shrink_by_nodes(a, half_step, w), w
+    def local_prox(
+        self, v: Tensor, step: Tensor, hint: Tensor | None, accuracy: float
+    ) -> LocalProx:
+        """Nearby, refine each node's weight twice."""
+        return local_node(v, step, hint, accuracy)
 
 
-class VariableGroups(Penalty):
+class VariableGroups(_GroupNorms):
     """``f(x) = Σ_g ‖x_·g‖_F``, over the columns of each group: its variables change together.
 
     Parameters
@@ -140,7 +138,8 @@ class VariableGroups(Penalty):
         A label for each variable. With all labels distinct this is `L2`.
     """
 
-    entrywise_steps = True
+    entrywise_steps = stackable = True
+    local_prox = _local_groups
     together: Tensor
 
     def __init__(self, groups: Sequence[Hashable]) -> None:
@@ -162,10 +161,6 @@ class VariableGroups(Penalty):
         """Return the sum of the groups' Frobenius norms."""
         return (self._group_sum(x.square()).sqrt() / self.together.sum(0)).sum((-2, -1))
 
-    def prox(self, v: Tensor, step: Tensor) -> Tensor:
-        """Shrink the columns of each group by one factor."""
-        return shrink_groups(v, as_step(step, v), self._group_sum)
-
     def extra_repr(self) -> str:
         return f"groups={self.groups}"
 
@@ -182,8 +177,9 @@ class OffDiagonal(Penalty):
     def __init__(self, penalty: Penalty) -> None:
         super().__init__()
         self.penalty = penalty
+        self.keeps_symmetry = penalty.keeps_symmetry
         self.convex, self.separable = penalty.convex, penalty.separable
-        self.entrywise_steps = penalty.entrywise_steps
+        self.entrywise_steps, self.stackable = penalty.entrywise_steps, penalty.stackable
 
     def forward(self, x: Tensor) -> Tensor:
         """Return the inner penalty's value without the diagonal."""
@@ -191,13 +187,20 @@ class OffDiagonal(Penalty):
 
     def prox(self, v: Tensor, step: Tensor) -> Tensor:
         """Apply the inner prox off the diagonal."""
-        return self._restore_diagonal(self.penalty.prox(without_diagonal(v), step), v)
+        return _off_diagonal(partial(self.penalty.prox, step=step), v)
 
-    def _track(self, v: Tensor, step: Tensor, memo: Any) -> tuple[Tensor, Any]:
-        z, memo = self.penalty._track(without_diagonal(v), step, memo)
-        return self._restore_diagonal(z, v), memo
+    def local_prox(
+        self, v: Tensor, step: Tensor, hint: Tensor | None, accuracy: float
+    ) -> LocalProx:
+        """Use the inner penalty's."""
+        inner = self.penalty.local_prox(without_diagonal(v), step, hint, accuracy)
+        near = partial(_off_diagonal, inner.near)
+        return LocalProx(_restore_diagonal(inner.value, v), near, inner.hint)
 
-    @staticmethod
-    def _restore_diagonal(z: Tensor, v: Tensor) -> Tensor:
-        diagonal(z).copy_(diagonal(v))
-        return z
+
+def _off_diagonal(prox: Callable[[Tensor], Tensor], v: Tensor) -> Tensor:
+    return _restore_diagonal(prox(without_diagonal(v)), v)
+
+
+def _restore_diagonal(z: Tensor, v: Tensor) -> Tensor:
+    return z.diagonal_scatter(diagonal(v), dim1=-2, dim2=-1)

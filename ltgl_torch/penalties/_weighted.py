@@ -6,9 +6,8 @@ import torch
 from torch import Tensor
 
 from ..prox import prox_l1
-from ..prox._linearized import track_spectral_map
-from ..prox._spectral import spectral_input
-from ..prox._tensors import as_step, symmetrize
+from ..prox._semidefinite import local_psd_trace
+from ..prox._tensors import LocalProx, as_step, symmetrize
 from ._base import Penalty, as_float_tensor
 from ._spectral import PSDTrace, log_determinant
 
@@ -44,7 +43,7 @@ class WeightedL1(Penalty):
         ``w``: finite, symmetric and not negative.
     """
 
-    entrywise_steps = True
+    entrywise_steps = keeps_symmetry = stackable = True
     weights: Tensor
 
     def __init__(self, weights: Any) -> None:
@@ -77,7 +76,7 @@ class WeightedTrace(PSDTrace):
         ``W``: symmetric and positive definite.
     """
 
-    entrywise_steps = True
+    entrywise_steps = keeps_symmetry = stackable = True
     weights: Tensor
 
     def __init__(self, weights: Any) -> None:
@@ -88,27 +87,29 @@ class WeightedTrace(PSDTrace):
 
     def forward(self, x: Tensor) -> Tensor:
         """Return ``tr(W x)``, or ``inf`` where ``x`` is indefinite beyond round-off."""
-        return self._linear_part(x).where(super().forward(x).isfinite(), torch.inf)
+        values = (x * _fitted(self.weights, x, "WeightedTrace")).sum((-2, -1))
+        return values.where(super().forward(x).isfinite(), torch.inf)
 
     def prox(self, v: Tensor, step: Tensor) -> Tensor:
         """Project ``v - step W`` onto the semidefinite matrices."""
-        return self._track(v, as_step(step, v), None)[0]
+        return self.local_prox(v, as_step(step, v), None, 0.0).value
 
     def extra_repr(self) -> str:
         return f"weights=<{tuple(self.weights.shape)}>"
 
-    def _linear_part(self, x: Tensor) -> Tensor:
-        return (x * _fitted(self.weights, x, "WeightedTrace")).sum((-2, -1))
+    def local_prox(
+        self, v: Tensor, step: Tensor, hint: Tensor | None, accuracy: float
+    ) -> LocalProx:
+        """Follow the leading eigenvectors only. Nearby, keep them."""
+        return local_psd_trace(v, step, _fitted(self.weights, v, "WeightedTrace"), hint, accuracy)
 
-    def _track(self, v: Tensor, step: Tensor, memo: Any) -> tuple[Tensor, Any]:
-        reduced = spectral_input(v, step, _fitted(self.weights, v, "WeightedTrace"))
-        return track_spectral_map(reduced._replace(has_barrier=False), memo)
+    def conjugate_value(self, y: Tensor) -> Tensor:
+        """Return 0, which holds for ``y ⪯ W``."""
+        return y.new_zeros(len(y))
 
-    def _conjugate(self, y: Tensor, weight: Tensor) -> Tensor:
-        return y.new_zeros(())
-
-    def _dual_scale(self, y: Tensor, weight: Tensor) -> float:
+    def dual_scale(self, y: Tensor) -> float:
+        """Return 1 over the largest eigenvalue of ``W⁻¹ y``, if that exceeds 1."""
         root = torch.linalg.cholesky(self.weights.to(y.dtype))
         half = torch.linalg.solve_triangular(root, y, upper=False)
         whitened = torch.linalg.solve_triangular(root, half.mT, upper=False)
-        return super()._dual_scale(symmetrize(whitened), weight)
+        return super().dual_scale(symmetrize(whitened))

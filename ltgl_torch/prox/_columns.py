@@ -1,14 +1,15 @@
-"""Proximal operators of sums of column norms."""
+"""Proximal operators of sums of column norms. Each column has one number, found by Newton."""
 
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from ._tensors import Step, as_step, is_entrywise, is_free_to_read, tiny
+from ._tensors import LocalProx, Step, as_step, is_entrywise, tiny
 
-# Newton's method below is monotone; this many rounds cover steps that differ by 1e24.
-_MAX_NEWTON_ROUNDS = 40
+# Both iterations are monotone after their first round, and mostly end within ten.
+_MAX_ROUNDS = 100
 
 GroupSum = Callable[[Tensor], Tensor]
 
@@ -18,27 +19,49 @@ def column_sum(x: Tensor) -> Tensor:
     return x.sum(-2, keepdim=True)
 
 
-def shrink_groups(v: Tensor, step: Tensor, group_sum: GroupSum) -> Tensor:
+def _settle(
+    refine: Callable[[Tensor], Tensor], value: Tensor, v: Tensor, accuracy: float
+) -> Tensor:
+    round_off = 16 * torch.finfo(v.dtype).eps * v.abs().amax((-2, -1), keepdim=True)
+    for _ in range(_MAX_ROUNDS):
+        previous, value = value, refine(value)
+        if not ((value - previous).abs() > accuracy * value + round_off).any():
+            break
+    return value
+
+
+def local_groups(
+    v: Tensor, step: Tensor, group_sum: GroupSum, hint: Tensor | None, accuracy: float
+) -> LocalProx:
     """Return the prox of the sum of the Euclidean norms of disjoint groups of entries."""
     if not is_entrywise(step):
-        norm = group_sum(v.square()).sqrt_()
-        return v * (norm - step).clamp_min_(0).div_(norm.clamp_min(tiny(v)))
+        near = partial(_shrink, step, group_sum)
+        return LocalProx(near(v), near)
     # The result is v r / (r + step), where its norm r solves ||v / (r + step)|| = 1.
     step = step.clamp_min(tiny(v))
-    norm = group_sum((v.abs() - step).clamp_min_(0).square_()).sqrt_()
-    for _ in range(_MAX_NEWTON_ROUNDS):
-        previous, norm = norm, refine_group_norms(v, step, norm, group_sum)
-        if is_free_to_read(v) and (norm - previous <= 16 * torch.finfo(v.dtype).eps * norm).all():
-            break
+    start = (
+        group_sum((v.abs() - step).clamp_min_(0).square_()).sqrt_() if hint is None else hint.to(v)
+    )
+    norm = _settle(partial(_refine_norms, v, step, group_sum), start, v, accuracy**0.5)
+    return LocalProx(v * (norm / (norm + step)), partial(_shrink_near, step, group_sum, norm), norm)
+
+
+def _shrink(step: Tensor, group_sum: GroupSum, v: Tensor) -> Tensor:
+    norm = group_sum(v.square()).sqrt_()
+    return v * (norm - step).clamp_min_(0).div_(norm.clamp_min(tiny(v)))
+
+
+def _shrink_near(step: Tensor, group_sum: GroupSum, norm: Tensor, v: Tensor) -> Tensor:
+    norm = _refine_norms(v, step, group_sum, _refine_norms(v, step, group_sum, norm))
     return v * (norm / (norm + step))
 
 
-def refine_group_norms(v: Tensor, step: Tensor, norm: Tensor, group_sum: GroupSum) -> Tensor:
+def _refine_norms(v: Tensor, step: Tensor, group_sum: GroupSum, norm: Tensor) -> Tensor:
     """Take a Newton step on ``1 / ||v / (r + step)|| = 1``, which is nearly linear in ``r``."""
     shifted = norm + step
     squares = (v / shifted).square_()
     length = group_sum(squares)
-    slope = group_sum(squares / shifted).clamp_min_(tiny(v))
+    slope = group_sum(squares.div_(shifted)).clamp_min_(tiny(v))
     return (norm + length * (length.sqrt() - 1) / slope).clamp_min_(0)
 
 
@@ -55,33 +78,32 @@ def prox_l2(v: Tensor, step: Step) -> Tensor:
     Tensor
         Column ``j`` is ``v_·j max(1 - step / ‖v_·j‖₂, 0)``.
     """
-    return shrink_groups(v, as_step(step, v), column_sum)
+    return local_groups(v, as_step(step, v), column_sum, None, 0.0).value
 
 
-def clipping_levels(v: Tensor, step: Tensor) -> Tensor:
-    """Return, per column, the level ``r ≥ 0`` at which ``Σ_i (|v_i| - r)₊ / step_i = 1``."""
-    sizes, order = v.abs().sort(dim=-2, descending=True)
-    if is_entrywise(step):
-        costs = step.clamp_min(tiny(v) ** 0.8).reciprocal().expand_as(v).gather(-2, order)
-        levels = ((sizes * costs).cumsum(-2) - 1) / costs.cumsum(-2)
-    else:
-        counts = torch.arange(1, v.shape[-2] + 1, dtype=v.dtype, device=v.device)
-        levels = (sizes.cumsum(-2) - step) / counts.unsqueeze(-1)
-    return levels.amax(-2, keepdim=True).clamp_min_(0)
+def local_linf(v: Tensor, step: Tensor, hint: Tensor | None, accuracy: float) -> LocalProx:
+    """Clip each column at the level ``r ≥ 0`` for which ``Σ_i (|v_i| - r)₊ / step_i = 1``."""
+    costs, sizes = step.clamp_min(tiny(v) ** 0.8).reciprocal(), v.abs()
+    start = torch.zeros_like(v[:, :1]) if hint is None else hint.to(v)
+    level = _settle(partial(_refine_levels, sizes, costs), start, v, accuracy**0.5)
+    return LocalProx(_clip(v, level), partial(_clip_near, costs, level), level)
 
 
-def refine_clipping_levels(v: Tensor, step: Tensor, level: Tensor) -> Tensor:
-    """Take a Newton step towards `clipping_levels`; it is exact if the same entries are clipped."""
-    sizes = v.abs()
+def _clip_near(costs: Tensor, level: Tensor, v: Tensor) -> Tensor:
+    return _clip(v, _refine_levels(v.abs(), costs, level))
+
+
+def _refine_levels(sizes: Tensor, costs: Tensor, level: Tensor) -> Tensor:
+    """Take a Newton step, which is exact if the same entries are clipped."""
     # At least the largest entry must be clipped, or the slope is zero.
-    level = level.minimum(sizes.amax(-2, keepdim=True) * (1 - 1e-6))
-    excess = sizes.sub_(level).clamp_min_(0).div_(step)
-    slope = column_sum(excess.sign().div_(step)).clamp_min_(tiny(v))
-    return (level + (column_sum(excess) - 1) / slope).clamp_min_(0)
+    level = level.minimum(sizes.amax(-2, keepdim=True) * (1 - 4 * torch.finfo(sizes.dtype).eps))
+    excess = (sizes - level).clamp_min_(0).mul_(costs)
+    total = column_sum(excess)
+    slope = column_sum(excess.sign_().mul_(costs)).clamp_min_(tiny(sizes))
+    return (level + (total - 1) / slope).clamp_min_(0)
 
 
-def clip(v: Tensor, level: Tensor) -> Tensor:
-    """Clip each column to ``[-level, level]``."""
+def _clip(v: Tensor, level: Tensor) -> Tensor:
     return v.clamp_max(level).clamp_min_(-level)
 
 
@@ -98,4 +120,4 @@ def prox_linf(v: Tensor, step: Step) -> Tensor:
     Tensor
         Column ``j`` clipped to ``[-r, r]``, where ``Σ_i (|v_ij| - r)₊ = step``, or zero.
     """
-    return clip(v, clipping_levels(v, as_step(step, v)))
+    return local_linf(v, as_step(step, v), None, 0.0).value

@@ -5,16 +5,18 @@ Both minimise ``φ(w) = Σ_j w_j / 2 + Σ_ij a_ij² / (4 (w_i + w_j + h_ij))`` o
 the minimiser has ``q_j ≤ 1``, with equality where ``w_j > 0``.
 """
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
-from ._tensors import Step, as_step, diagonal, is_free_to_read, outer_sum, symmetrize, tiny
+from ._tensors import LocalProx, Step, as_step, diagonal, outer_sum, symmetrize, tiny
 
 _WARM_UP_ROUNDS = 4
-# The CPU stops at convergence, mostly within 10 rounds. A device runs a fixed number, because
-# asking would stall it.
-_MAX_ROUNDS_CPU = 200
-_ROUNDS_DEVICE = 40
+# Newton mostly converges within 10 rounds.
+_MAX_ROUNDS = 200
+# Above this accuracy the warm-up alone, continued from call to call, keeps up with a solve.
+_ROUGH = 1e-7
 # Relative to the largest entry. It keeps φ finite and moves the norm by less than round-off.
 _SMOOTHING = 1e-15
 # The Hessian is singular when the changed edges form a bipartite graph.
@@ -24,7 +26,7 @@ _STATIONARY = {torch.float64: 1e-11, torch.float32: 1e-5}
 _RELATIVE_GAP = 1e-9
 
 
-def refine_node_weights(a: Tensor, half_step: Tensor, w: Tensor) -> Tensor:
+def _refine(a: Tensor, half_step: Tensor, w: Tensor) -> Tensor:
     """Move every weight at once, by a Newton step on ``q_j^(-1/2) = 1`` with all moving alike."""
     spans = outer_sum(w).add_(half_step)
     squares = (a / spans).square_()
@@ -63,20 +65,20 @@ def _is_norm_settled(a: Tensor, spans: Tensor, w: Tensor) -> bool:
     return bool((upper - lower <= _RELATIVE_GAP * upper).all())
 
 
-def node_weights(a: Tensor, half_step: Tensor, for_norm: bool = False) -> Tensor:
+def _weights(a: Tensor, half_step: Tensor, start: Tensor | None, for_norm: bool = False) -> Tensor:
     """Minimise φ by projected Newton, in float64 whatever the input's dtype."""
     scale = a.abs().amax((-2, -1), keepdim=True).double().clamp_min(1e-290)
     unit, half_step = a / scale, (half_step / scale).clamp(_SMOOTHING, 1e50)
     w = 0.5 * torch.linalg.vector_norm((unit.abs() - half_step).clamp_min_(0), dim=-1)
+    w = w if start is None else start / scale.squeeze(-1)
     for _ in range(_WARM_UP_ROUNDS):
-        w = refine_node_weights(unit, half_step, w)
-    on_host = is_free_to_read(a)
-    for _ in range(_MAX_ROUNDS_CPU if on_host else _ROUNDS_DEVICE):
+        w = _refine(unit, half_step, w)
+    for _ in range(_MAX_ROUNDS):
         spans = outer_sum(w).add_(half_step)
-        if on_host and for_norm and _is_norm_settled(unit, spans, w):
+        if for_norm and _is_norm_settled(unit, spans, w):
             break
         trials, error = _newton_candidates(unit, spans, w)
-        if on_host and (error <= _STATIONARY[a.dtype]).all():
+        if not (error > _STATIONARY[a.dtype]).any():
             break
         # The change in φ, written without subtracting two values of φ.
         moves = trials - w
@@ -88,7 +90,7 @@ def node_weights(a: Tensor, half_step: Tensor, for_norm: bool = False) -> Tensor
     return (w * scale.squeeze(-1)).to(a.dtype)
 
 
-def shrink_by_nodes(a: Tensor, half_step: Tensor, w: Tensor) -> Tensor:
+def _shrink(a: Tensor, half_step: Tensor, w: Tensor) -> Tensor:
     """Return the prox that belongs to the weights ``w``."""
     sums = outer_sum(w)
     return sums.div_((sums + half_step).clamp_min_(tiny(a))).mul_(a)
@@ -108,7 +110,7 @@ def node_norm(x: Tensor) -> Tensor:
     """
     a = symmetrize(x.double())
     smoothing = (_SMOOTHING * a.abs().amax((-2, -1), keepdim=True)).clamp_min(tiny(a))
-    w = node_weights(a, smoothing, for_norm=True)
+    w = _weights(a, smoothing, None, for_norm=True)
     value = 0.5 * w.sum(-1) + 0.25 * (a * (a / (outer_sum(w) + smoothing))).sum((-2, -1))
     return value.to(x.dtype)
 
@@ -128,5 +130,21 @@ def prox_node(v: Tensor, step: Step) -> Tensor:
         ``v_ij (w_i + w_j) / (w_i + w_j + step / 2)``, where ``w ≥ 0`` minimises
         ``Σ_j w_j / 2 + Σ_ij v_ij² / (4 (w_i + w_j + step / 2))``.
     """
-    a, half_step = symmetrize(v), 0.5 * as_step(step, v)
-    return shrink_by_nodes(a, half_step, node_weights(a, half_step))
+    return local_node(v, as_step(step, v), None, 0.0).value
+
+
+def local_node(v: Tensor, step: Tensor, hint: Tensor | None, accuracy: float) -> LocalProx:
+    """Return the prox. Nearby, its weights are refined twice."""
+    a, half_step = symmetrize(v), 0.5 * step
+    if accuracy > _ROUGH:
+        w = 0.5 * torch.linalg.vector_norm(a, dim=-1) if hint is None else hint.to(v)
+        for _ in range(_WARM_UP_ROUNDS):
+            w = _refine(a, half_step, w)
+    else:
+        w = _weights(a, half_step, hint)
+    return LocalProx(_shrink(a, half_step, w), partial(_near, half_step, w), w)
+
+
+def _near(half_step: Tensor, w: Tensor, v: Tensor) -> Tensor:
+    a = symmetrize(v)
+    return _shrink(a, half_step, _refine(a, half_step, _refine(a, half_step, w)))

@@ -1,9 +1,29 @@
 """Small operations on stacks of square matrices."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
 Step = Tensor | float
+
+
+class LocalProx(NamedTuple):
+    """A prox at one point, and a cheaper map that stands in for it nearby.
+
+    Attributes
+    ----------
+    value : Tensor of shape (k, d, d)
+    near : callable
+        Maps a nearby ``v`` to about its prox, at the same step. It should not wait for the device.
+    hint : Tensor with a leading axis of length k, optional
+        Whatever helps the next evaluation, to which it is handed back.
+    """
+
+    value: Tensor
+    near: Callable[[Tensor], Tensor]
+    hint: Tensor | None = None
 
 
 def as_step(step: Step, like: Tensor) -> Tensor:
@@ -43,8 +63,3 @@ def outer_sum(w: Tensor) -> Tensor:
 def tiny(x: Tensor) -> float:
     """Return the smallest normal number of the tensor's dtype."""
     return torch.finfo(x.dtype).tiny
-
-
-def is_free_to_read(x: Tensor) -> bool:
-    """Tell whether Python can branch on the tensor's values without stalling a device."""
-    return x.device.type == "cpu"

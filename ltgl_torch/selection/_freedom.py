@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from torch.linalg import eigvalsh
 
 from ..data._moments import Moments
 from ..models._base import NetworkEstimator
 from ..models._preset import Drift, Objective
 from ..penalties import OffDiagonal
-from ..prox._threads import eigvalsh
 
 
 class Freedom(NamedTuple):

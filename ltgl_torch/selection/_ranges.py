@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from torch.linalg import eigvalsh
 
 from ..data._moments import Moments
 from ..models._defaults import typical_variance
 from ..models._preset import Objective
 from ..models._settings import resolve
 from ..penalties import Penalty
-from ..prox._threads import eigvalsh
 
 WEIGHTS = ("alpha", "tau", "beta", "eta")
 PENALTY_OF = {"beta": "psi", "eta": "phi"}

@@ -280,7 +280,7 @@ class BayesianSearch(BaseEstimator):
         cluster: Workers | None,
     ) -> None:
         best = clone(model).set_params(**self.best_params_)
-        elsewhere = cluster and partial(solve_on_cluster, cluster, clone(best))
+        elsewhere = cluster and partial(solve_on_cluster, cluster)
         best._fit_moments(moments, [board.refit_logger()] if board else [], elsewhere=elsewhere)
         self.best_estimator_ = best
         if best.result_.status is Status.INTERRUPTED:

@@ -1,7 +1,8 @@
 """How often each edge survives when the rows are subsampled."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -10,17 +11,20 @@ from sklearn.utils.validation import check_is_fitted
 from tqdm.auto import tqdm
 
 from .._warnings import warn
+from ..data._moments import Moments
 from ..data._rows import Rows
 from ..models._base import NetworkEstimator
+from ..models._many import Stages, fit_many, stages_of
 from ..models._storage import refuse_unloaded
 from ._checks import check_count, check_model
 from ._folds import explain_lost
 from ._quiet import quietly
 from ._ranges import WEIGHTS
 from ._splits import MonteCarloCV
-from ._trial import fit_or_interrupt
-from ._warm_starts import Stages, portable
 from ._workers import open_workers
+
+# Enough to share the solver's steps, and few enough for the progress bar to move.
+_PER_JOB = 10
 
 
 def edge_stability(
@@ -78,7 +82,7 @@ def edge_stability(
         n_subsamples, 1 / (1 - fraction), contiguous=contiguous, random_state=random_state
     )
     subsamples = [kept for kept, _ in cv.split(rows.values, rows.time_index, groups)]
-    refit = partial(_support, type(model), params, portable(getattr(model, "_stages", ())))
+    refit = partial(_supports, type(model), params, stages_of(model))
 
     counts, lost, unconverged = np.zeros(model.precision_.shape), {}, 0
     with (
@@ -88,10 +92,10 @@ def edge_stability(
         waiting = list(range(n_subsamples))
         while waiting:
             size = workers.count()
-            batch, waiting = waiting[:size], waiting[size:]
-            for number, support, converged, error in workers.run(
-                [partial(refit, n, rows.take(subsamples[n])) for n in batch]
-            ):
+            batch, waiting = waiting[: size * _PER_JOB], waiting[size * _PER_JOB :]
+            shares = [batch[first::size] for first in range(min(size, len(batch)))]
+            jobs = [partial(refit, rows, {n: subsamples[n] for n in own}) for own in shares]
+            for number, support, converged, error in chain.from_iterable(workers.run(jobs)):
                 counts += support
                 unconverged += not converged
                 if error:
@@ -109,21 +113,38 @@ def edge_stability(
     return model.stability_
 
 
-def _support(
+def _supports(
     kind: type[NetworkEstimator],
     params: dict[str, Any],
     start: Stages,
-    number: int,
     rows: Rows,
+    subsamples: dict[int, np.ndarray],
     device: Any,
-) -> tuple[int, np.ndarray | bool, bool, str]:
-    """Return the number, where Θ is not zero, whether the fit converged, and any refusal."""
-    model = kind(**params | ({} if device is None else {"device": device}))
-    try:
-        with quietly():
-            fit_or_interrupt(model, model._moments(rows), start)
-    except MemoryError:
-        raise  # Not this subsample's fault.
-    except ValueError as error:
-        return number, False, True, str(error)
-    return number, model.precision_ != 0, model.converged_, ""
+) -> list[tuple[int, np.ndarray | bool, bool, str]]:
+    """Return each one's number, where Θ is not zero, whether it converged, and any refusal."""
+    params = params | ({} if device is None else {"device": device})
+    found: list[tuple[int, np.ndarray | bool, bool, str]] = []
+    pending: list[int] = []
+
+    def lose(number: int, error: Exception) -> None:
+        if isinstance(error, MemoryError) or not isinstance(error, ValueError):
+            raise error  # Not this subsample's fault.
+        found.append((number, False, True, str(error)))
+
+    def jobs() -> Iterator[tuple[Moments, Stages]]:
+        for number, kept in subsamples.items():
+            try:
+                moments = kind(**params)._moments(rows.take(kept))
+            except ValueError as error:
+                lose(number, error)
+            else:
+                pending.append(number)
+                yield moments, start
+
+    with quietly():
+        for model, _, error in fit_many(kind, params, jobs()):
+            if error is None:
+                found.append((pending.pop(0), model.precision_ != 0, model.converged_, ""))
+            else:
+                lose(pending.pop(0), error)
+    return found

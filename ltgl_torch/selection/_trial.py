@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,12 +13,12 @@ from ..admm import Status
 from ..data._moments import Moments
 from ..models._base import NetworkEstimator
 from ..models._likelihood import mean_log_likelihood
+from ..models._many import Fit, Stages, fit_many
 from ..models._memory import says_out_of_memory
-from ._criteria import ebic
+from ._ebic import ebic
 from ._folds import Fold
 from ._quiet import quietly
 from ._space import Setting
-from ._warm_starts import Stages, portable
 
 METRICS = ("objective", "score", "score_std", "edges", "rank", "steps", "seconds")
 STATUSES = ("converged", "max_iter", "failed")
@@ -96,35 +96,35 @@ class Evaluator:
         stages: list[Stages] = []
         outcomes = []
 
-        def fit(params: dict[str, Any], moments: Moments, start: Stages) -> NetworkEstimator:
-            model = self.kind(**params)
-            fit_or_interrupt(model, moments, start)
-            outcomes.append((model.n_iter_, model.converged_))
-            return model
+        def fits(params: dict[str, Any], jobs: list[tuple[Moments, Stages]]) -> Iterator[Fit]:
+            for index, fit in enumerate(fit_many(self.kind, params, jobs)):
+                if fit.error is not None:
+                    if jobs[index][0] is not self.whole:
+                        fit.error.add_note(f"(in split {self.folds[index][2]})")
+                    raise fit.error
+                outcomes.append((fit.model.n_iter_, fit.model.converged_))
+                yield fit
 
+        data = [fold[0] for fold in self.folds] + ([] if self.whole is None else [self.whole])
+        fitted = fits(loose, list(zip(data, starts or [()] * len(data), strict=True)))
         scores, shapes = [], []
-        for index, (learning, held_out, split) in enumerate(self.folds):
-            try:
-                model = fit(loose, learning, starts[index] if starts else ())
-            except Exception as error:
-                error.add_note(f"(in split {split})")
-                raise
+        for (_, held_out, _), (model, own, _) in zip(self.folds, fitted, strict=False):
             scores.append(mean_log_likelihood(model.observed_precision_, held_out))
             shapes.append((edges_per_time(model), model.rank_.mean()))
-            stages.append(portable(model._stages))
+            stages.append(own)
         if self.whole is None:
             figures = {"objective": float(np.mean(scores))}
         else:
-            model = fit(loose, self.whole, starts[-1] if starts else ())
+            model, own, _ = next(fitted)
             value = ebic(model, self.whole, self.gamma)
             # EBIC counts non-zeros, which settle long after the likelihood does. So a trial
             # takes the lead only at the tolerance of the final fit.
             if -value > to_beat and loose["tol"] > params["tol"]:
-                model = fit(params, self.whole, model._stages)
+                model, own, _ = next(fits(params, [(self.whole, own)]))
                 value = ebic(model, self.whole, self.gamma)
             figures = {"objective": -value, "ebic": value}
             shapes = [(edges_per_time(model), model.rank_.mean())]
-            stages.append(portable(model._stages))
+            stages.append(own)
         if not np.isfinite([figures["objective"], *scores]).all():
             raise FloatingPointError("the score is not finite")
         steps, converged = zip(*outcomes, strict=True)
@@ -132,14 +132,6 @@ class Evaluator:
         edges, rank = np.mean(shapes, 0).tolist()
         record = {"status": str(status), "split_scores": scores, "steps": sum(steps)}
         return record | figures | {"edges": edges, "rank": rank}, stages
-
-
-def fit_or_interrupt(model: NetworkEstimator, moments: Moments, start: Stages) -> None:
-    """Fit if this worker has the memory, passing on the Ctrl-C that a solve absorbs."""
-    model._check_size(*moments.location.shape)
-    model._fit_moments(moments, starts=start)
-    if model.result_.status is Status.INTERRUPTED:
-        raise KeyboardInterrupt
 
 
 def edges_per_time(model: NetworkEstimator) -> float:

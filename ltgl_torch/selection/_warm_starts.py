@@ -1,16 +1,13 @@
 """Solver states of earlier trials, kept within a memory budget."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from ..admm import Result
+from ..models._many import Stages
 from ._space import Setting, Space
 
-# One result for each stage of a fit: two if it is adaptive.
-Stages = Sequence[Result]
 _BUDGET_BYTES = 2**29
 
 
@@ -47,11 +44,6 @@ class WarmStarts:
         ]
         found = min(alike, key=lambda k: self._space.distance(k.setting, setting), default=None)
         return [] if found is None else found.fits
-
-
-def portable(stages: Stages) -> Stages:
-    """Return no more than a warm start needs."""
-    return [replace(result, variables={}, history=()) for result in stages]
 
 
 def _tensors(value: Any) -> Iterator[Tensor]:

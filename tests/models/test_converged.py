@@ -53,12 +53,12 @@ def test_a_column_in_huge_units_is_no_hidden_factor(columns, factor):
 def test_a_gap_that_is_still_open_at_the_step_limit_is_not_convergence():
     X = rows(3, 20, 5)
     X[..., 1] = X[..., 0]
-    small = []
+    history = LatentTimeGraphicalLasso(alpha=1e-5).fit(X).result_.history
+    first_small = next(check.n_iter for check in history if check.error < 1e-4)
     with pytest.warns(ConvergenceWarning):
-        model = LatentTimeGraphicalLasso(alpha=1e-5, max_iter=500).fit(
-            X, callbacks=[lambda _, state: small.append(state.history[-1].error < 1e-4)]
-        )
-    assert any(small) and not model.converged_ and model.duality_gap_ > 1e-4 * 15
+        model = LatentTimeGraphicalLasso(alpha=1e-5, max_iter=first_small).fit(X)
+    assert model.result_.history[-1].error < 1e-4
+    assert not model.converged_ and model.duality_gap_ > 1e-4 * 15
 
 
 def random_problem(seed):

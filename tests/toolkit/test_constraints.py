@@ -3,8 +3,8 @@ import pytest
 import torch
 
 from ltgl_torch import ADMM, Constraint, Problem, Term, Variable
-from ltgl_torch.admm._banded import BlockLayout, CyclicReduction
-from ltgl_torch.admm._operator import Operator
+from ltgl_torch.admm._setup.banded import BlockLayout, CyclicReduction
+from ltgl_torch.admm._setup.operator import Operator
 from ltgl_torch.constraints import Difference, Pairs
 from ltgl_torch.constraints._sparse import Sparse
 from ltgl_torch.penalties import L1, GaussianLoss
@@ -35,8 +35,8 @@ def test_operator_and_adjoint_match_forward(mapping, device):
     image = mapping(x)
     y = stack(len(image), device)
     operator, total = Operator(mapping._matrix(LENGTH), y), torch.zeros_like(x)
-    operator.add_adjoint(total, y, 2.0)
-    torch.testing.assert_close(operator.apply(x), image)
+    operator.add_adjoint(total[None], y[None], y.new_tensor(2.0))
+    torch.testing.assert_close(operator.apply(x[None])[0], image)
     torch.testing.assert_close(total, torch.autograd.grad(image, x, 2 * y)[0])
 
 
@@ -47,7 +47,7 @@ def test_cyclic_reduction_matches_a_dense_solve(mapping, device):
     layout = BlockLayout(gram)
     dense = matrix.dense().numpy()
     expected = np.linalg.solve(dense.T @ dense + np.eye(LENGTH), rhs.cpu().flatten(1))
-    solution = CyclicReduction(layout, layout.blocks(gram), rhs)(rhs)
+    solution = CyclicReduction(layout, layout.blocks(gram)[None], rhs)(rhs[None])[0]
     np.testing.assert_allclose(solution.cpu().flatten(1), expected, atol=1e-11)
 
 

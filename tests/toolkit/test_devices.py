@@ -1,6 +1,8 @@
 """What can be shown about CUDA without a GPU: placement, and no hidden synchronisation."""
 
-import dataclasses
+import re
+from functools import partial
+from types import MethodType
 
 import numpy as np
 import pytest
@@ -11,7 +13,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from ltgl_torch import ADMM, LatentTimeGraphicalLasso, Term, Variable, penalties
-from ltgl_torch.admm._schedule import is_check_due
+from ltgl_torch.admm._run import advance, is_check_due
 from ltgl_torch.constraints import Difference, Pairs
 from tests import oracle
 from tests.custom import AroundMean, Box, Frobenius, FromBaseline
@@ -74,11 +76,11 @@ class HostReads(TorchDispatchMode):
 
     def __init__(self):
         super().__init__()
-        self.reads, self.eighs = [], 0
+        self.reads, self.names = [], []
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         name = func.overloadpacket.__name__
-        self.eighs += name == "_linalg_eigh"
+        self.names += [name] * (not func.is_view and func.namespace == "aten")
         if name in self.BLOCKING:
             self.reads.append(name)
         output = func(*args, **(kwargs or {}))
@@ -124,8 +126,11 @@ def on_fake_cuda(value, seen):
         moved = type(value)(*items) if hasattr(value, "_fields") else type(value)(items)
     elif isinstance(value, dict):
         moved = {key: on_fake_cuda(item, seen) for key, item in value.items()}
-    elif hasattr(value, "func"):
-        moved = type(value)(value.func, *on_fake_cuda(value.args, seen))
+    elif isinstance(value, partial):
+        function, arguments, options = on_fake_cuda([value.func, value.args, value.keywords], {})
+        moved = partial(function, *arguments, **options)
+    elif isinstance(value, MethodType):
+        moved = MethodType(value.__func__, on_fake_cuda(value.__self__, seen))
     elif type(value).__module__.startswith(("ltgl_torch", "tests")) and not isinstance(value, type):
         moved = object.__new__(type(value))
         vars(moved).update(on_fake_cuda(dict(vars(value)), {**seen}))
@@ -139,17 +144,63 @@ def on_fake_cuda(value, seen):
 def test_steps_between_checks_never_wait_for_the_device(ltgl, case):
     problem, solver = ltgl(CASES[case][0], extra=CASES[case][1]), ADMM()
     state = solver.init(problem)
-    for _ in range(3):
+    for _ in range(7):
         state = solver.step(problem, state)
     with FakeTensorMode(), Unguarded():
-        state = on_fake_cuda(state, {})
+        run = on_fake_cuda(state._run, {})
         with HostReads() as counter:
-            # Step 4 is exact and step 5 is linearised; the next check is at step 6.
+            # Step 7 renewed the proxes, and the next check is at step 10.
             for _ in range(2):
-                assert not is_check_due(dataclasses.replace(state, n_iter=state.n_iter + 1))
-                state = solver.step(state._target.problem, state)
-    assert {tensor.device.type for tensor in (state._x, *state._z, *state._u)} == {"cuda"}
-    assert (counter.reads, counter.eighs) == ([], 2)
+                assert not is_check_due(run := advance(run, solver), solver)
+    assert {tensor.device.type for part in run.point for tensor in part} == {"cuda"}
+    assert counter.reads == []
+    assert not [name for name in counter.names if re.search("eigh|chol|_qr|solve|sort", name)]
+
+
+def test_torch_compile_captures_a_step_of_the_default_model_whole(ltgl):
+    problem, solver, graphs = ltgl(PLAIN, "laplacian"), ADMM(), []
+    state = solver.init(problem)
+    for _ in range(7):
+        state = solver.step(problem, state)
+
+    def backend(graph, _):
+        graphs.append(graph)
+        return graph.forward
+
+    compiled = torch.compile(solver.step, fullgraph=True, backend=backend)(problem, state)
+    torch.testing.assert_close(compiled.variables, solver.step(problem, state).variables)
+    assert len(graphs) == 1 and compiled.n_iter == 8
+
+
+@pytest.mark.parametrize("setting", ["autocast", "medium", "one backend"])
+def test_lowered_precision_neither_reaches_a_solve_nor_is_changed(ltgl, setting):
+    def read():
+        backends = torch.backends.cuda.matmul, getattr(torch.backends.mkldnn, "matmul", None)
+        level = None if setting == "one backend" else torch.get_float32_matmul_precision()
+        modes = [getattr(backend, "fp32_precision", None) for backend in backends]
+        return level, *modes, torch.is_autocast_enabled("cpu")
+
+    class Watching(Frobenius):
+        def prox(self, v, step):
+            seen.update(read())
+            return super().prox(v, step)
+
+    seen, problem = set(), ltgl(oracle.covariances(3, 30, 60), Watching(), tau=1.0)
+    expected, plain = ADMM().solve(problem), read()
+    if setting == "one backend" and plain[1] is None:
+        pytest.skip("torch has no setting for each backend")
+    try:
+        if setting == "medium":
+            torch.set_float32_matmul_precision("medium")
+        if setting == "one backend":
+            torch.backends.cuda.matmul.fp32_precision = "tf32"
+        with torch.autocast("cpu", enabled=setting == "autocast"):
+            before, result = read(), ADMM().solve(problem)
+            assert read() == before != plain
+    finally:
+        torch.set_float32_matmul_precision("highest")
+    assert (result.n_iter, result.objective) == (expected.n_iter, expected.objective)
+    assert not {"medium", "tf32", "bf16", True} & seen
 
 
 def test_the_counter_notices_a_read():

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from ltgl_torch import prox
-from ltgl_torch.prox._chain import fuse, fuse_in_torch
+from ltgl_torch.prox._chain import local_fused
 from tests import oracle
 
 
@@ -52,13 +52,6 @@ def test_node_norm_matches_cvxpy(density, noise, device):
     )
 
 
-def test_node_prox_with_a_fixed_number_of_rounds_agrees(monkeypatch):
-    v = torch.tensor(symmetric(6, 12, 12) * (symmetric(6, 12, 12, seed=1) > 0.5))
-    expected = prox.prox_node(v, 0.7)
-    monkeypatch.setattr(prox._node, "is_free_to_read", lambda _: False)
-    torch.testing.assert_close(prox.prox_node(v, 0.7), expected, rtol=0, atol=1e-9)
-
-
 def test_total_variation_matches_cvxpy(device):
     v, weights = symmetric(6, 3, 3), np.array([1, 0, 2, 0.5, 30])
     x = [cp.Variable((3, 3)) for _ in v]
@@ -71,13 +64,31 @@ def test_total_variation_matches_cvxpy(device):
 
 @pytest.mark.parametrize("strength", [0, 0.05, 1, 100])
 @pytest.mark.parametrize("length", [1, 2, 40])
-def test_compiled_kernel_and_torch_path_agree(length, strength):
-    v = torch.tensor(symmetric(length, 6, 6))
-    step, thresholds = (torch.tensor(symmetric(6, 6, seed=seed)).abs() for seed in (1, 2))
-    thresholds[0, 1] = thresholds[1, 0] = torch.inf
-    weights = torch.tensor(np.random.default_rng(3).integers(0, 3, length - 1)).double()
-    arguments = v, strength * step, weights, 0.3 * thresholds
-    torch.testing.assert_close(fuse(*arguments), fuse_in_torch(*arguments), rtol=0, atol=1e-10)
+@pytest.mark.parametrize("start", ["cold", "wrong jumps"])
+def test_the_fused_prox_matches_cvxpy_from_any_start(start, length, strength):
+    v, rng = symmetric(length, 4, 4), np.random.default_rng(3)
+    step, thresholds = (np.abs(symmetric(4, 4, seed=seed)) for seed in (1, 2))
+    weights, thresholds = rng.integers(0, 3, length - 1).astype(float), 0.3 * thresholds
+    x = cp.Variable((length, 16))
+    changes = np.outer(weights, strength * step.ravel())
+    fusion = cp.sum(cp.multiply(changes, cp.abs(x[1:] - x[:-1]))) if length > 1 else 0
+    sizes = cp.sum(cp.abs(x) @ thresholds.ravel())
+    oracle.minimize(cp.sum_squares(x - v.reshape(length, 16)) / 2 + fusion + sizes)
+    expected = x.value.reshape(v.shape)
+    thresholds[0, 1] = thresholds[1, 0] = np.inf
+    expected[:, 0, 1] = expected[:, 1, 0] = 0
+    hint = torch.tensor(rng.integers(-1, 2, (length, 10)) * (np.arange(length) > 0)[:, None])
+    arguments = map(torch.tensor, (v, strength * step, weights, thresholds))
+    z = local_fused(*arguments, None if start == "cold" else hint, 0.0).value
+    np.testing.assert_allclose(z, expected, atol=1e-4)
+
+
+def test_a_long_series_meets_the_conditions_of_total_variation():
+    v = torch.tensor(symmetric(5000, 2, 2).cumsum(0) / 30 + symmetric(5000, 2, 2, seed=1))
+    z = prox.prox_total_variation(v, 7.0)
+    multipliers, jumps = (z - v).cumsum(0), z.diff(dim=0).sign()
+    assert multipliers[-1].abs().max() < 1e-8 and multipliers.abs().max() < 7 + 1e-8
+    assert (multipliers[:-1] - 7 * jumps)[jumps != 0].abs().max() < 1e-8 < jumps.abs().sum()
 
 
 @pytest.mark.parametrize("name", oracle.NAMES)

@@ -5,9 +5,13 @@ import pytest
 import torch
 
 from ltgl_torch import ADMM, Term, Variable
-from ltgl_torch.admm import _metric, _plan, _x_step
+from ltgl_torch.admm._setup import metric as _metric
+from ltgl_torch.admm._setup import plan as _plan
+from ltgl_torch.admm._setup import x_step as _x_step
+from ltgl_torch.data import make_change_point
 from ltgl_torch.penalties import FusedLasso, Laplacian
-from ltgl_torch.prox import _linearized, _threads
+from ltgl_torch.prox import _gaussian, prox_gaussian_loss, prox_psd_trace
+from ltgl_torch.prox._semidefinite import local_psd_trace
 from tests import oracle
 from tests.custom import Frobenius
 
@@ -31,18 +35,16 @@ def count_calls(monkeypatch, module, name):
 def test_linearized_proxes(ltgl, name, monkeypatch, device):
     problem = ltgl(WIDE, name, name, tau=1.0)
     exact = ADMM(linearize=False, **TIGHT).solve(problem)
-    decompositions = count_calls(monkeypatch, _linearized, "spectral_map")
-    low_rank = count_calls(monkeypatch, _linearized, "_low_rank")
+    decompositions = count_calls(monkeypatch, _gaussian, "eigh")
     result = ADMM(**TIGHT).solve(problem)
     assert_same(result, exact)
     assert len(decompositions) < result.n_iter / 2
-    assert bool(low_rank) == (device == "cpu")
 
 
 @pytest.mark.parametrize("psi", ["l2", Frobenius()], ids=str)
 def test_mixed_precision(ltgl, psi):
     problem = ltgl(WIDE, psi, tau=1.0)
-    assert ADMM().init(problem)._x.dtype == torch.float32
+    assert ADMM().init(problem)._run.point.v[0].dtype == torch.float32
     assert_same(*(ADMM(mixed_precision=flag, **TIGHT).solve(problem) for flag in (True, False)))
 
 
@@ -71,7 +73,7 @@ def test_whole_series_prox(ltgl):
 
 def test_banded_x_step(ltgl, monkeypatch):
     problem = ltgl(oracle.covariances(70, 3))
-    assert ADMM().init(problem)._target.equations.layout is not None
+    assert ADMM().init(problem)._run.mixing.batch.plans[0].equations.layout is not None
     banded = ADMM(**TIGHT).solve(problem)
     monkeypatch.setattr(_x_step, "_MAX_DENSE", 1000)
     assert_same(banded, ADMM(**TIGHT).solve(problem))
@@ -86,7 +88,7 @@ def test_rescaling(ltgl, psi, regime, monkeypatch):
         monkeypatch.setattr(_metric, "_WIDE_SPREAD", 1)
     if regime == "long series":
         monkeypatch.setattr(_plan, "MAX_MIXED", 0)
-    used = sum(metric is not None for metric in ADMM().init(problem)._target.metrics)
+    used = sum(metric is not None for metric in ADMM().init(problem)._run.mixing.batch.metrics)
     expected = {"loss alone": (1, 1), "all terms": (2, 1), "long series": (2, 0)}
     assert used == expected[regime][isinstance(psi, Frobenius)]
     rescaled = ADMM(**TIGHT).solve(problem)
@@ -94,17 +96,37 @@ def test_rescaling(ltgl, psi, regime, monkeypatch):
     assert_same(rescaled, ADMM(**TIGHT).solve(problem))
 
 
-@pytest.mark.parametrize("has_team", [True, False])
-def test_eigh_over_threads(has_team, monkeypatch):
-    x, before = torch.tensor(oracle.covariances(7, 40, 60)), torch.get_num_threads()
-    with monkeypatch.context() as patch:
-        patch.setattr(torch, "get_num_threads", lambda: 3)
-        if not has_team:
-            patch.setattr(_threads, "run_on_team", lambda *_: False)
-        parts = count_calls(patch, torch.linalg, "eigh")
-        values, vectors = _threads.eigh(x)
-        with pytest.raises(ZeroDivisionError):
-            _threads.map_in_threads(lambda n: 1 / n, [1, 0, 2])
-    assert len(parts) == 3 and torch.get_num_threads() == before
-    np.testing.assert_allclose(values, np.linalg.eigvalsh(x), atol=1e-12)
-    torch.testing.assert_close((vectors * values[:, None]) @ vectors.mT, x)
+def test_a_usual_solve_decomposes_no_whole_matrix(ltgl, monkeypatch):
+    X = make_change_point(60, 4, 400, random_state=0).X
+    X /= X.std((0, 1))
+    problem = ltgl(X.swapaxes(1, 2) @ X / 400, "laplacian", alpha=0.15, tau=1.2)
+    calls = count_calls(monkeypatch, torch.linalg, "eigh")
+    result = ADMM().solve(problem)
+    assert result.converged and result["latent"].any()
+    assert max(x.shape[-1] for (x,) in calls) <= 30
+
+
+@pytest.mark.parametrize("spread", [0.1, 1, 3, 300])
+@pytest.mark.parametrize("accuracy", [1e-2, 1e-5, 1e-11])
+def test_the_gaussian_prox_is_as_accurate_as_asked(spread, accuracy):
+    S, step = torch.tensor(oracle.covariances(3, 20, 40)), torch.full((3, 1, 1), 0.5).double()
+    v = step * S + spread * (2 * S / torch.linalg.matrix_norm(S, 2).max() - torch.eye(20))
+    local = _gaussian.local_gaussian_loss(v, step, S, None, accuracy)
+    assert (local.hint is None) == (spread < 300)
+    errors = torch.linalg.solve(prox_gaussian_loss(v, step, S), local.value) - torch.eye(20)
+    assert torch.linalg.matrix_norm(errors, 2).max() < 3 * accuracy
+    move = 1e-3 * torch.tensor(oracle.covariances(3, 20, 5, seed=1))
+    change = prox_gaussian_loss(v + move, step, S) - prox_gaussian_loss(v, step, S)
+    assert (local.near(v + move) - local.value - change).norm() < 0.5 * change.norm()
+
+
+@pytest.mark.parametrize("rank", [0, 2, 12, 50])
+def test_the_leading_eigenvectors_are_found_and_their_number_grows(rank):
+    rng = np.random.default_rng(0)
+    values = np.append(rng.uniform(-1, 0.8, 80 - rank), rng.uniform(1.5, 5, rank))
+    rows = np.linalg.qr(rng.normal(size=(3, 80, 80)))[0]
+    v, step = torch.tensor(rows * values @ rows.swapaxes(1, 2)), torch.ones(3, 1, 1).double()
+    local = local_psd_trace(v, step, None, None, 1e-7)
+    torch.testing.assert_close(local.value, prox_psd_trace(v, step), rtol=0, atol=1e-4)
+    torch.testing.assert_close(local.near(v), local.value, rtol=0, atol=1e-4)
+    assert local.hint.shape[1] == rank + 3

@@ -21,6 +21,7 @@ from .._hardware import resolve_dtype
 from .._memory import explaining_memory, peak_bytes
 from .._preset import Objective
 from .._settings import _weight
+from .._solving import Fitting, solve
 from .._storage import refuse_unloaded
 from .edges import standard_errors
 from .links import Links, links_of
@@ -135,9 +136,10 @@ class AutoLTGL(NetworkEstimator):
         rough = replace(solver, tol=max(self.tol, _ROUGH_TOL), max_iter=limit)
         stage, steps, halt = blank_stage(moments), 0, None
 
-        def solve(S: np.ndarray, goal: Objective, start: Result | None, is_rough: bool) -> Result:
+        def counted(S: np.ndarray, goal: Objective, start: Result | None, is_rough: bool) -> Result:
             nonlocal steps
-            result = self._solve(S, goal, start, watchers, rough if is_rough else solver)
+            request = self._request(S, goal, start)._replace(solver=rough if is_rough else solver)
+            result = solve(request, watchers)
             steps += result.n_iter
             bar.set_postfix_str(f"{steps} steps", refresh=False)
             bar.update(0)
@@ -157,7 +159,7 @@ class AutoLTGL(NetworkEstimator):
             explaining_memory(*moments.location.shape),
         ):
             try:
-                for stage in stages(moments, stage.scale, Rounds(links, prices, solve)):  # noqa: B020
+                for stage in stages(moments, stage.scale, Rounds(links, prices, counted)):  # noqa: B020
                     bar.total = stage.number + 1 if stage.is_settled else bar.total
                     bar.update()
             except (_Halted, KeyboardInterrupt) as error:
@@ -165,6 +167,11 @@ class AutoLTGL(NetworkEstimator):
         self._keep_stage(stage, links[0], steps, halt)
         self._warn_if_unconverged([self.result_], np.ones(1))
         return self
+
+    def _fitting(self, moments: Moments, starts: Sequence[Result]) -> Fitting:
+        # Its problems change shape from round to round, so none can be shared with another fit.
+        self._fit_moments(moments)
+        yield from ()
 
     def _keep_stage(self, stage: Stage, links: Links, steps: int, halt: Status | None) -> None:
         fit = stage.fit

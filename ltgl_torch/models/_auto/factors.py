@@ -11,8 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from scipy.linalg import eigh
-
-from ...prox._threads import eigvalsh
+from torch.linalg import eigvalsh
 
 # The 99.9% point of the Tracy–Widom law, which the largest eigenvalue of noise follows.
 _TRACY_WIDOM = 3.27

@@ -1,6 +1,7 @@
-"""A problem compiled for the iteration: its matrices, weights and units, in one dtype."""
+"""A problem compiled for the iteration: its matrices, weights and units."""
 
 import copy
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from operator import add
@@ -8,18 +9,19 @@ from operator import add
 import torch
 from torch import Tensor
 
-from ..constraints import Variable
-from ..constraints._sparse import Sparse
-from ..penalties import Penalty
-from ..prox._tensors import diagonal
-from ._metric import choose_metrics, typical_entry
-from ._operator import Operator
-from ._problem import Problem, Term
-from ._x_step import MAX_MIXED, NormalEquations
+from ...constraints import Variable
+from ...constraints._sparse import Sparse
+from ...penalties import Penalty
+from ...prox._tensors import diagonal
+from .._problem import Problem, Term
+from .metric import choose_metrics, typical_entry
+from .x_step import MAX_MIXED, NormalEquations
 
 # In multiples of the loss's curvature, and per T²: where splitting began to take fewer steps.
 _STIFF = 50.0
 _STIFF_PER_SQUARED_LENGTH = 0.05
+# Stands in for a step of zero, relative to the problem's units, so that no prox divides 0 by 0.
+_NEGLIGIBLE = 1e-15
 
 
 @dataclass(frozen=True)
@@ -29,16 +31,31 @@ class Block:
     name: str
     penalty: Penalty
     matrix: Sparse  # A, over all variables and times
-    operator: Operator
     weight: Tensor  # of shape (k, 1, 1)
     gain: float  # the typical length of a row of A
     variable: int | None  # which variable, if A just picks one
     is_custom: bool
     metric: Tensor | None = None  # multiplies ρ, entry by entry
 
-    def multiplier(self, rho: float, u: Tensor) -> Tensor:
-        """Return ``y``, from the scaled multiplier ``u = v - z``."""
-        return u * (rho if self.metric is None else rho * self.metric)
+    def step(self, rho: float, unit: float, like: Tensor) -> Tensor:
+        """Return the prox's step. One that is the same at all times takes one matrix of memory."""
+        weight = self.weight[:1] if self.weight.stride(0) == 0 else self.weight
+        step = (weight / rho).clamp_min_(_NEGLIGIBLE * min(unit, unit**2))
+        step = step if self.metric is None else step / self.metric
+        return step.to(like).expand(len(self.weight), -1, -1)
+
+    def checked(self, z: object, shape: Sequence[int]) -> Tensor:
+        """Return what the prox did, if that is a stack of the right shape."""
+        if not isinstance(z, Tensor) or z.shape != shape:
+            found = f"shape {tuple(z.shape)}" if isinstance(z, Tensor) else type(z).__name__
+            raise self.fault(f"{found}, not shape {tuple(shape)}")
+        return z
+
+    def fault(self, output: str) -> ValueError:
+        return ValueError(
+            f"Term {self.name!r}: {type(self.penalty).__name__}.prox returned {output}. "
+            "Run check_penalty on it."
+        )
 
 
 @dataclass(frozen=True)
@@ -66,49 +83,25 @@ class Plan:
     split: tuple[Block, ...]  # terms with their own z; the loss, or else the first, leads
     folded: tuple[Block, ...]  # quadratic terms, minimised in the x step
     equations: NormalEquations
-
-    @property
-    def is_convex(self) -> bool:
-        return all(block.penalty.convex for block in (*self.split, *self.folded))
-
-    def to(self, dtype: torch.dtype) -> "Plan":
-        """Return the same plan in another dtype, leaving the problem as it is."""
-        like = self.like.to(dtype)
-
-        def convert(block: Block) -> Block:
-            return replace(
-                block,
-                penalty=_cast(block.penalty, like),
-                operator=block.operator if block.operator.plain else Operator(block.matrix, like),
-                weight=block.weight.to(like),
-                metric=_move(block.metric, like),
-            )
-
-        metrics = _move(self.metrics[0], like), _move(self.metrics[1], like)
-        split, folded = tuple(map(convert, self.split)), tuple(map(convert, self.folded))
-        return replace(self, like=like, metrics=metrics, split=split, folded=folded)
+    is_convex: bool
 
     def unstack(self, x: Tensor) -> dict[str, Tensor]:
         """Return views of each variable."""
         return dict(zip(self.variables, x.split(self.shape[0]), strict=True))
 
-    def zeros(self) -> Tensor:
-        """Return zeros for all variables, stacked along time."""
-        return self.like.new_zeros((len(self.variables) * self.shape[0], *self.shape[1:]))
 
-
-def _move(tensor: Tensor | None, like: Tensor) -> Tensor | None:
-    return None if tensor is None else tensor.to(like)
-
-
-def _cast(penalty: Penalty, like: Tensor) -> Penalty:
-    """Return the penalty if its tensors are like this one, and a converted copy otherwise."""
+def converted(penalty: Penalty, like: Tensor, buffers: dict[int, Tensor] | None = None) -> Penalty:
+    """Return the penalty, or a copy whose tensors are like this one. ``buffers`` replace some."""
     held = [*penalty.buffers(), *penalty.parameters()]
     floating = [tensor for tensor in held if tensor.is_floating_point()]
-    if all(t.device == like.device for t in held) and all(t.dtype == like.dtype for t in floating):
+    is_placed = all(t.device == like.device for t in held)
+    if not buffers and is_placed and all(t.dtype == like.dtype for t in floating):
         return penalty
     # Seeding the memo converts each buffer once, instead of copying it and then converting.
-    memo = {id(t): t.to(like) for t in penalty.buffers() if t.is_floating_point()}
+    memo = dict(buffers or {})
+    memo |= {
+        id(t): t.to(like) for t in penalty.buffers() if t.is_floating_point() and id(t) not in memo
+    }
     return copy.deepcopy(penalty, memo).to(like)
 
 
@@ -150,9 +143,8 @@ def _compile_term(
     modules = (type(module).__module__ for module in term.penalty.modules())
     return Block(
         name=name,
-        penalty=_cast(term.penalty, like),
+        penalty=converted(term.penalty, like),
         matrix=matrix,
-        operator=Operator(matrix, like),
         weight=term._weights().to(like).view(-1, 1, 1).expand(count, 1, 1),
         gain=float(matrix.values.norm()) / count**0.5 or 1.0,
         variable=variables.index(next(iter(blocks))) if is_variable else None,
@@ -196,7 +188,7 @@ def compile_problem(problem: Problem) -> Plan:
     if blocks and blocks[0].penalty.entrywise_steps:
         all_entrywise = all(block.penalty.entrywise_steps for block in blocks)
         first, rest = choose_metrics(units, len(variables) * shape[0] <= MAX_MIXED, all_entrywise)
-    metrics = _move(first, like), _move(rest, like)
+    metrics = (None if first is None else first.to(like), None if rest is None else rest.to(like))
     unit = typical_entry(units)
     curvature = (float(problem[leader].weight.mean()) or 1.0) / unit**2
     # A folded term has no metric, so it can join only other terms that have none.
@@ -218,5 +210,6 @@ def compile_problem(problem: Problem) -> Plan:
         metrics=metrics,
         split=tuple(split),
         folded=tuple(folded),
+        is_convex=all(block.penalty.convex for block in blocks),
         equations=NormalEquations(grams, shape[0], first is not rest),
     )

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..constraints._sparse import Sparse, indices
+from ...constraints._sparse import Sparse
+from ...prox._tensors import diagonal
 
 # Smaller blocks leave the batched matmuls mostly overhead.
 _MIN_BLOCK = 8
@@ -63,14 +64,20 @@ def inverse(matrices: Tensor) -> Tensor:
     return torch.cholesky_inverse(torch.linalg.cholesky(matrices))
 
 
+def rounded(matrices: Tensor, like: Tensor) -> Tensor:
+    """Convert them. An inverse decays into denormal numbers, which would slow every matmul."""
+    sizes = matrices.abs()
+    return matrices.masked_fill(sizes < 1e-22 * sizes.amax(-1, keepdim=True), 0).to(like)
+
+
 class CyclicReduction:
-    """A factorised block tridiagonal system."""
+    """Factorised block tridiagonal systems, one for each problem."""
 
     def __init__(self, layout: BlockLayout, blocks: Tensor, like: Tensor) -> None:
         self.layout, self.places = layout, layout.places.to(like.device)
-        main, lower = blocks[0].clone(), blocks[1, :-1]
-        padding = indices(layout.block)[layout.size - (layout.count - 1) * layout.block :]
-        main[-1, padding, padding] = 1
+        # Blocks lead, and problems follow.
+        main, lower = blocks[:, 0].transpose(0, 1).clone(), blocks[:, 1, :-1].transpose(0, 1)
+        diagonal(main[-1])[:, layout.size - (layout.count - 1) * layout.block :] = 1
         self.levels = []
         while len(main) > 1:
             odd, into, out_of = inverse(main[1::2]), lower[0::2], lower[1::2]
@@ -79,23 +86,24 @@ class CyclicReduction:
             main[: len(odd)] -= into.mT @ before
             main[1:] -= out_of @ after
             lower = -out_of @ before[: len(out_of)]
-            self.levels.append(_Level(odd.to(like), before.to(like), after.to(like)))
+            lower = lower.masked_fill(lower.abs() < 1e-22 * diagonal(main[1:]).abs()[..., None], 0)
+            self.levels.append(_Level(*(rounded(x, like) for x in (odd, before, after))))
         self.last = inverse(main).to(like)
 
     def __call__(self, rhs: Tensor) -> Tensor:
-        """Solve for every entry of a stack at once, overwriting it."""
+        """Solve for every entry at once."""
         count, block = self.layout.count, self.layout.block
-        padded = rhs.new_zeros((count * block, *rhs.shape[1:])).index_copy_(0, self.places, rhs)
-        views = [padded.view(count, block, -1)]
+        padded = rhs.new_zeros((len(rhs), count * block, *rhs.shape[2:]))
+        padded.index_copy_(1, self.places, rhs)
+        views = [padded.view(len(rhs), count, block, -1).transpose(0, 1)]
         for level in self.levels:
             even, odd = views[-1][0::2], views[-1][1::2]
-            even[: len(odd)] -= level.before.mT @ odd
-            even[1:] -= level.after.mT @ odd[: len(level.after)]
+            even[: len(odd)].sub_(level.before.mT @ odd)
+            even[1:].sub_(level.after.mT @ odd[: len(level.after)])
             views.append(even)
         views[-1].copy_(self.last @ views[-1])
         for level, view in zip(reversed(self.levels), reversed(views[:-1]), strict=True):
             even, odd = view[0::2], view[1::2]
-            solved = (level.inverse @ odd).baddbmm_(level.before, even[: len(odd)], alpha=-1)
-            solved[: len(level.after)].baddbmm_(level.after, even[1:], alpha=-1)
-            odd.copy_(solved)
-        return torch.index_select(padded, 0, self.places, out=rhs)
+            torch.sub(level.inverse @ odd, level.before @ even[: len(odd)], out=odd)
+            odd[: len(level.after)].sub_(level.after @ even[1:])
+        return padded.index_select(1, self.places)

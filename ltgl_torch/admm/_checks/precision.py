@@ -1,0 +1,77 @@
+"""Float32 for as long as it is accurate enough, and true float32 whatever the user has set."""
+
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+
+import torch
+
+from .._result import Progress
+from .._setup.plan import Plan, converted
+
+# Float32 round-off leaves residuals of about 1e-6; stop well before it matters.
+_FLOOR = 1e-5
+# This many checks without a new best residual are taken as round-off in a hard problem.
+_PATIENCE = 12
+# ρ is about 1 / unit², and squares of it must fit float32.
+_UNIT_RANGE = 1e-13, 1e13
+
+_lock, _undo, _holders = threading.Lock(), ExitStack(), set[object]()
+
+
+def fits_float32(plan: Plan) -> bool:
+    """Tell whether the problem's numbers, and their squares, stay inside float32's range."""
+    reach = plan.spread**0.5
+    return _UNIT_RANGE[0] < plan.unit / reach and plan.unit * reach < _UNIT_RANGE[1]
+
+
+def first_dtype(plan: Plan) -> torch.dtype:
+    """Return float32, unless the problem's range or a custom penalty rules that out."""
+    like = plan.like.float()
+    try:
+        for block in (block for block in plan.split if block.is_custom):
+            v = like.new_full((len(block.weight), *plan.shape[1:]), plan.unit)
+            converted(block.penalty, like).prox(v, torch.ones_like(v[:, :1, :1]))
+    except RuntimeError:
+        return plan.like.dtype
+    return like.dtype if fits_float32(plan) else plan.like.dtype
+
+
+def is_exhausted(history: Sequence[Progress]) -> bool:
+    """Tell whether float32 has given all the accuracy it can."""
+    errors = [progress.error for progress in history]
+    return errors[-1] < _FLOOR or errors.index(min(errors)) < len(errors) - _PATIENCE
+
+
+@contextmanager
+def plain_arithmetic() -> Iterator[None]:
+    """Suspend gradients, autocast and TF32. TF32 is global, so the last thread out restores it."""
+    with ExitStack() as stack:
+        stack.enter_context(torch.no_grad())
+        for device in filter(torch.is_autocast_enabled, ("cpu", "cuda")):
+            stack.enter_context(torch.autocast(device, enabled=False))
+        try:
+            with _lock:
+                _holders.add(stack)
+                _suspend_tf32()
+            yield
+        finally:
+            with _lock:
+                _holders.discard(stack)
+                if not _holders:
+                    _undo.close()
+
+
+def _suspend_tf32() -> None:
+    # torch has one old setting and, from 2.9, one for each backend. The old one also sets those.
+    backends = torch.backends.cuda.matmul, getattr(torch.backends.mkldnn, "matmul", None)
+    settings = [(x, getattr(x, "fp32_precision", None)) for x in backends]
+    if lowered := [x for x, value in settings if value not in (None, "none", "ieee")]:
+        for backend, value in settings:
+            _undo.callback(setattr, backend, "fp32_precision", value)
+    with suppress(RuntimeError):  # The old one cannot be read once it disagrees with the others.
+        if (level := torch.get_float32_matmul_precision()) != "highest":
+            _undo.callback(torch.set_float32_matmul_precision, level)
+            torch.set_float32_matmul_precision("highest")
+    for backend in lowered:
+        setattr(backend, "fp32_precision", "ieee")  # noqa: B010

@@ -1,0 +1,41 @@
+"""When to check, and how accurate the proxes must then be."""
+
+import math
+from collections.abc import Sequence
+
+from .._result import Progress
+
+# Tuning often pays early on. Later the iterates move slowly, and a check buys little.
+_FIRST_CHECKS = {1: 3, 3: 6}
+_INTERVALS = 4, 20
+_SHARE = 12
+# Of the last error: what a prox may add to it.
+_ACCURACY, _ROUGHEST = 0.05, 1e-2
+# A certificate costs a few steps. After a failed one, the solve runs this much longer at most.
+_RETRY_GROWTH = 1.2
+
+
+def next_check(history: Sequence[Progress], tol: float) -> int:
+    """Return the next check's step: after the usual interval, or when the error should pass."""
+    last = history[-1]
+    if last.n_iter in _FIRST_CHECKS:
+        return _FIRST_CHECKS[last.n_iter]
+    interval = min(max(last.n_iter // _SHARE, _INTERVALS[0]), _INTERVALS[1])
+    if len(history) > 1 and 0 < tol < last.error < history[-2].error:
+        rate = math.log(history[-2].error / last.error) / (last.n_iter - history[-2].n_iter)
+        interval = min(interval, 2 + int(1.2 * math.log(last.error / tol) / rate))
+    return last.n_iter + interval
+
+
+def prox_accuracy(history: Sequence[Progress], tol: float, is_warm: bool) -> float:
+    """Return the relative error that a prox may have."""
+    if len(history) < 2:
+        error = max(history[0].primal, history[0].dual) if history else tol if is_warm else 1.0
+    else:
+        error = history[-1].error
+    return min(max(_ACCURACY * max(error, tol), 1e-15), _ROUGHEST)
+
+
+def next_certificate(progress: Progress, excess: float) -> tuple[int, float]:
+    """Return the step or the error at which a gap ``excess`` times too large may have closed."""
+    return int(progress.n_iter * _RETRY_GROWTH), progress.error / max(excess, 1.5)

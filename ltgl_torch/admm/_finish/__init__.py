@@ -1,0 +1,1 @@
+"""From the last iterate of one problem to its solution and certificate."""

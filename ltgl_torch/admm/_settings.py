@@ -1,0 +1,29 @@
+"""The solver's settings, checked."""
+
+import math
+from dataclasses import dataclass
+from numbers import Integral, Real
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """See `ADMM`."""
+
+    tol: float = 1e-4
+    gap_tol: float | None = None
+    max_iter: int = 2000
+    rho: float | None = None
+    relaxation: float | None = None
+    linearize: bool = True
+    mixed_precision: bool = True
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.tol, Real) or not self.tol >= 0:
+            raise ValueError(f"tol must be a number ≥ 0, not {self.tol!r}.")
+        for name, value in (("gap_tol", self.gap_tol), ("rho", self.rho)):
+            if value is not None and not (isinstance(value, Real) and 0 < float(value) < math.inf):
+                raise ValueError(f"{name} must be a positive number or None, not {value!r}.")
+        if not isinstance(self.max_iter, Integral) or self.max_iter < 1:
+            raise ValueError(f"max_iter must be a whole number ≥ 1, not {self.max_iter!r}.")
+        if self.relaxation is not None and not 0 < self.relaxation < 2:
+            raise ValueError(f"relaxation must lie between 0 and 2, not {self.relaxation!r}.")

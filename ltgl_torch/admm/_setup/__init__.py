@@ -1,0 +1,1 @@
+"""From problems to what the iteration applies. Nothing here sees an iterate."""

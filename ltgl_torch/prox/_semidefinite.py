@@ -1,0 +1,150 @@
+"""The prox of ``tr(W x)`` over ``x ⪰ 0``, from the few leading eigenvectors of ``v - step W``."""
+
+from functools import partial
+
+import torch
+from torch import Tensor
+from torch.linalg import matrix_norm, vector_norm
+
+from ._spectral import compose, eigh, units_of
+from ._tensors import LocalProx, Step, as_step, diagonal, is_entrywise, outer_sum, symmetrize, tiny
+
+# Directions just below zero are followed too, so that the rank can grow.
+_SPARE, _FIRST_COUNT = 3, 8
+_MAX_PASSES = 6
+# A vector's error is mostly made up for by the next steps, so it may exceed the accuracy.
+_SLACK = 10
+_FILTER_DEGREE = 3
+# In standard deviations: how far below their mean the other eigenvalues are taken to reach.
+_REACH = 2.5
+
+
+def prox_psd_trace(v: Tensor, step: Step) -> Tensor:
+    """Return the prox of ``f(x) = tr x`` over positive semidefinite ``x``.
+
+    Parameters
+    ----------
+    v : Tensor of shape (k, d, d)
+    step : float or Tensor
+        If it varies within a matrix, it must have the form ``u_i u_j``.
+
+    Returns
+    -------
+    Tensor
+        ``v`` with each eigenvalue ``λ`` replaced by ``max(λ - step, 0)``.
+    """
+    return local_psd_trace(v, as_step(step, v), None, None, 0.0).value
+
+
+def local_psd_trace(
+    v: Tensor, step: Tensor, prices: Tensor | None, hint: Tensor | None, accuracy: float
+) -> LocalProx:
+    """Return the prox, and its model in the same eigenvectors. Without prices, ``W = I``."""
+    units = units_of(step).mT if is_entrywise(step) else v.new_ones(1, 1, 1)
+    if prices is None:
+        matrix = v.clone()
+        diagonal(matrix).sub_(diagonal(step))
+    else:
+        matrix = torch.addcmul(v, step, prices, value=-1)
+    if is_entrywise(step):
+        matrix.div_(units).div_(units.mT)
+    values, rows = _leading_pairs(matrix, hint, accuracy)
+    others = (diagonal(matrix).sum(-1) - values.sum(-1)) / max(v.shape[-1] - values.shape[-1], 1)
+    depth = others.abs().clamp_min(tiny(v)).unsqueeze(-1)
+    # In the input's own units, the rows that read a matrix are not those that build one.
+    reading, building = rows / units, rows * units
+    offset = (rows @ matrix).mul_(units).sub_(reading @ v)
+    z = symmetrize(compose(values.clamp_min(0), building))
+    return LocalProx(z, partial(_near, reading, building, offset, depth), rows)
+
+
+def _near(reading: Tensor, building: Tensor, offset: Tensor, depth: Tensor, v: Tensor) -> Tensor:
+    """Use divided differences within the rows; outside, all eigenvalues count as ``-depth``."""
+    image = (reading @ v).add_(offset)
+    inner = image @ reading.mT
+    values = diagonal(inner)
+    kept = values.clamp_min(0)
+    outward = (kept / (kept + depth)).unsqueeze(-1)
+    within = outer_sum(kept).div_(outer_sum(values.abs()).clamp_min_(tiny(v)))
+    half = (inner.mul_(within.mul_(0.5).sub_(outward)) @ building).addcmul_(image, outward)
+    half = building.mT @ half
+    return half + half.mT
+
+
+def _leading_pairs(matrix: Tensor, rows: Tensor | None, accuracy: float) -> tuple[Tensor, Tensor]:
+    """Return the positive eigenvalues and a few more, ascending, with their eigenvectors as rows.
+
+    ``rows`` is a first guess. Once they would span over half the space, a full ``eigh`` is cheaper.
+    """
+    size, lengths = matrix.shape[-1], matrix_norm(matrix).clamp_min(tiny(matrix))
+    count, is_warm = (_FIRST_COUNT, False) if rows is None else (rows.shape[1], True)
+    rows = matrix[:, :0] if rows is None else rows.to(matrix)
+    for _ in range(_MAX_PASSES if accuracy else 0):
+        if 2 * count > size:
+            break
+        rows = torch.linalg.qr(_filtered(matrix, _padded(rows, count), lengths).mT).Q.mT
+        image = rows @ matrix
+        values, rotation = eigh(image @ rows.mT)
+        rows = rotation @ rows
+        misses = vector_norm(
+            torch.addcmul(rotation @ image, rows, values[..., None], value=-1), dim=-1
+        )
+        # A direction matters as far as its true eigenvalue may be positive.
+        reach = (values + misses).clamp_min(0)
+        errors = (
+            vector_norm(misses * reach / (reach + lengths[:, None] / size**0.5), dim=-1) / lengths
+        )
+        needed = _count_needed(values)
+        if is_warm and needed - count < _SPARE - 1 and not (errors > _SLACK * accuracy).any():
+            return values[:, -needed:], rows[:, -needed:] if needed <= count else rows
+        count, is_warm = max(needed, count) if needed < count + _SPARE else 2 * count, True
+    values, rows = eigh(matrix)
+    needed = _count_needed(values)
+    return values[:, -needed:], rows[:, -needed:].contiguous()
+
+
+def range_pairs(x: Tensor) -> tuple[Tensor, Tensor]:
+    """Return eigenvalues and rows that span the range of semidefinite matrices of low rank."""
+    count = 2 * _FIRST_COUNT
+    while 2 * count <= x.shape[-1]:
+        rows = torch.linalg.qr((_padded(x[:, :0], count) @ x).mT).Q.mT
+        values, rotation = eigh(rows @ x @ rows.mT)
+        if (values[:, 1] <= 100 * torch.finfo(x.dtype).eps * values[:, -1]).all():
+            return values, rotation @ rows
+        count *= 2
+    return eigh(x)
+
+
+def _count_needed(values: Tensor) -> int:
+    return int((values > 0).sum(-1).max()) + _SPARE
+
+
+def _padded(rows: Tensor, count: int) -> Tensor:
+    """Add arbitrary rows, without touching any random state."""
+    if not (more := count - rows.shape[1]):
+        return rows
+    places = torch.arange(1, count * rows.shape[2] + 1, device=rows.device, dtype=torch.float64)
+    noise = places.square().sin().view(count, -1)[-more:].to(rows) * (2 / rows.shape[2]) ** 0.5
+    noise = noise - noise @ rows.mT @ rows
+    return torch.cat([noise, rows], 1)
+
+
+def _filtered(matrix: Tensor, rows: Tensor, lengths: Tensor) -> Tensor:
+    """Apply a Chebyshev polynomial that is small on the eigenvalues below the rows'.
+
+    The result starts with the leading direction, as Gram–Schmidt needs.
+    """
+    rows = rows.flip(1)
+    image = rows @ matrix
+    values, rest = (image * rows).sum(-1), matrix.shape[-1] - rows.shape[1]
+    mean = (diagonal(matrix).sum(-1) - values.sum(-1)) / rest
+    variance = (lengths.square() - values.square().sum(-1)) / rest - mean.square()
+    spread = variance.clamp_min(0).sqrt().maximum(1e-3 * lengths)
+    lowest = values.amin(-1)
+    low, high = (mean - _REACH * spread).minimum(lowest - spread), lowest.maximum(mean)
+    centre, gain = ((low + high) / 2).view(-1, 1, 1), (4 / (high - low)).view(-1, 1, 1)
+    before, current = rows, image.addcmul_(rows, centre, value=-1).mul_(gain / 2)
+    for _ in range(_FILTER_DEGREE - 1):
+        following = (current @ matrix).addcmul_(current, centre, value=-1).mul_(gain).sub_(before)
+        before, current = current, following
+    return current
