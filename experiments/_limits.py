@@ -1,9 +1,5 @@
 """The benchmark's tests of size, length, scale and start-up cost."""
 
-import os
-import subprocess
-import sys
-import tempfile
 from collections.abc import Iterator
 from functools import partial
 
@@ -15,15 +11,6 @@ from ._cases import LTGL, generated, smooth_model
 from ._timing import peak_bytes, seconds
 
 Findings = Iterator[tuple[str, str]]
-
-_FIRST_CALL = """
-import time, torch
-from ltgl_torch.prox import prox_total_variation
-start = time.perf_counter()
-for dtype in (torch.float32, torch.float64):
-    prox_total_variation(torch.ones(3, 2, 2, dtype=dtype), 0.1)
-print(time.perf_counter() - start)
-"""
 
 
 def _outcome(model: LTGL) -> str:
@@ -84,17 +71,3 @@ def disparate_scales(sizes: list[int], device: str) -> Findings:
             model = LTGL(psi=penalty, phi=penalty, device=device).fit(X * scales)
             steps.append(f"{penalty} {_outcome(model)}")
         yield f"d={size}, T={length}, 1000x scales, {pattern}", "; ".join(steps)
-
-
-def first_call() -> Findings:
-    """Time the compiled kernel's first call in a process, without and with its disk cache."""
-    with tempfile.TemporaryDirectory() as cache:
-        environment = {**os.environ, "NUMBA_CACHE_DIR": cache}
-        cold, cached = (
-            float(subprocess.check_output([sys.executable, "-c", _FIRST_CALL], env=environment))
-            for _ in range(2)
-        )
-    yield (
-        "first call of the l1 kernel",
-        f"{cold:.1f} s to compile, once; {cached:.2f} s in each later process",
-    )

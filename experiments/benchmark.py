@@ -18,18 +18,18 @@ import pandas as pd
 
 from ._cases import Case, quick_cases, real_cases, synthetic_cases
 from ._config import make_parser, read_config, write_table
-from ._limits import disparate_scales, first_call, largest_size, long_series
+from ._limits import disparate_scales, largest_size, long_series
 from ._peers import race_peer
 from ._timing import TARGET_ERROR, eigh_seconds, hardware, peak_bytes, reference, seconds
 
 
 def measure(case: Case, device: str, peer_limit: float, with_memory: bool) -> dict[str, Any]:
-    """Time one case, ours first and the peer right after."""
+    """Time one case, ours first. The peer is cut off at ``peer_limit`` times our time."""
     model, covariances = case.model.set_params(device=device), case.covariances
     optimum = reference(model, case.X)
     unit = eigh_seconds(covariances, device)
     ours = seconds(lambda: model.fit(case.X), device)
-    race = race_peer(case.peer, covariances, model, optimum, peer_limit)
+    race = race_peer(case.peer, covariances, model, optimum, peer_limit * ours)
     row = {
         "case": case.name,
         "degree": 2 * len(model.edges()) / model.precision_[..., 0].size,
@@ -112,7 +112,6 @@ def main(argv: Sequence[str] | None = None) -> None:
                 *largest_size(config["largest"], args.device, not args.quick),
                 *long_series(config["long"], args.device, not args.quick),
                 *disparate_scales(config["disparate"], args.device),
-                *([] if args.quick else first_call()),
             ]
         report.append(
             write_table(pd.DataFrame(findings, columns=["test", "result"]), args.out / "limits")

@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Sequence
-from dataclasses import replace
 
 import torch
 
@@ -12,7 +11,7 @@ from ._finish.verdict import make_result
 from ._iteration import Point
 from ._problem import Problem
 from ._result import Result, Status, failure
-from ._run import Course, Run, advance, check, is_check_due, quick
+from ._run import Course, Run, advance, check, is_check_due, judge, quick, until_judged
 from ._settings import Settings
 from ._setup.batch import Batch, Mixing, structure
 from ._setup.plan import Plan, compile_problem
@@ -106,7 +105,7 @@ class ADMM(Settings):
         # A compiled graph keeps the arithmetic that it was compiled under.
         with torch.no_grad() if torch.compiler.is_compiling() else plain_arithmetic():
             run = advance(state._run, self)
-            run = check(run, self) if is_check_due(run, self) else run
+            run = judge(check(run, self), self) if is_check_due(run, self) else run
         if (result := run.courses[0].result) is not None and result.error is not None:
             raise result.error
         return State(run)
@@ -141,10 +140,8 @@ class ADMM(Settings):
                         continue
                 else:
                     with plain_arithmetic(), quick(run):
-                        while not is_check_due(run := advance(run, self), self):
+                        for run in until_judged(run, self):  # noqa: B007, B020
                             pass
-                        run = replace(run, proxes=())  # They are spent, and hold several stacks.
-                        run = check(run, self)
                 if (result := run.courses[0].result) is not None and result.error is not None:
                     raise result.error
                 if True in [watcher.on_check(problem, State(run)) is True for watcher in watchers]:
@@ -216,10 +213,8 @@ class ADMM(Settings):
         try:
             while run.n_iter < self.max_iter and not is_interrupted:
                 with quick(run):
-                    while not is_check_due(run := advance(run, self), self):
+                    for run in until_judged(run, self):  # noqa: B007, B020
                         pass
-                    run = replace(run, proxes=())
-                    run = check(run, self)
                 results |= {c.number: c.result for c in run.courses if c.result is not None}
                 if not (going := [k for k, c in enumerate(run.courses) if c.result is None]):
                     break

@@ -1,7 +1,7 @@
 """A solve in progress: cheap steps in runs, each opened by fresh proxes and closed by a check."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
@@ -53,7 +53,8 @@ class Run:
     def last(self, place: int) -> Last:
         """Return one problem's share."""
         x = self.mixing.x_step(*self.point) if self.x is None else self.x
-        v, z, hints = ([each[place] for each in part] for part in (*self.point, self.hints))
+        v, z = ([each[place] for each in part] for part in self.point)
+        hints = [each[place] for each in self.hints]
         plan, rho = self.mixing.batch.plans[place], self.mixing.rho[place]
         return Last(plan, x[place], v, z, rho, hints, self.n_iter, self.courses[place].history)
 
@@ -117,7 +118,7 @@ def is_check_due(run: Run, settings: Settings) -> bool:
 
 
 def check(run: Run, settings: Settings) -> Run:
-    """Tune ρ, measure the residuals, and end the problems that are done."""
+    """Tune ρ and measure the residuals. `judge` must follow."""
     latest = [course.history[-1] if course.history else None for course in run.courses]
     before = run.anchor.marks if run.anchor else None
     point, mixing, marks = retuned(run.point, run.mixing, before, latest, run.n_iter)
@@ -128,12 +129,29 @@ def check(run: Run, settings: Settings) -> Run:
         Anchor(run.n_iter, x, marks),
         min(schedule.next_check(c.history, settings.tol) for c in courses),
     )
-    run = Run(point, mixing, courses, run.hints, (), anchor, run.n_iter, due)
+    return Run(point, mixing, courses, run.hints, (), anchor, run.n_iter, due)
+
+
+def judge(run: Run, settings: Settings) -> Run:
+    """End the problems that are done, and leave float32 if one needs that."""
+    courses, batch = run.courses, run.mixing.batch
     run = replace(run, courses=tuple(_judged(run, k, settings) for k in range(len(courses))))
-    dtype = mixing.batch.plans[0].like.dtype
-    if x.dtype != dtype and any(c.result is None and is_exhausted(c.history) for c in run.courses):
+    dtype = batch.plans[0].like.dtype
+    if batch.like.dtype != dtype and any(
+        c.result is None and is_exhausted(c.history) for c in run.courses
+    ):
         return run.only(range(len(courses)), dtype)
     return run
+
+
+def until_judged(run: Run, settings: Settings) -> Iterator[Run]:
+    """Yield each run up to the next verdict, so that the caller need hold only the latest."""
+    while not is_check_due(run := advance(run, settings), settings):
+        yield run
+    # The spent proxes and the last anchor each hold several stacks.
+    yield (run := replace(run, proxes=()))
+    yield (run := check(run, settings))
+    yield judge(run, settings)
 
 
 def _judged(run: Run, place: int, settings: Settings) -> Course:

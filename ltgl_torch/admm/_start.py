@@ -31,7 +31,8 @@ def first_iterate(batch: Batch, plan: Plan, rho: float | None, warm: Iterate) ->
         if name in variables and value.shape == plan.shape:
             variables[name].copy_(value)
 
-    vs, zs, rhos = [], [], []
+    start: Start = [], [], []
+    vs, zs, rhos = start
     for A, block in zip(batch.operators, plan.split, strict=True):
         kept = warm.terms.get(block.name)
         if kept is None or kept[0].shape != (len(block.weight), *plan.shape[1:]):

@@ -1,5 +1,6 @@
 """From arguments to an exit code."""
 
+import gc
 import os
 import traceback
 from collections.abc import Sequence
@@ -61,7 +62,14 @@ def _dispatch(argv: Sequence[str] | None, console: Console) -> bool:
         raise ValueError("Name a folder for the results: --out DIR, or out at the top of a config.")
     console.quiet = settings["run"].get("quiet", False)
 
-    from ._job import run_job
+    # Imports make many objects and no garbage, so collecting meanwhile only costs time.
+    was_collecting = gc.isenabled()
+    gc.disable()
+    try:
+        from ._job import run_job
+    finally:
+        if was_collecting:
+            gc.enable()
 
     return run_job(settings, folder, console)
 

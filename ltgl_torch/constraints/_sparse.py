@@ -32,8 +32,8 @@ class Sparse:
             np.asarray(rows) * shape[1] + np.asarray(columns), return_inverse=True
         )
         sums = np.bincount(slots, np.asarray(values), len(keys)).astype(np.float64)
-        entries = *np.divmod(keys[sums != 0], shape[1]), sums[sums != 0]
-        return cls(*map(torch.from_numpy, entries), shape)
+        i, j, kept = map(torch.from_numpy, (*np.divmod(keys[sums != 0], shape[1]), sums[sums != 0]))
+        return cls(i, j, kept, shape)
 
     @classmethod
     def identity(cls, size: int) -> "Sparse":

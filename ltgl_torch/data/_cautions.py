@@ -132,4 +132,4 @@ def _steps_and_shifts(x: np.ndarray) -> tuple[np.ndarray, ...]:
     memory = np.maximum(own, np.median(own, -1, keepdims=True))
     memory = (memory + (2 + 6 * memory) / count).clip(0, 0.99)
     z_squared = -count * np.log1p(-share) * (1 - memory) / (1 + memory)
-    return steps, z_squared * (share > _SHIFT_SHARE), cuts, ~x.any(0)
+    return steps, z_squared * (share > _SHIFT_SHARE), cuts, np.asarray(~x.any(0))

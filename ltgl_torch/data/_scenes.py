@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.signal import lfilter
 
 from ._synthetic import Seed, SyntheticData, _check_count, _check_positive
 
@@ -174,6 +173,8 @@ def _rows(
     memory: float,
     rng: np.random.Generator,
 ) -> np.ndarray:
+    from scipy.signal import lfilter
+
     length, size, rank = loadings.shape
     white = rng.standard_normal((length * count, size + rank))
     # The first row has the full variance, so that the series is stationary from its start.

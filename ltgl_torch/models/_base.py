@@ -143,8 +143,10 @@ class NetworkEstimator(Readouts, BaseEstimator):
         is_adaptive = self.adaptive is True or self.adaptive is np.True_
         return peak_bytes(length, size, 1 + ("tau" in params), terms, dtype, is_adaptive)
 
-    def _check_size(self, length: int, size: int) -> None:
-        check_memory(length, size, self._peak_bytes(length, size), resolve_device(self.device))
+    def _check_size(self, length: int, size: int) -> float:
+        return check_memory(
+            length, size, self._peak_bytes(length, size), resolve_device(self.device)
+        )
 
     def _rows(self, X: Any, y: Any, groups: Any = None, weights: Any = None) -> Rows:
         if self.missing not in ("error", "em"):

@@ -8,8 +8,6 @@ from typing import Any, NamedTuple
 from ..admm import Result, Status
 from ..data._moments import Moments
 from ._base import NetworkEstimator
-from ._free_memory import free_memory
-from ._hardware import resolve_device
 from ._solving import run_together
 
 # One result for each stage of a fit, two if it is adaptive, with only what a warm start needs.
@@ -35,10 +33,8 @@ def stages_of(model: NetworkEstimator) -> Stages:
 
 def fits_at_once(model: NetworkEstimator, length: int, size: int) -> int:
     """Return how many fits to run together. Refuse if even one is too large."""
-    device, needed = resolve_device(model.device), model._peak_bytes(length, size)
-    if not (count := int(_MEMORY_SHARE * free_memory(device)[0] / needed)):
-        model._check_size(length, size)
-    cached = _CPU_ENTRIES // (length * size**2) if device.type == "cpu" else count
+    count = int(_MEMORY_SHARE * model._check_size(length, size))
+    cached = _CPU_ENTRIES // (length * size**2) if str(model.device) == "cpu" else count
     return max(min(count, cached), 1)
 
 

@@ -12,13 +12,13 @@ from ._free_memory import free_memory
 
 # Fitted to measured peaks. All are in float64 matrices: for each time, for each time and variable,
 # and for each matrix that a term sees.
-_PER_TIME, _PER_VARIABLE, _PER_TERM = 4.0, 4.3, 5.0
+_PER_TIME, _PER_VARIABLE, _PER_TERM = 2.6, 2.4, 3.2
 # A prox's working space, which only one term needs at a time.
-_SCRATCH, _QUADRATIC_SCRATCH, _NODE_SCRATCH = 1.5, 2.5, 13.0
+_SCRATCH, _QUADRATIC_SCRATCH, _NODE_SCRATCH = 1.2, 1.5, 11.0
 # Little is saved: a float64 solve takes most steps in float32 too.
-_FLOAT32_SHARE = 0.88
+_FLOAT32_SHARE = 0.9
 # A second stage keeps the first one's state, and has a weight for every entry.
-_SECOND_STAGE_SHARE, _SECOND_STAGE_PER_TIME = 1.3, 5.5
+_SECOND_STAGE_SHARE, _SECOND_STAGE_PER_TIME = 1.25, 3.5
 # A hard solve takes many steps in float64, or has a step size for every entry.
 _WORST_CASE = 1.8
 
@@ -60,8 +60,8 @@ def peak_bytes(
     return int((matrices + scratch) * share * 8 * size**2)
 
 
-def check_memory(length: int, size: int, needed: int, device: torch.device) -> None:
-    """Refuse a solve whose usual peak does not fit, and warn if a hard one would not."""
+def check_memory(length: int, size: int, needed: int, device: torch.device) -> float:
+    """Return how many such solves fit. Refuse if none does, and warn if a hard one would not."""
     free = _require(length, size, needed, device)
     if device.type != "cpu":
         check_moments(length, size)
@@ -71,6 +71,7 @@ def check_memory(length: int, size: int, needed: int, device: torch.device) -> N
             f"{_amount(needed)}, but nearly twice that with a small tol or with variables on "
             "different scales."
         )
+    return free / needed
 
 
 def check_moments(length: int, size: int, copies: int = 4) -> None:

@@ -158,7 +158,7 @@ class Penalty(nn.Module):
         Parameters
         ----------
         y : Tensor of shape (k, d, d)
-            Symmetric, in float64, and already multiplied by `dual_scale`.
+            Symmetric, and in float64. Unless this is the loss, it has been scaled by `dual_scale`.
 
         Returns
         -------

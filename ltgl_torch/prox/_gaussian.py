@@ -5,7 +5,6 @@ needs matmuls only. Otherwise it needs eigenvectors, and those of an earlier cal
 """
 
 import math
-from collections.abc import Callable
 from functools import lru_cache, partial
 
 import numpy as np
@@ -13,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ._spectral import compose, eigh, units_of
-from ._tensors import LocalProx, Step, as_step, diagonal, outer_sum, symmetrize, without_diagonal
+from ._tensors import LocalProx, Step, as_step, diagonal, outer_sum, without_diagonal
 
 # Beyond this, a Newton–Schulz round (three matmuls) saves more than it costs.
 _MAX_DEGREE = 9
@@ -21,6 +20,11 @@ _MAX_DEGREE = 9
 _MAX_SQUARE = 50.0
 # In multiples of the accuracy: the mean square of a row, off the diagonal, that still serves.
 _STRAY = 8.0
+# One in so many eigenvectors gets exact divided differences. More saved no steps on real data.
+_STIFF_SHARE = 8
+
+# Eigenvectors that read a matrix, those that build one, and a correction for the first few.
+_Stiff = tuple[Tensor, Tensor, Tensor]
 
 
 def prox_gaussian_loss(v: Tensor, step: Step, covariances: Tensor) -> Tensor:
@@ -48,40 +52,48 @@ def local_gaussian_loss(
     """Return the prox, and a model of it to first order. A hint holds eigenvectors as rows."""
     units = units_of(step)
     scale = units * units.mT
-    halve = partial(_halve, step, covariances, 0.5 / scale)
-    half = halve(v)
-    inner = None if hint is None or hint.dtype != v.dtype else hint @ half @ hint.mT
-    if hint is not None and inner is not None and accuracy and _still_serves(inner, accuracy):
-        return LocalProx(_mapped(inner, hint, scale), partial(_in_basis, halve, hint, scale), hint)
-    if not accuracy or (root := _inverse_root(half @ half, accuracy)) is None:
+    half = torch.addcmul(v, step, covariances, value=-1).mul_(0.5 / scale)
+    rows = hint if hint is not None and hint.dtype == v.dtype and accuracy else None
+    if rows is not None and _still_serves(inner := rows @ half @ rows.mT, accuracy):
+        values = diagonal(inner).clone()
+        tangents, roots = _tangents(values)
+        diagonal(inner.mul_(outer_sum(tangents)).div_(outer_sum(roots))).copy_(tangents)
+        z = rows.mT @ (inner @ rows)
+    elif accuracy and (root := _inverse_root(half @ half, accuracy)) is not None:
+        rows, slope = None, half @ root
+        z = (half @ slope).add_(root).add_(half)
+    else:
         values, rows = eigh(half)
-        z = symmetrize(compose(_tangents(values)[0], rows := rows.contiguous())).mul_(scale)
-        return LocalProx(z, partial(_in_basis, halve, rows, scale), rows)
-    slope = half @ root
-    z = (half @ slope).add_(root).add_(half).mul_(scale / 2)
-    return LocalProx(z + z.mT, partial(_near, v, z, _plus(slope, 1).mul_(units / units.mT / 4)))
+        z = compose(_tangents(values)[0], rows := rows.contiguous())
+    stiff = None
+    if rows is not None:
+        slope, stiff = compose(values / _tangents(values)[1], rows), _stiff(values, rows, units)
+    z.mul_(scale / 2)
+    near = partial(_near, v, z, _plus(slope, 1).mul_(units / units.mT / 4), stiff)
+    return LocalProx(z + z.mT, near, rows)
 
 
-def _halve(step: Tensor, covariances: Tensor, factor: Tensor, v: Tensor) -> Tensor:
-    return torch.addcmul(v, step, covariances, value=-1).mul_(factor)
-
-
-def _near(origin: Tensor, half_z: Tensor, slope: Tensor, v: Tensor) -> Tensor:
+def _near(origin: Tensor, half_z: Tensor, slope: Tensor, stiff: _Stiff | None, v: Tensor) -> Tensor:
     """Take the divided differences by the trapezoid rule, which is never off enough to diverge."""
-    half = (slope @ (v - origin)).add_(half_z)
+    move = v - origin
+    half = (slope @ move).add_(half_z)
+    if stiff is not None:
+        reading, building, errors = stiff
+        count = errors.shape[1]
+        correction = (reading[:, :count] @ move @ reading.mT).mul_(errors) @ building
+        half.add_(building[:, :count].mT @ correction)
     return half + half.mT
 
 
-def _in_basis(halve: Callable[[Tensor], Tensor], rows: Tensor, scale: Tensor, v: Tensor) -> Tensor:
-    return _mapped(rows @ halve(v) @ rows.mT, rows, scale)
-
-
-def _mapped(inner: Tensor, rows: Tensor, scale: Tensor) -> Tensor:
-    """Map a nearly diagonal matrix, by divided differences off its diagonal, and rotate it back."""
-    tangents, roots = _tangents(diagonal(inner))
-    diagonal(inner.mul_(outer_sum(tangents)).div_(outer_sum(roots))).copy_(tangents)
-    half = (rows.mT @ (inner @ rows)).mul_(scale / 2)
-    return half + half.mT
+def _stiff(values: Tensor, rows: Tensor, units: Tensor) -> _Stiff:
+    """Return the trapezoid rule's errors along the lowest eigenvectors, where they are largest."""
+    count, (tangents, roots) = max(values.shape[-1] // _STIFF_SHARE, 1), _tangents(values)
+    errors = (outer_sum(tangents) / outer_sum(roots) - outer_sum(tangents / roots) / 2)[
+        :, :count
+    ] / 2
+    errors[..., :count] /= 2
+    relative = (units / units[:, :1]).mT
+    return rows / relative, rows * relative, errors
 
 
 def _still_serves(inner: Tensor, accuracy: float) -> bool:
@@ -117,13 +129,13 @@ def _inverse_root(excess: Tensor, accuracy: float) -> Tensor | None:
         square, top = excess @ excess, 4 * (1 + b) ** 3 / (27 * b) - 1
     # Rounded up, so that the coefficients are found once.
     top = 2 ** (math.ceil(4 * math.log2(max(top, 0.01))) / 4)
-    terms = _coefficients(top, _degree(top, accuracy))
+    *lower, (even, odd) = _coefficients(top, _degree(top, accuracy))
     # In x = C - top / 2, by Horner's rule in x².
     square = _plus(square.add_(excess, alpha=-top), top**2 / 4)
-    x, total = _plus(excess, -top / 2), None
-    for even, odd in reversed(terms):
-        total = x * odd if total is None else (total @ square).add_(x, alpha=odd)
-        _plus(total, even)
+    x = _plus(excess, -top / 2)
+    total = _plus(x * odd, even)
+    for even, odd in reversed(lower):
+        total = _plus((total @ square).add_(x, alpha=odd), even)
     return total if root is None else root @ total
 
 
@@ -140,8 +152,7 @@ def _degree(top: float, accuracy: float) -> int:
 
 @lru_cache(1024)
 def _coefficients(top: float, degree: int) -> list[list[float]]:
-    series = np.polynomial.chebyshev.chebinterpolate(
-        lambda x: (1 + top * (1 + x) / 2) ** -0.5, degree
-    )
-    powers = np.polynomial.chebyshev.cheb2poly(series) * (2 / top) ** np.arange(degree + 1)
+    nodes = np.polynomial.chebyshev.chebpts1(degree + 1)
+    powers = np.polynomial.polynomial.polyfit(nodes, (1 + top * (1 + nodes) / 2) ** -0.5, degree)
+    powers = powers * (2 / top) ** np.arange(degree + 1)
     return powers.reshape(-1, 2).tolist()

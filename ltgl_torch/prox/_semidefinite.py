@@ -1,5 +1,6 @@
 """The prox of ``tr(W x)`` over ``x ⪰ 0``, from the few leading eigenvectors of ``v - step W``."""
 
+import math
 from functools import partial
 
 import torch
@@ -14,7 +15,8 @@ _SPARE, _FIRST_COUNT = 3, 8
 _MAX_PASSES = 6
 # A vector's error is mostly made up for by the next steps, so it may exceed the accuracy.
 _SLACK = 10
-_FILTER_DEGREE = 3
+# With degree 3, eigenvalues just above zero were found late, and held up the certificate.
+_FILTER_DEGREE = 5
 # In standard deviations: how far below their mean the other eigenvalues are taken to reach.
 _REACH = 2.5
 
@@ -144,7 +146,10 @@ def _filtered(matrix: Tensor, rows: Tensor, lengths: Tensor) -> Tensor:
     low, high = (mean - _REACH * spread).minimum(lowest - spread), lowest.maximum(mean)
     centre, gain = ((low + high) / 2).view(-1, 1, 1), (4 / (high - low)).view(-1, 1, 1)
     before, current = rows, image.addcmul_(rows, centre, value=-1).mul_(gain / 2)
-    for _ in range(_FILTER_DEGREE - 1):
+    # The leading directions grow fastest, and must not drown the others in round-off.
+    growth = float(((values.amax(-1) - low) * gain.flatten()).nan_to_num(0).max().clamp(2, 1e30))
+    degree = min(int(math.log(1 / torch.finfo(rows.dtype).eps, growth)), _FILTER_DEGREE)
+    for _ in range(degree - 1):
         following = (current @ matrix).addcmul_(current, centre, value=-1).mul_(gain).sub_(before)
         before, current = current, following
     return current

@@ -1,10 +1,12 @@
 """The timing experiments run and compare like with like. No time is asserted."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
 
-from experiments import benchmark, scalability
+from experiments import baseline, benchmark, scalability
 from experiments._cases import LTGL, quick_cases
 from experiments._peers import race_peer
 from experiments._timing import peak_bytes, reference
@@ -37,3 +39,9 @@ def test_quick_scalability(tmp_path):
     table = pd.read_csv(tmp_path / "scalability.csv")
     assert len(table) == 8 and table.finished.all() and set(table.unknowns) == {126, 330}
     assert (tmp_path / "scalability.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_checkout_takes_as_many_steps_as_itself(tmp_path):
+    baseline.main([str(Path(baseline.__file__).parents[1]), "--quick", "--out", str(tmp_path)])
+    table = pd.read_csv(tmp_path / "baseline.csv")
+    assert len(table) == 4 and (table["steps"] == table["steps before"]).all()

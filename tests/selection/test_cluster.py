@@ -21,10 +21,13 @@ def client(tmp_path_factory):
     def pretend_gpu():
         import torch
 
-        from ltgl_torch.models import _base
+        from ltgl_torch.models import _base, _solving
 
         real = _base.resolve_device
-        _base.resolve_device = lambda name: torch.device("cpu") if name == "cuda" else real(name)
+        for module in (_base, _solving):
+            module.resolve_device = lambda name: (
+                torch.device("cpu") if name == "cuda" else real(name)
+            )
 
     options = {"host": "127.0.0.1", "dashboard_address": None}
     options |= {"local_directory": tmp_path_factory.mktemp("dask")}
@@ -48,6 +51,7 @@ def test_the_launcher_needs_no_gpu_and_solves_nothing(
     with monkeypatch.context() as patch:
         patch.setattr("torch.cuda.device_count", lambda: 0)
         patch.delattr(ADMM, "solve")
+        patch.delattr(ADMM, "solve_many")
         found = search(client, tmp_path, device="cuda", adaptive=True).fit(X)
         model = found.best_estimator_
         shares = edge_stability(model, X, n_subsamples=2, scheduler=client, random_state=0)

@@ -33,13 +33,13 @@ def test_only_trials_that_lacked_memory_are_tried_again_and_as_they_were(X, tmp_
         2: lambda: 1 / 0,
         10: lambda: torch.empty(2**58, dtype=torch.uint8),
     }
-    calls, solve = iter(range(99)), ADMM.solve
+    calls, solve = iter(range(99)), ADMM._compile
 
     def faulty(*arguments):
         faults.get(next(calls), int)()
         return solve(*arguments)
 
-    monkeypatch.setattr(ADMM, "solve", faulty)
+    monkeypatch.setattr(ADMM, "_compile", faulty)
     with pytest.warns(UserWarning, match="3 of 12 trials failed.*Out of memory"):
         first = search(n_trials=12, log_dir=tmp_path).fit(X).trials_
     for _ in range(2):

@@ -21,6 +21,7 @@ from ltgl_torch import (
 from ltgl_torch.data import make_change_point
 from ltgl_torch.data._rows import as_rows
 from ltgl_torch.models._base import NetworkEstimator
+from ltgl_torch.penalties import GaussianLoss
 from ltgl_torch.selection import _warm_starts
 from ltgl_torch.selection._proposals import propose
 from ltgl_torch.selection._space import Request, Space
@@ -54,13 +55,13 @@ def as_table(X):
 @pytest.fixture
 def fits(monkeypatch):
     """Every estimator fitted, in order."""
-    seen, original = [], NetworkEstimator._fit_moments
+    seen, original = [], NetworkEstimator._store
 
     def spy(self, *args, **kwargs):
         seen.append(self)
         return original(self, *args, **kwargs)
 
-    monkeypatch.setattr(NetworkEstimator, "_fit_moments", spy)
+    monkeypatch.setattr(NetworkEstimator, "_store", spy)
     return seen
 
 
@@ -276,15 +277,15 @@ def test_a_split_that_nothing_bounds_is_named_and_left_out(X, model, end):
 def test_ctrl_c_inside_a_solve_stops_the_search_and_keeps_the_finished_trials(
     X, fits, monkeypatch, tmp_path
 ):
-    original = ADMM.step
+    original = GaussianLoss.local_prox
 
-    def interrupt_once(self, problem, state):
-        if len(fits) == 5 and state.n_iter == 2:
-            monkeypatch.setattr(ADMM, "step", original)
+    def interrupt_once(*arguments):
+        if len(fits) == 4:
+            monkeypatch.setattr(GaussianLoss, "local_prox", original)
             raise KeyboardInterrupt
-        return original(self, problem, state)
+        return original(*arguments)
 
-    monkeypatch.setattr(ADMM, "step", interrupt_once)
+    monkeypatch.setattr(GaussianLoss, "local_prox", interrupt_once)
     stopped = search(n_trials=4, log_dir=tmp_path)
     with pytest.raises(KeyboardInterrupt):
         stopped.fit(X)

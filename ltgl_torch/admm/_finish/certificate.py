@@ -118,13 +118,15 @@ def _bound(dual: _Dual, solution: dict[str, Tensor], fit: float, is_estimate: bo
     scale = min((penalty.dual_scale(per_weight(k, b)) for k, b, penalty in taken), default=1.0)
     costs, misfit = [], 0.0
     for place, block, penalty in taken:
-        y, weight = per_weight(place, block).mul_(scale), block.weight.flatten().double()
-        costs.append(float(weight @ penalty.conjugate_value(y)))
+        y, weight = per_weight(place, block), block.weight.flatten().double()
         if block is plan.split[0]:
             # The Fenchel gap, f(A x) + f*(y) - ⟨y, A x⟩.
+            misfit = float(weight @ penalty.conjugate_value(y))
             fitted = plan.problem[block.name].constraint(solution)
-            fit = fit if fitted.dtype == like.dtype else _value(block, fitted.double())
-            misfit = fit + costs[-1] - float(weight @ y.mul_(fitted).sum((1, 2)))
+            misfit += fit if fitted.dtype == like.dtype else _value(block, fitted.double())
+            misfit -= float(weight @ (y * fitted).sum((1, 2)))
+            del fitted
+        costs.append(float(weight @ penalty.conjugate_value(y.mul_(scale))))
     for place in (place for place, block in enumerate(dual.absorbers) if block is None):
         roots = diagonal(x).abs().view(-1, *plan.shape[:2]).amax(0).sqrt()
         scaled = dual.left_for(place) * roots[..., None] * roots[:, None]

@@ -21,8 +21,8 @@ _RUNAWAY = 1e6
 _ERROR_PER_TOL = 10
 _SHRINKAGE_PER_TOL = 100
 _MISFIT_ROUND_OFF = 1e-10
-# Edges and eigenvalues that a far tighter solve removed were up to 1.5 times the last error.
-_NOISE_PER_ERROR = 2.0
+# Edges and eigenvalues that a far tighter solve removed were up to 3.5 times the last error.
+_NOISE_PER_ERROR = 4.0
 
 
 def make_result(last: Last, status: Status) -> Result:

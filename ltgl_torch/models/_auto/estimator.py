@@ -25,11 +25,9 @@ from .._solving import Fitting, solve
 from .._storage import refuse_unloaded
 from .edges import standard_errors
 from .links import Links, links_of
-from .rounds import Rounds
+from .rounds import Effort, Rounds
 from .series import MAX_ROUNDS, Stage, blank_stage, stages
 
-# A round that only feeds the next needs errors below the sampling noise, not below tol.
-_ROUGH_TOL, _ROUGH_STEPS = 1e-2, 25
 # With fewer rows a time, each time's own mean would use up too many of them.
 _ROWS_FOR_OWN_MEAN = 3
 
@@ -132,13 +130,13 @@ class AutoLTGL(NetworkEstimator):
         own = self.coupling if self.latent_coupling is None else self.latent_coupling
         links = links_of(self.coupling, moments.times), links_of(own, moments.times)
         prices, solver, watchers = self._prices(moments), self._solver(), list(callbacks)
-        limit = min(self.max_iter, _ROUGH_STEPS)
-        rough = replace(solver, tol=max(self.tol, _ROUGH_TOL), max_iter=limit)
         stage, steps, halt = blank_stage(moments), 0, None
 
-        def counted(S: np.ndarray, goal: Objective, start: Result | None, is_rough: bool) -> Result:
+        def counted(S: np.ndarray, goal: Objective, start: Result | None, effort: Effort) -> Result:
             nonlocal steps
-            request = self._request(S, goal, start)._replace(solver=rough if is_rough else solver)
+            tol, limit = effort or (self.tol, self.max_iter)
+            own = replace(solver, tol=max(self.tol, tol), max_iter=min(self.max_iter, limit))
+            request = self._request(S, goal, start)._replace(solver=own)
             result = solve(request, watchers)
             steps += result.n_iter
             bar.set_postfix_str(f"{steps} steps", refresh=False)

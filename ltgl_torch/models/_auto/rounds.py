@@ -16,8 +16,13 @@ from .links import Links
 from .sample import Sample
 from .weights import Regimes, favouring_objective, find_regimes
 
-# Takes covariances, an objective, a warm start, and whether a rough solve will do.
-Solve = Callable[[np.ndarray, Objective, Result | None, bool], Result]
+# A tolerance and a step limit, or None for the user's own.
+Effort = tuple[float, int] | None
+# A solve that only feeds the next needs errors below the sampling noise. One whose likelihood is
+# compared with another's needs more, or the solver's error decides between them.
+ROUGH, FAIR = (1e-2, 25), (1e-3, 150)
+# Takes covariances, an objective, a warm start, and an effort.
+Solve = Callable[[np.ndarray, Objective, Result | None, Effort], Result]
 # Among thousands of entries a few always lie on a threshold, and may swing for ever.
 _SETTLED = 0.02
 
@@ -92,7 +97,7 @@ class Rounds:
         edges = propose_edges(evidence, theta, self.links[0], self.prices)
         return Structure(edges, factors, evidence.information)
 
-    def refit(self, sample: Sample, fit: Fit, structure: Structure, is_rough: bool = True) -> Fit:
+    def refit(self, sample: Sample, fit: Fit, structure: Structure, effort: Effort) -> Fit:
         """Solve the convex problem that favours a structure, starting from a fit."""
         edges, factors, theta = structure.edges, structure.factors, fit.theta[fit.regimes.labels]
         regimes = find_regimes(edges, factors.runs, self.links[0], sample.counts)
@@ -100,7 +105,7 @@ class Rounds:
             sample, edges, factors, theta, regimes, self.links, self.strictness
         )
         start = fit.result and _carried_over(fit.result, fit.regimes, regimes)
-        result = self.solve(regimes.mean(sample.covariances), objective, start, is_rough)
+        result = self.solve(regimes.mean(sample.covariances), objective, start, effort)
         return Fit.of(regimes, result, regimes.first(factors.loadings))
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...data._moments import Moments
 from ...data._noise.em import is_iterative, next_moments, pooled_precision
-from .rounds import Fit, Rounds, Structure
+from .rounds import ROUGH, Fit, Rounds, Structure
 from .sample import Sample
 from .start import first_fit
 from .weights import Regimes
@@ -48,7 +48,9 @@ def stages(moments: Moments, scale: np.ndarray, rounds: Rounds) -> Iterator[Stag
         # Edges get the first chance to explain a change, as the simpler explanation.
         structure = rounds.propose(sample, fit, may_change=number > 1)
         is_settled = any(map(structure.is_like, seen))
-        fit = rounds.refit(sample, fit, structure, is_rough=not is_settled and number < MAX_ROUNDS)
+        fit = rounds.refit(
+            sample, fit, structure, None if is_settled or number == MAX_ROUNDS else ROUGH
+        )
         yield Stage(fit, moments, scale, number, is_settled, structure)
         if is_settled:
             return

@@ -15,7 +15,7 @@ from .._preset import Objective
 from .evidence import without_factors
 from .factors import most_factors
 from .links import links_of
-from .rounds import Fit, Rounds, Structure
+from .rounds import FAIR, ROUGH, Fit, Rounds, Structure
 from .sample import Sample
 from .weights import Regimes
 
@@ -53,7 +53,7 @@ def first_fit(sample: Sample, rounds: Rounds) -> Fit:
 def _settle(pooled: Sample, rounds: Rounds, fit: Fit, rank: int | None) -> tuple[Fit, Structure]:
     structure = rounds.propose(pooled, fit, rank=rank)
     for number in range(1, _ROUNDS + 1):
-        fit = rounds.refit(pooled, fit, structure)
+        fit = rounds.refit(pooled, fit, structure, FAIR)
         if number == _ROUNDS or (following := rounds.propose(pooled, fit, rank=rank)).is_like(
             structure
         ):
@@ -79,7 +79,7 @@ def _reweighted_lasso(pooled: Sample, rounds: Rounds, rank: int | None) -> Fit:
         prices = vectors * excess**2 / 2 / (values.clip(0) + excess / 8) @ vectors.T
         trace = WeightedTrace((prices + prices.T) / 2 / unit)
         objective = Objective(np.ones(1), alpha / unit, np.ones(()), None, None, rank=trace)
-        result = rounds.solve(pooled.covariances, objective, result, True)
+        result = rounds.solve(pooled.covariances, objective, result, ROUGH)
         fit = Fit.of(Regimes(np.zeros(1, dtype=int), pooled.counts), result)
         unit = fit.theta[0].diagonal().mean()
         sizes, (values, vectors) = np.abs(fit.theta[0]) / unit, np.linalg.eigh(fit.latent[0] / unit)

@@ -1,0 +1,103 @@
+"""This checkout's speed against another's, such as an earlier release.
+
+    git worktree add ../earlier COMMIT
+    python -m experiments.baseline ../earlier [--data FOLDER]
+
+Each checkout has a process of its own, and the two take turns, so that a machine whose speed drifts
+treats both alike. A time is the median of the rounds. Run it on an idle machine.
+"""
+
+import argparse
+import multiprocessing
+import statistics
+import sys
+import time
+import warnings
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+# Nothing of the package is imported up here: each process must first choose its checkout.
+Job = tuple[str, str, dict[str, Any], Any, int]  # name, estimator, parameters, samples, trials
+
+
+def _choose(checkout: Path) -> None:
+    sys.path.insert(0, str(checkout))
+    warnings.simplefilter("ignore")
+    import ltgl_torch
+
+    if not Path(ltgl_torch.__file__).is_relative_to(checkout):
+        raise ValueError(f"{checkout} is not a checkout of ltgl-torch.")
+
+
+def _run(job: Job) -> tuple[float, int]:
+    import ltgl_torch
+
+    _, kind, params, X, trials = job
+    model = getattr(ltgl_torch, kind)(**params)
+    if trials:
+        model = ltgl_torch.BayesianSearch(model, n_trials=trials, random_state=0)
+    start = time.perf_counter()
+    model.fit(X)
+    return time.perf_counter() - start, model.trials_["steps"].sum() if trials else model.n_iter_
+
+
+def _jobs(args: argparse.Namespace) -> Iterator[Job]:
+    from ltgl_torch.data import make_change_point
+
+    from ._cases import quick_cases, real_cases, synthetic_cases
+
+    cases = [*(quick_cases() if args.quick else synthetic_cases())]
+    for case in [*cases, *(real_cases(args.data) if args.data else ())]:
+        chosen = {"alpha", "tau", "beta", "eta", "psi", "phi"}
+        params = {k: value for k, value in case.model.get_params().items() if k in chosen}
+        yield case.name, type(case.model).__name__, params, case.X, 0
+    for size, trials in [(5, 1)] if args.quick else [(30, 50), (100, 15)]:
+        X = make_change_point(size, 12, 100, random_state=0).X
+        yield (
+            f"search of {trials} trials, d={size}, T=12",
+            "LatentTimeGraphicalLasso",
+            {},
+            X,
+            trials,
+        )
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    """Write and print the table."""
+    import pandas as pd
+
+    from ._config import write_table
+
+    parser = argparse.ArgumentParser(prog="python -m experiments.baseline", description=__doc__)
+    parser.add_argument("other", type=Path)
+    parser.add_argument("--data", type=Path, help="a folder with stocks/ and tcell/")
+    parser.add_argument("--out", type=Path, default=Path("runs/baseline"))
+    parser.add_argument("--quick", action="store_true", help="only check the script")
+    args = parser.parse_args(argv)
+    args.out.mkdir(parents=True, exist_ok=True)
+    spawn, rows = multiprocessing.get_context("spawn"), []
+    with (
+        ProcessPoolExecutor(1, spawn, _choose, (args.other.resolve(),)) as theirs,
+        ProcessPoolExecutor(1, spawn, _choose, (Path(__file__).resolve().parents[1],)) as ours,
+    ):
+        for job in _jobs(args):
+            # A fit's first round warms up. A search is long enough without.
+            count = 1 if job[-1] or args.quick else 4
+            rounds = [[x.submit(_run, job).result() for x in (theirs, ours)] for _ in range(count)]
+            before, now = (statistics.median(r[k][0] for r in rounds[1:] or rounds) for k in (0, 1))
+            steps = {"steps before": rounds[0][0][1], "steps": rounds[0][1][1]}
+            times = {"seconds before": before, "seconds": now, "ratio": before / now}
+            rows.append({"case": job[0], **steps, **times})
+    table = pd.DataFrame(rows)
+    mean = statistics.geometric_mean(table.ratio[~table.case.str.startswith("search")])
+    print(
+        write_table(table, args.out / "baseline"),
+        f"Geometric mean of the fits: {mean:.2f}",
+        sep="\n",
+    )
+
+
+if __name__ == "__main__":
+    main()
