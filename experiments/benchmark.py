@@ -25,8 +25,8 @@ from ._timing import TARGET_ERROR, eigh_seconds, hardware, peak_bytes, reference
 
 def measure(case: Case, device: str, peer_limit: float, with_memory: bool) -> dict[str, Any]:
     """Time one case, ours first. The peer is cut off at ``peer_limit`` times our time."""
+    optimum = reference(case.model.set_params(device="cpu"), case.X)
     model, covariances = case.model.set_params(device=device), case.covariances
-    optimum = reference(model, case.X)
     unit = eigh_seconds(covariances, device)
     ours = seconds(lambda: model.fit(case.X), device)
     race = race_peer(case.peer, covariances, model, optimum, peer_limit * ours)

@@ -30,18 +30,44 @@ def imports(path):
 
 
 def test_every_folder_is_a_layer():
-    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(LAYERS)
+    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == {*LAYERS, "_reading"}
 
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_point_downwards(layer):
     allowed = {*LAYERS[: LAYERS.index(layer) + 1], "_files", "_warnings", "__version__"}
+    allowed |= {"_reading"} if layer == "data" else set()
     for path in (PACKAGE / layer).rglob("*.py"):
         for name in imports(path):
             if name[0] == "ltgl_torch":
                 assert name[1:2] and name[1] in allowed, f"{path} imports {name}"
             elif layer in TOOLKIT:
                 assert name[0] in TOOLKIT_MAY_USE, f"{path} imports {name}"
+
+
+def test_packages_meet_only_at_their_stated_interfaces():
+    for path in PACKAGE.glob("*/**/*.py"):
+        own = path.relative_to(PACKAGE).parts[0]
+        for name in imports(path):
+            if name[0] == "ltgl_torch" and name[1] != own:
+                assert own != "_reading", f"{path} imports {name}"
+                assert len(name) <= 3 or name[2] == "_interface", f"{path} imports {name}"
+
+
+@pytest.mark.parametrize(
+    ("folder", "barred"),
+    [
+        ("admm/_setup", {"_iteration", "_checks", "_finish", "_run"}),
+        ("admm/_checks", {"_finish", "_run"}),
+        ("admm/_finish", {"_iteration", "_checks", "_run"}),
+        ("_reading/formats", {"samples"}),
+        ("_reading/tables", {"formats", "samples"}),
+        ("_reading/samples", {"formats"}),
+    ],
+)
+def test_a_folder_keeps_to_its_stage(folder, barred):
+    paths = list((PACKAGE / folder).glob("*.py"))
+    assert paths and not {name[2] for path in paths for name in imports(path) if name[2:]} & barred
 
 
 def test_heavy_libraries_load_on_use():

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from ..constraints import Constraint, Variable
 from ..penalties import HardConstraint, Penalty
-from ..penalties._base import as_float_tensor
+from ..penalties._interface import as_float_tensor
 
 
 class Term(nn.Module):

@@ -5,10 +5,10 @@ from typing import Any
 
 import pandas as pd
 
-from ..models._base import NetworkEstimator
-from ..report._changes import passed
+from ..models._interface import NetworkEstimator
+from ..report._interface import passed
 from ..selection import detect_changes
-from ..selection._changes.detect import COLUMNS
+from ..selection._interface import COLUMNS
 from ._console import Console
 from ._source import Source
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..constraints import Constraint, Difference, Pairs
-from ..models._settings import _coupling
+from ..models._interface import as_coupling
 from . import _kinds as kinds
 
 _WORDS = ("elapsed", "periodic")
@@ -43,7 +43,7 @@ def _build(rule: dict[str, Any], times: np.ndarray) -> str | Constraint:
     if rule == {"elapsed": True}:
         return "elapsed"
     # The estimator's own reading of "elapsed": times counted in median gaps.
-    elapsed = _coupling("elapsed", times).times if rule.pop("elapsed", False) else None
+    elapsed = as_coupling("elapsed", times).times if rule.pop("elapsed", False) else None
     if "kernel" in rule:
         if len(rule) > 1:
             raise ValueError("kernel combines only with elapsed.")

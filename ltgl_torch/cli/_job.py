@@ -11,12 +11,11 @@ import pandas as pd
 from .._warnings import warn
 from ..admm import Callback, Problem, Result, State, Status
 from ..data import Samples, SyntheticData, structure_scores
-from ..data._times import time_text
+from ..data._interface import time_text
 from ..models import AutoLTGL
-from ..models._base import NetworkEstimator
+from ..models._interface import NetworkEstimator
 from ..report import network_layout, write_graphml
-from ..report._changes import passed
-from ..report._findings import find
+from ..report._interface import find, passed
 from . import _folder as files
 from ._changes import as_csv_table, run_test, to_summary
 from ._console import Console

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .. import data
-from ..data._times import as_labels, order_times
+from ..data._interface import as_labels, order_times
 from ._options import GENERATORS, Settings
 
 

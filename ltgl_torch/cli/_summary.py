@@ -11,13 +11,13 @@ import numpy as np
 
 from .. import __version__
 from .._files import write_text
-from ..data._times import time_text
-from ..models._base import NetworkEstimator
+from ..data._interface import time_text
+from ..models._interface import NetworkEstimator
 from ._options import SECTIONS, Settings
 from ._source import Source
 
 FORMAT, VERSION = "ltgl-torch results", 2
-_PACKAGES = ("torch", "numpy", "scipy", "pandas", "scikit-learn", "scikit-optimize", "numba")
+_PACKAGES = ("torch", "numpy", "scipy", "pandas", "scikit-learn", "scikit-optimize")
 # They say how the command behaved, not what it computed.
 _NOT_RECORDED = ("overwrite", "quiet")
 

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..penalties._base import as_float_tensor
+from ..penalties._interface import as_float_tensor
 from ._base import Constraint
 from ._sparse import Sparse, indices
 

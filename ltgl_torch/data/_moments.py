@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from .._warnings import warn
-from ..prox._tensors import diagonal, symmetrize
+from ..prox._interface import diagonal, symmetrize
 from ._noise.state import Noise
 from ._rows import Rows, block_times, to_numpy, variable_text
 from ._times import time_text

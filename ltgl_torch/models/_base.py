@@ -13,14 +13,23 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._warnings import warn
 from ..admm import ADMM, ProgressBar, Result, Status
-from ..admm._callbacks import CallbackLike
-from ..data._cautions import warn_of_misleading_rows
-from ..data._moments import Moments, given_moments
-from ..data._noise.em import distance, first_moments, is_iterative, next_moments, with_noise
-from ..data._noise.gaps import complete, times_matrices
-from ..data._noise.state import RowOptions
-from ..data._rows import Rows, as_rows
-from ..data._times import time_text
+from ..admm._interface import CallbackLike
+from ..data._interface import (
+    Moments,
+    RowOptions,
+    Rows,
+    as_rows,
+    complete,
+    distance,
+    first_moments,
+    given_moments,
+    is_iterative,
+    next_moments,
+    time_text,
+    times_matrices,
+    warn_of_misleading_rows,
+    with_noise,
+)
 from ._adaptive import adaptive_factors
 from ._existence import refuse_constant_variables, refuse_unbounded
 from ._hardware import resolve_device, resolve_dtype

@@ -13,7 +13,7 @@ from torch import nn
 from .. import penalties
 from ..admm import Term
 from ..constraints import Difference, Pairs, Variable
-from ..constraints._base import _Applied, _Sum
+from ..constraints._interface import _Applied, _Sum
 
 # Stored name -> the class, and the attributes that its constructor takes.
 _BUILT_IN: dict[str, tuple[type, tuple[str, ...]]] = {

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from ..penalties import HardConstraint, Penalty
-from ..prox._tensors import symmetrize
+from ..prox._interface import symmetrize
 
 # A temporal penalty of the default strength shares information between about this many times.
 _POOLED_TIMES = 3

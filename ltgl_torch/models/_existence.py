@@ -13,9 +13,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from .._warnings import warn
-from ..data._moments import Moments
-from ..data._rows import variable_text
-from ..data._times import time_text
+from ..data._interface import Moments, time_text, variable_text
 from ._preset import Drift, Objective
 
 _SINGULAR = 1e-11

@@ -11,7 +11,7 @@ from torch.linalg import eigh
 
 from ..admm import Problem, Result
 from ..penalties import HardConstraint
-from ..prox._tensors import diagonal, symmetrize
+from ..prox._interface import diagonal, symmetrize
 
 # In multiples of tol: the pull on L below which a slide goes unnoticed.
 _FLAT = 100.0

@@ -7,10 +7,8 @@ import numpy as np
 import pandas as pd
 import torch
 
-from ..data._moments import Moments, require_groups
-from ..data._noise.gaps import complete
-from ..data._rows import Rows
-from ..penalties._spectral import log_determinant
+from ..data._interface import Moments, Rows, complete, require_groups
+from ..penalties._interface import log_determinant
 
 
 def centre_held_out(rows: Rows, location: np.ndarray, center: str) -> Rows:

@@ -6,7 +6,7 @@ from itertools import islice
 from typing import Any, NamedTuple
 
 from ..admm import Result, Status
-from ..data._moments import Moments
+from ..data._interface import Moments
 from ._base import NetworkEstimator
 from ._solving import run_together
 

@@ -4,9 +4,7 @@ import math
 
 import numpy as np
 
-from ..data._moments import Moments
-from ..data._rows import variable_text
-from ..data._times import time_text
+from ..data._interface import Moments, time_text, variable_text
 
 # Rows below this share of a typical row's weight are named.
 _SET_ASIDE, _NAMED = 0.01, 5

@@ -8,8 +8,8 @@ import pandas as pd
 import torch
 from sklearn.utils.validation import check_is_fitted
 
-from ..data._times import time_text
-from ..prox._semidefinite import range_pairs
+from ..data._interface import time_text
+from ..prox._interface import range_pairs
 from ._adaptive import partial_correlations
 from ._factors import aligned_loadings
 from ._steps import compared_times, is_consecutive
@@ -172,11 +172,11 @@ class Readouts:
         starts, ends, changes = self._changes(units)
         strengths = partial_correlations(self.precision_)[:, i, j]
         table["edges"] = [
-            [(names[i[k]], names[j[k]], float(move[k])) for k in _largest(move, top)]
+            [(names[i[k]], names[j[k]], float(move[k])) for k in largest_places(move, top)]
             for move in _difference(strengths[ends], strengths[starts])
         ]
         by_node = np.linalg.norm(changes["observed"], axis=2)
-        table["nodes"] = [[names[k] for k in _largest(sizes, top)] for sizes in by_node]
+        table["nodes"] = [[names[k] for k in largest_places(sizes, top)] for sizes in by_node]
         return table.sort_values("observed", ascending=False, kind="stable", ignore_index=True)
 
     def latent_factors(self) -> np.ndarray:
@@ -222,7 +222,7 @@ def _difference(after: np.ndarray, before: np.ndarray) -> np.ndarray:
     return np.where(np.abs(change) > 16 * np.finfo(change.dtype).eps * np.abs(after), change, 0)
 
 
-def _largest(values: np.ndarray, count: int) -> np.ndarray:
+def largest_places(values: np.ndarray, count: int) -> np.ndarray:
     """Return where the largest non-zero absolute values are."""
     places = np.flatnonzero(values)
     return places[np.argsort(-np.abs(values[places]), kind="stable")[:count]]

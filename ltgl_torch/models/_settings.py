@@ -12,8 +12,7 @@ import torch
 from .._warnings import warn
 from ..admm import Term
 from ..constraints import Constraint, Difference, Variable
-from ..data._moments import Moments
-from ..data._rows import to_numpy
+from ..data._interface import Moments, to_numpy
 from ..penalties import Penalty, get_penalty
 from ._defaults import default_alpha, default_drift, default_tau, pooled_samples, typical_variance
 from ._preset import Drift, Objective
@@ -67,7 +66,7 @@ def resolve(params: Mapping[str, Any], moments: Moments) -> Resolved:
         if name not in params:
             continue
         penalty = _penalty(penalty_name, params[penalty_name])
-        coupling = _coupling(
+        coupling = as_coupling(
             params["coupling"] if params[own] is None else params[own], moments.times
         )
         value = params[name]
@@ -97,7 +96,7 @@ def term_sizes(params: Mapping[str, Any], length: int) -> list[tuple[Penalty | N
     for name, penalty_name, own in _TEMPORAL:
         if name in params and not (np.isscalar(params[name]) and params[name] == 0):
             chosen = params["coupling"] if params[own] is None else params[own]
-            count = _coupling(chosen, np.arange(length))._matrix(length).shape[0]
+            count = as_coupling(chosen, np.arange(length))._matrix(length).shape[0]
             sizes.append((_penalty(penalty_name, params[penalty_name]), count))
     for term in _extra_terms(params["terms"], variables).values():
         block = next(iter(term.constraint._blocks(length).values()))
@@ -164,7 +163,7 @@ def _penalty(name: str, value: Any) -> Penalty:
     return copy.deepcopy(penalty).to("cpu", torch.float64)
 
 
-def _coupling(value: Any, times: np.ndarray) -> Constraint:
+def as_coupling(value: Any, times: np.ndarray) -> Constraint:
     if value is None:
         return Difference()
     if isinstance(value, Constraint):

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from ..admm import ADMM, Problem, Result, Status
-from ..admm._callbacks import CallbackLike
+from ..admm._interface import CallbackLike
 from ._handover import hand_over
 from ._hardware import on_host, resolve_device, resolve_dtype
 from ._memory import explaining_memory

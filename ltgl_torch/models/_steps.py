@@ -8,7 +8,7 @@ import numpy as np
 from .._warnings import warn
 from ..constraints import Difference, Pairs
 from ._codec import Unloaded
-from ._settings import _coupling
+from ._settings import as_coupling
 
 
 @dataclass(frozen=True, repr=False)
@@ -49,7 +49,7 @@ def coupling_steps(value: Any, times: np.ndarray) -> np.ndarray:
             "consecutive ones are compared. Pass the coupling again with set_params."
         )
         value = None
-    coupling = _coupling(value, times)
+    coupling = as_coupling(value, times)
     if type(coupling) is Difference:
         # Higher orders are made of these first differences.
         coupling = Difference(lag=coupling.lag, periodic=coupling.periodic)

@@ -1,6 +1,6 @@
 """Convex functions of matrix stacks, each with its value and its proximal operator."""
 
-from ..prox._tensors import LocalProx
+from ..prox._interface import LocalProx
 from ._base import HardConstraint, Penalty
 from ._check import PenaltyError, check_penalty
 from ._edges import EdgeSign, FusedLasso, GroupLasso, OffDiagonalL1

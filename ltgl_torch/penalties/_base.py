@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..prox._tensors import LocalProx
+from ..prox._interface import LocalProx
 
 # What a class knows about its own formula, and a subclass with another formula must not inherit.
 _SHORTCUTS = {"entrywise_steps", "curvature", "is_norm", "keeps_symmetry", "stackable"}

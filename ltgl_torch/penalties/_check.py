@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from ..prox._tensors import symmetrize
+from ..prox._interface import symmetrize
 from ._base import Penalty
 
 _STEPS = (0.03, 0.4, 2.5, 20.0)

@@ -6,8 +6,15 @@ import torch
 from torch import Tensor
 
 from ..prox import prox_off_diagonal_l1
-from ..prox._chain import local_fused
-from ..prox._tensors import LocalProx, as_step, diagonal, symmetrize, tiny, without_diagonal
+from ..prox._interface import (
+    LocalProx,
+    as_step,
+    diagonal,
+    local_fused,
+    symmetrize,
+    tiny,
+    without_diagonal,
+)
 from ._base import HardConstraint, Penalty, as_float_tensor
 
 

@@ -6,10 +6,16 @@ import torch
 from torch import Tensor
 
 from ..prox import prox_gaussian_loss, prox_psd_trace
-from ..prox._gaussian import local_gaussian_loss
-from ..prox._semidefinite import local_psd_trace, range_pairs
-from ..prox._spectral import compose
-from ..prox._tensors import LocalProx, diagonal, symmetrize, tiny
+from ..prox._interface import (
+    LocalProx,
+    compose,
+    diagonal,
+    local_gaussian_loss,
+    local_psd_trace,
+    range_pairs,
+    symmetrize,
+    tiny,
+)
 from ._base import Penalty, as_float_tensor
 
 

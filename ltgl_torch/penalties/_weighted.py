@@ -6,8 +6,7 @@ import torch
 from torch import Tensor
 
 from ..prox import prox_l1
-from ..prox._semidefinite import local_psd_trace
-from ..prox._tensors import LocalProx, as_step, symmetrize
+from ..prox._interface import LocalProx, as_step, local_psd_trace, symmetrize
 from ._base import Penalty, as_float_tensor
 from ._spectral import PSDTrace, log_determinant
 

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..data._times import time_text
-from ..models._base import NetworkEstimator
+from ..data._interface import time_text
+from ..models._interface import NetworkEstimator
 from ._style import CYCLE, GREY, axes, label_axis, moment, plain, say
 
 if TYPE_CHECKING:

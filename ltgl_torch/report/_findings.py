@@ -6,9 +6,8 @@ import numpy as np
 import pandas as pd
 
 from ..admm import Status
-from ..data._times import time_text
-from ..models._base import NetworkEstimator
-from ..models._steps import compared_times, is_consecutive
+from ..data._interface import time_text
+from ..models._interface import NetworkEstimator, compared_times, is_consecutive
 from ._changes import about_changes
 from ._edges import EdgeSeries, edge_series, strongest
 from ._style import printable

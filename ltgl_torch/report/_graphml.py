@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._files import atomic_write
-from ..models._base import NetworkEstimator
+from ..models._interface import NetworkEstimator
 from ._layout import network_layout
 from ._style import printable
 

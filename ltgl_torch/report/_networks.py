@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..models._base import NetworkEstimator
-from ..models._steps import compared_times
+from ..models._interface import NetworkEstimator, compared_times
 from ._edges import edge_series, legible_count, strongest
 from ._layout import ASPECT, network_layout
 from ._style import BLUE, GREY, INK, VERMILION, axes, check_count, moment, plain

@@ -11,8 +11,8 @@ import pandas as pd
 
 from .. import __version__
 from .._files import write_text
-from ..data._times import time_text
-from ..models._base import NetworkEstimator
+from ..data._interface import time_text
+from ..models._interface import NetworkEstimator
 from . import _sections as sections
 from ._findings import count, find
 from ._html import join

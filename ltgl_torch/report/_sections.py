@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..data._times import time_text
-from ..models._base import NetworkEstimator
-from ..models._steps import compared_times
+from ..data._interface import time_text
+from ..models._interface import NetworkEstimator, compared_times
 from ._changes import KINDS, passed, plot_tests
 from ._diagnostics import plot_convergence, plot_search
 from ._edges import edge_series, strongest

@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..models._base import NetworkEstimator
-from ..models._steps import compared_times, is_consecutive
+from ..models._interface import NetworkEstimator, compared_times, is_consecutive
 from ._changes import mark_changes
 from ._edges import edge_series, strongest
 from ._style import (

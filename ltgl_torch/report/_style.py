@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..data._times import time_text
-from ..models._steps import is_consecutive
+from ..data._interface import time_text
+from ..models._interface import is_consecutive
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..models._base import NetworkEstimator
+from ..models._interface import NetworkEstimator
 from ._logger import TensorBoardLogger, open_writer
 from ._space import Space
 from ._trial import METRICS, STATUSES, Trial

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..models._base import NetworkEstimator
+from ..models._interface import NetworkEstimator
 
 
 def check_count(name: str, value: Any, least: int) -> int:

@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 from ..admm import Result
-from ..models._solving import Request, solve
+from ..models._interface import Request, solve
 from ._logger import Recording, TensorBoardLogger
 from ._workers import Workers
 

@@ -3,9 +3,8 @@
 import math
 from dataclasses import replace
 
-from ..data._moments import Moments
-from ..models._base import NetworkEstimator
-from ..models._settings import resolve
+from ..data._interface import Moments
+from ..models._interface import NetworkEstimator, resolve
 from ._freedom import degrees_of_freedom
 from ._relaxed import relaxed_log_likelihood
 

@@ -11,8 +11,7 @@ import pandas as pd
 import torch
 from torch import nn
 
-from ..data._rows import Rows, to_numpy
-from ..data._times import time_text
+from ..data._interface import Rows, time_text, to_numpy
 from ._space import Request
 
 # These say where and how loudly a fit runs, and a resumed search may change them.

@@ -10,13 +10,14 @@ import numpy as np
 import pandas as pd
 
 from .._warnings import warn
-from ..data._moments import Moments
-from ..data._rows import Rows, variable_text
-from ..models._base import NetworkEstimator
-from ..models._existence import refuse_unbounded
-from ..models._likelihood import centre_held_out
-from ..models._memory import check_moments
-from ..models._settings import resolve
+from ..data._interface import Moments, Rows, variable_text
+from ..models._interface import (
+    NetworkEstimator,
+    centre_held_out,
+    check_moments,
+    refuse_unbounded,
+    resolve,
+)
 from ._checks import check_count
 from ._quiet import quietly
 from ._space import Request

@@ -10,9 +10,8 @@ import numpy as np
 import torch
 from torch.linalg import eigvalsh
 
-from ..data._moments import Moments
-from ..models._base import NetworkEstimator
-from ..models._preset import Drift, Objective
+from ..data._interface import Moments
+from ..models._interface import Drift, NetworkEstimator, Objective
 from ..penalties import OffDiagonal
 
 

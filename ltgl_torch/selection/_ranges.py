@@ -8,10 +8,8 @@ import numpy as np
 import torch
 from torch.linalg import eigvalsh
 
-from ..data._moments import Moments
-from ..models._defaults import typical_variance
-from ..models._preset import Objective
-from ..models._settings import resolve
+from ..data._interface import Moments
+from ..models._interface import Objective, resolve, typical_variance
 from ..penalties import Penalty
 
 WEIGHTS = ("alpha", "tau", "beta", "eta")

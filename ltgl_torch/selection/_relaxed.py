@@ -8,9 +8,8 @@ import numpy as np
 import torch
 from scipy.sparse.linalg import LinearOperator, cg
 
-from ..data._moments import Moments
-from ..models._base import NetworkEstimator
-from ..models._likelihood import mean_log_likelihood
+from ..data._interface import Moments
+from ..models._interface import NetworkEstimator, mean_log_likelihood
 from ._freedom import Freedom
 
 # A fixed budget: enough for a sparse model, and finite where a dense one has no maximum.

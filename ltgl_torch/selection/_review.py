@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from .._warnings import warn
-from ..models._base import NetworkEstimator
+from ..models._interface import NetworkEstimator
 from ._freedom import effective_ranks
 from ._space import Request
 from ._trial import Trial, edges_per_time

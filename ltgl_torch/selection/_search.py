@@ -13,12 +13,9 @@ from sklearn.base import BaseEstimator, clone
 from sklearn.utils.validation import check_is_fitted
 
 from ..admm import ADMM, Status
-from ..data._moments import Moments
-from ..data._rows import Rows
+from ..data._interface import Moments, Rows
 from ..models import AutoLTGL
-from ..models._base import NetworkEstimator
-from ..models._memory import check_moments, explaining_memory
-from ..models._storage import refuse_unloaded
+from ..models._interface import NetworkEstimator, check_moments, explaining_memory, refuse_unloaded
 from ._board import Board
 from ._checks import as_seed, check_choice, check_count, check_model
 from ._cluster import solve_on_cluster

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..data._moments import Moments
+from ..data._interface import Moments
 from ..penalties import HardConstraint
 from ._ranges import PENALTY_OF, WEIGHTS, Range, data_ranges
 

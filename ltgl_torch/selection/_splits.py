@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 from sklearn.model_selection import BaseCrossValidator
 
-from ..data._rows import as_rows, group_codes
-from ..data._times import as_labels
+from ..data._interface import as_labels, as_rows, group_codes
 from ._checks import as_seed, check_count
 
 # Centring a time on fewer rows would leave nothing but zeros.

@@ -11,11 +11,8 @@ from sklearn.utils.validation import check_is_fitted
 from tqdm.auto import tqdm
 
 from .._warnings import warn
-from ..data._moments import Moments
-from ..data._rows import Rows
-from ..models._base import NetworkEstimator
-from ..models._many import Stages, fit_many, stages_of
-from ..models._storage import refuse_unloaded
+from ..data._interface import Moments, Rows
+from ..models._interface import NetworkEstimator, Stages, fit_many, refuse_unloaded, stages_of
 from ._checks import check_count, check_model
 from ._folds import explain_lost
 from ._quiet import quietly

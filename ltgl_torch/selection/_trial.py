@@ -10,11 +10,15 @@ import numpy as np
 import pandas as pd
 
 from ..admm import Status
-from ..data._moments import Moments
-from ..models._base import NetworkEstimator
-from ..models._likelihood import mean_log_likelihood
-from ..models._many import Fit, Stages, fit_many
-from ..models._memory import says_out_of_memory
+from ..data._interface import Moments
+from ..models._interface import (
+    Fit,
+    NetworkEstimator,
+    Stages,
+    fit_many,
+    mean_log_likelihood,
+    says_out_of_memory,
+)
 from ._ebic import ebic
 from ._folds import Fold
 from ._quiet import quietly

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from ..models._many import Stages
+from ..models._interface import Stages
 from ._space import Setting, Space
 
 _BUDGET_BYTES = 2**29

@@ -15,7 +15,7 @@ import joblib
 import torch
 from joblib.externals.loky import ProcessPoolExecutor
 
-from ..models._hardware import resolve_device
+from ..models._interface import resolve_device
 
 Call = Callable[[], Any]
 _CONNECT_SECONDS = 30

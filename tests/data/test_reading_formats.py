@@ -14,8 +14,9 @@ import pandas as pd
 import pytest
 import xlwt
 
+from ltgl_torch._reading import limits
+from ltgl_torch._reading.tables import batches, grid
 from ltgl_torch.data import read_samples
-from ltgl_torch.data._reading import batches, grid, limits
 
 
 def saved(write, *arguments, **options):

@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 
 from ...penalties import HardConstraint
-from ...prox._tensors import diagonal, symmetrize
+from ...prox._interface import diagonal, symmetrize
 from .._setup.operator import Operator
 from .._setup.plan import Block, Plan, converted
 from .._setup.x_step import across_variables

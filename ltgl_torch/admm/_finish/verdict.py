@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ...penalties import HardConstraint
-from ...prox._tensors import diagonal
+from ...prox._interface import diagonal
 from .._result import Result, Status
 from .._setup.plan import Plan
 from .certificate import Bound, can_close, estimated_bound, lower_bounds

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from ...constraints._sparse import Sparse
+from ...constraints._interface import Sparse
 
 _MAX_DIAGONALS = 12
 # With more entries a row than this, gathering them all would take more memory than a matmul.

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from ...constraints import Variable
-from ...constraints._sparse import Sparse
+from ...constraints._interface import Sparse
 from ...penalties import Penalty
-from ...prox._tensors import diagonal
+from ...prox._interface import diagonal
 from .._problem import Problem, Term
 from .metric import choose_metrics, typical_entry
 from .x_step import MAX_MIXED, NormalEquations

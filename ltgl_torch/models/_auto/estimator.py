@@ -11,10 +11,9 @@ import torch
 from tqdm.auto import tqdm
 
 from ...admm import Result, Status
-from ...admm._callbacks import CallbackLike
+from ...admm._interface import CallbackLike
 from ...constraints import Constraint
-from ...data._moments import Moments
-from ...data._noise.state import RowOptions
+from ...data._interface import Moments, RowOptions
 from .._base import NetworkEstimator
 from .._existence import refuse_constant_variables
 from .._hardware import resolve_dtype

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from ...data._noise.gaps import rows_by_time
+from ...data._interface import rows_by_time
 from .factors import Factors
 from .sample import Sample
 

@@ -8,7 +8,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components, depth_first_order, minimum_spanning_tree
 
 from ...constraints import Constraint
-from .._settings import _coupling
+from .._settings import as_coupling
 from .._steps import coupling_steps
 
 
@@ -24,7 +24,7 @@ class Links:
 
 def links_of(value: Any, times: np.ndarray) -> Links:
     """Walk the strongest ties. A tie is weak across a long gap in time, or at a low weight."""
-    coupling, pairs, length = _coupling(value, times), coupling_steps(value, times), len(times)
+    coupling, pairs, length = as_coupling(value, times), coupling_steps(value, times), len(times)
     matrix, factors = coupling._matrix(length), coupling._item_weights()
     rows, values = matrix.rows.numpy(), matrix.values.numpy()
     is_pairwise = np.isin(np.bincount(rows), (0, 2)).all() and np.allclose(

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from ...admm import Result
-from ...admm._result import Iterate
+from ...admm._interface import Iterate
 from .._preset import Objective
 from .edges import propose_edges
 from .evidence import weigh_evidence

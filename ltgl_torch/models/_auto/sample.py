@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...data._moments import Moments
+from ...data._interface import Moments
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...data._moments import Moments
-from ...data._noise.em import is_iterative, next_moments, pooled_precision
+from ...data._interface import Moments, is_iterative, next_moments, pooled_precision
 from .rounds import ROUGH, Fit, Rounds, Structure
 from .sample import Sample
 from .start import first_fit

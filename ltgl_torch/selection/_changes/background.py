@@ -7,12 +7,9 @@ import numpy as np
 import pandas as pd
 
 from ...constraints import Pairs
-from ...data._noise.gaps import complete, rows_by_time, times_matrices
-from ...data._rows import Rows
+from ...data._interface import Rows, complete, rows_by_time, times_matrices
 from ...models import AutoLTGL
-from ...models._base import NetworkEstimator
-from ...models._codec import Unloaded
-from ...models._steps import coupling_steps
+from ...models._interface import NetworkEstimator, Unloaded, coupling_steps
 from .._quiet import quietly
 
 # Rows of less weight are wild, and take no part.

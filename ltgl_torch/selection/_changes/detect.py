@@ -13,11 +13,14 @@ from sklearn.utils.validation import check_is_fitted
 from tqdm.auto import tqdm
 
 from ..._warnings import warn
-from ...data._rows import as_rows
-from ...models._adaptive import partial_correlations
-from ...models._auto.links import Links, links_of
-from ...models._base import NetworkEstimator
-from ...models._readouts import _largest
+from ...data._interface import as_rows
+from ...models._interface import (
+    Links,
+    NetworkEstimator,
+    largest_places,
+    links_of,
+    partial_correlations,
+)
 from .._checks import as_seed, check_model
 from .._workers import open_workers
 from .background import Background, background_of, couplings_of
@@ -217,10 +220,10 @@ def _behind(
         np.add.at(shares, nodes, (z**2 - offsets).clip(0)[:, None])
     else:
         moves = _edge_moves(tester.known, sides, z, sums.features.inflation)
-        clear = _largest(z * (moves != 0), len(z))
+        clear = largest_places(z * (moves != 0), len(z))
         edges = [(names[nodes[k, 0]], names[nodes[k, 1]], float(moves[k])) for k in clear]
         np.add.at(shares, nodes[clear], np.square(z[clear, None]))
-    return edges, [names[k] for k in _largest(shares[:-1], _LISTED_NODES)]
+    return edges, [names[k] for k in largest_places(shares[:-1], _LISTED_NODES)]
 
 
 def _edge_moves(

@@ -7,9 +7,8 @@ import numpy as np
 from scipy.linalg import eigh
 from scipy.special import chdtri
 
-from ...data._noise.gaps import times_matrices
-from ...data._noise.serial import mean_inflation, variance_inflation
-from ...models._auto.evidence import without_factors
+from ...data._interface import mean_inflation, times_matrices, variance_inflation
+from ...models._interface import without_factors
 from .background import Background
 
 # A direction in which the factors add this share to the noise's variance is projected out.

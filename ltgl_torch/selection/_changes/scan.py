@@ -7,8 +7,7 @@ import numpy as np
 import torch
 from scipy.special import gammaln
 
-from ...data._noise.gaps import rows_by_time
-from ...data._times import runs_of
+from ...data._interface import rows_by_time, runs_of
 from .features import Features
 
 # Stretches begin and end between blocks, of which there are few enough, with enough rows each.

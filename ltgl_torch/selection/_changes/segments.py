@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ...models._auto.links import Links
+from ...models._interface import Links
 from .background import Background
 from .features import Features
 from .scan import Scan, Sums, scan, units_of

@@ -7,11 +7,11 @@ import io
 import re
 from collections.abc import Iterable, Iterator
 
-from ltgl_torch.data._reading.encodings import choose_encoding
-from ltgl_torch.data._reading.grid import Grid, gather
-from ltgl_torch.data._reading.limits import check_cells
-from ltgl_torch.data._reading.margins import VALUE
-from ltgl_torch.data._reading.wording import option
+from ltgl_torch._reading.formats.encodings import choose_encoding
+from ltgl_torch._reading.limits import check_cells
+from ltgl_torch._reading.tables.grid import Grid, gather
+from ltgl_torch._reading.tables.margins import VALUE
+from ltgl_torch._reading.wording import option
 
 # In order of preference: commas also occur inside the numbers of files split by the others.
 _DELIMITERS = "\t;|,"

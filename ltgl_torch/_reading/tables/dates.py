@@ -14,10 +14,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ltgl_torch.data._reading.batches import Batch
-from ltgl_torch.data._reading.numbers import MISSING
-from ltgl_torch.data._reading.table import Column, among
-from ltgl_torch.data._reading.wording import option
+from ltgl_torch._reading.tables.batches import Batch
+from ltgl_torch._reading.tables.numbers import MISSING
+from ltgl_torch._reading.tables.table import Column, among
+from ltgl_torch._reading.wording import option
 
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _MONTH = (

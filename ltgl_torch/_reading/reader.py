@@ -6,13 +6,13 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
-from ltgl_torch.data._reading.assembly import Request, assemble
-from ltgl_torch.data._reading.files import load_table
-from ltgl_torch.data._reading.filters import Where, as_texts
-from ltgl_torch.data._reading.result import Samples
-from ltgl_torch.data._reading.timeline import Bound
-from ltgl_torch.data._reading.windows import parse_window
-from ltgl_torch.data._reading.wording import check_choice, option
+from ltgl_torch._reading.formats.files import load_table
+from ltgl_torch._reading.samples.assembly import Request, assemble
+from ltgl_torch._reading.samples.filters import Where, as_texts
+from ltgl_torch._reading.samples.result import Samples
+from ltgl_torch._reading.samples.timeline import Bound
+from ltgl_torch._reading.samples.windows import parse_window
+from ltgl_torch._reading.wording import check_choice, option
 
 Names = str | Sequence[str] | None
 

@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ltgl_torch.data._reading.limits import BATCH_CELLS, check_cells
+from ltgl_torch._reading.limits import BATCH_CELLS, check_cells
 
 _PADDING = " \t\r\n\x1a\xa0\u2009\u200b\u200e\u200f\u202f\u3000\ufeff"
 

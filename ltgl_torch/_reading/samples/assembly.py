@@ -8,12 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ltgl_torch.data._reading.filters import Where, matching_rows, parse_conditions
-from ltgl_torch.data._reading.measurements import Measurements
-from ltgl_torch.data._reading.numbers import MISSING_LABELS, NumberFormat, choose_decimal
-from ltgl_torch.data._reading.result import Samples
-from ltgl_torch.data._reading.table import Column, Table, among
-from ltgl_torch.data._reading.timeline import (
+from ltgl_torch._reading.samples.filters import Where, matching_rows, parse_conditions
+from ltgl_torch._reading.samples.measurements import Measurements
+from ltgl_torch._reading.samples.result import Samples
+from ltgl_torch._reading.samples.timeline import (
     Bound,
     Times,
     find_date_column,
@@ -22,9 +20,11 @@ from ltgl_torch.data._reading.timeline import (
     show,
     split_by_range,
 )
-from ltgl_torch.data._reading.variables import choose_variables
-from ltgl_torch.data._reading.windows import CALENDAR, label_windows
-from ltgl_torch.data._reading.wording import count, listing, option, quote
+from ltgl_torch._reading.samples.variables import choose_variables
+from ltgl_torch._reading.samples.windows import CALENDAR, label_windows
+from ltgl_torch._reading.tables.numbers import MISSING_LABELS, NumberFormat, choose_decimal
+from ltgl_torch._reading.tables.table import Column, Table, among
+from ltgl_torch._reading.wording import count, listing, option, quote
 
 
 @dataclass(frozen=True)

@@ -12,9 +12,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ltgl_torch.data._reading.numbers import NumberFormat, refuse_cell
-from ltgl_torch.data._reading.table import Column, Table, among
-from ltgl_torch.data._reading.wording import count, listing, option, quote
+from ltgl_torch._reading.tables.numbers import NumberFormat, refuse_cell
+from ltgl_torch._reading.tables.table import Column, Table, among
+from ltgl_torch._reading.wording import count, listing, option, quote
 
 Where = str | Sequence[str] | Mapping[str, Any] | None
 

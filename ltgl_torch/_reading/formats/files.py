@@ -11,11 +11,11 @@ import zipfile
 import zlib
 from pathlib import Path
 
-from ltgl_torch.data._reading import arrays, delimited, workbooks
-from ltgl_torch.data._reading.layout import find_table
-from ltgl_torch.data._reading.limits import check_bytes
-from ltgl_torch.data._reading.table import Table
-from ltgl_torch.data._reading.wording import listing, option, quote
+from ltgl_torch._reading.formats import arrays, delimited, workbooks
+from ltgl_torch._reading.limits import check_bytes
+from ltgl_torch._reading.tables.layout import find_table
+from ltgl_torch._reading.tables.table import Table
+from ltgl_torch._reading.wording import listing, option, quote
 
 _DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, RuntimeError)
 _ZIP = b"PK\x03\x04"

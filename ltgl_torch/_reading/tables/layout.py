@@ -7,10 +7,10 @@ import re
 import numpy as np
 import pyarrow as pa
 
-from ltgl_torch.data._reading.dates import DATE
-from ltgl_torch.data._reading.grid import Grid
-from ltgl_torch.data._reading.header import column_names, spread
-from ltgl_torch.data._reading.margins import (
+from ltgl_torch._reading.tables.dates import DATE
+from ltgl_torch._reading.tables.grid import Grid
+from ltgl_torch._reading.tables.header import column_names, spread
+from ltgl_torch._reading.tables.margins import (
     MARGIN_ROWS,
     VALUE,
     Margin,
@@ -18,9 +18,9 @@ from ltgl_torch.data._reading.margins import (
     without_footer,
     without_interruptions,
 )
-from ltgl_torch.data._reading.numbers import NUMBER
-from ltgl_torch.data._reading.table import Column, Table, among, matches
-from ltgl_torch.data._reading.wording import count, option, quote
+from ltgl_torch._reading.tables.numbers import NUMBER
+from ltgl_torch._reading.tables.table import Column, Table, among, matches
+from ltgl_torch._reading.wording import count, option, quote
 
 
 class NoTableError(ValueError):

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ltgl_torch.data._reading.timeline import show
-from ltgl_torch.data._reading.wording import count, listing, option, quote
+from ltgl_torch._reading.samples.timeline import show
+from ltgl_torch._reading.wording import count, listing, option, quote
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from ltgl_torch.data._reading.grid import Grid, gather
-from ltgl_torch.data._reading.layout import NoTableError, find_table
-from ltgl_torch.data._reading.limits import check_cells
-from ltgl_torch.data._reading.table import Table
-from ltgl_torch.data._reading.wording import damage_reported, listing, option, quote
+from ltgl_torch._reading.limits import check_cells
+from ltgl_torch._reading.tables.grid import Grid, gather
+from ltgl_torch._reading.tables.layout import NoTableError, find_table
+from ltgl_torch._reading.tables.table import Table
+from ltgl_torch._reading.wording import damage_reported, listing, option, quote
 
 Rows = Iterable[Sequence[Any]]
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from ltgl_torch.data._reading.timeline import show
-from ltgl_torch.data._reading.wording import count, option
+from ltgl_torch._reading.samples.timeline import show
+from ltgl_torch._reading.wording import count, option
 
 CALENDAR = {"day": "D", "week": "W", "month": "M", "quarter": "Q", "year": "Y"}
 

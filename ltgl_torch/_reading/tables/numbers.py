@@ -9,9 +9,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ltgl_torch.data._reading.batches import Batch, batches
-from ltgl_torch.data._reading.table import Column, Table, among, matches
-from ltgl_torch.data._reading.wording import option, quote
+from ltgl_torch._reading.tables.batches import Batch, batches
+from ltgl_torch._reading.tables.table import Column, Table, among, matches
+from ltgl_torch._reading.wording import option, quote
 
 # Labels are missing only under these marks: "-" or "none" may well name a treatment.
 MISSING_LABELS = ["", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NaT", "<NA>", "NULL", "null"]

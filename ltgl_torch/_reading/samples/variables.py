@@ -8,11 +8,11 @@ from itertools import compress
 import numpy as np
 import pyarrow as pa
 
-from ltgl_torch.data._reading.batches import Batch, batches
-from ltgl_torch.data._reading.dates import holds_dates
-from ltgl_torch.data._reading.numbers import MISSING, holds_numbers
-from ltgl_torch.data._reading.table import Column, Table, among
-from ltgl_torch.data._reading.wording import listing, option, quote
+from ltgl_torch._reading.tables.batches import Batch, batches
+from ltgl_torch._reading.tables.dates import holds_dates
+from ltgl_torch._reading.tables.numbers import MISSING, holds_numbers
+from ltgl_torch._reading.tables.table import Column, Table, among
+from ltgl_torch._reading.wording import listing, option, quote
 
 _UNITS = "sample|subject|patient|animal|mouse|donor|experiment|trial|run|row|plate|well|group|obs"
 # Matched against a name's words, and only for columns of whole numbers. "ID3" is a gene.

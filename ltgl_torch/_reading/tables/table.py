@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ltgl_torch.data._reading.wording import listing, option, quote
+from ltgl_torch._reading.wording import listing, option, quote
 
 
 def matches(cells: pa.Array, pattern: str) -> np.ndarray:

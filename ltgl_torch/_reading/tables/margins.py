@@ -8,11 +8,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ltgl_torch.data._reading.dates import DATE
-from ltgl_torch.data._reading.grid import Grid
-from ltgl_torch.data._reading.numbers import MISSING, NUMBER
-from ltgl_torch.data._reading.table import among, matches
-from ltgl_torch.data._reading.wording import count, listing, quote
+from ltgl_torch._reading.tables.dates import DATE
+from ltgl_torch._reading.tables.grid import Grid
+from ltgl_torch._reading.tables.numbers import MISSING, NUMBER
+from ltgl_torch._reading.tables.table import among, matches
+from ltgl_torch._reading.wording import count, listing, quote
 
 VALUE = f"{NUMBER}|{DATE}"
 # Titles and footers are looked for in this many rows at each end.

@@ -11,9 +11,9 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ltgl_torch.data._reading.limits import check_bytes, check_cells
-from ltgl_torch.data._reading.table import Column, Table
-from ltgl_torch.data._reading.wording import damage_reported, listing, option, quote
+from ltgl_torch._reading.limits import check_bytes, check_cells
+from ltgl_torch._reading.tables.table import Column, Table
+from ltgl_torch._reading.wording import damage_reported, listing, option, quote
 
 
 def read_parquet(data: bytes) -> Table:

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ltgl_torch.data._reading.batches import batches
-from ltgl_torch.data._reading.numbers import NumberFormat, refuse_cell
-from ltgl_torch.data._reading.table import Column, Table
-from ltgl_torch.data._reading.timeline import Times, show
-from ltgl_torch.data._reading.wording import count, listing, option, quote
+from ltgl_torch._reading.samples.timeline import Times, show
+from ltgl_torch._reading.tables.batches import batches
+from ltgl_torch._reading.tables.numbers import NumberFormat, refuse_cell
+from ltgl_torch._reading.tables.table import Column, Table
+from ltgl_torch._reading.wording import count, listing, option, quote
 
 _COMMON_SENTINELS = (-99.99, -999.0, -999.9, -999.99, -9999.0, -99999.0)
 

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from ltgl_torch.data._reading.limits import BATCH_CELLS
-from ltgl_torch.data._reading.table import Column, among, matches
+from ltgl_torch._reading.limits import BATCH_CELLS
+from ltgl_torch._reading.tables.table import Column, among, matches
 
 _SAMPLE_CELLS = 100
 

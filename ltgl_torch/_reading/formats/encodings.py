@@ -6,7 +6,7 @@ import codecs
 import io
 import re
 
-from ltgl_torch.data._reading.wording import option
+from ltgl_torch._reading.wording import option
 
 # UTF-32 comes first, since its little-endian mark begins with UTF-16's.
 _BYTE_ORDER_MARKS = [

@@ -10,11 +10,11 @@ from itertools import compress
 import numpy as np
 import pandas as pd
 
-from ltgl_torch.data._reading.batches import batches
-from ltgl_torch.data._reading.dates import holds_dates, parse_dates
-from ltgl_torch.data._reading.numbers import MISSING_LABELS, NumberFormat
-from ltgl_torch.data._reading.table import Column, Table, among
-from ltgl_torch.data._reading.wording import listing, option, quote
+from ltgl_torch._reading.tables.batches import batches
+from ltgl_torch._reading.tables.dates import holds_dates, parse_dates
+from ltgl_torch._reading.tables.numbers import MISSING_LABELS, NumberFormat
+from ltgl_torch._reading.tables.table import Column, Table, among
+from ltgl_torch._reading.wording import listing, option, quote
 
 Bound = str | float | datetime.date | None
 

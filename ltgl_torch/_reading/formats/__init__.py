@@ -1,0 +1,1 @@
+"""From bytes to cells: one module for each kind of file."""

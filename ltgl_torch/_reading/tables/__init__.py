@@ -1,0 +1,1 @@
+"""From cells to a table: its header, its margins, and its numbers and dates."""

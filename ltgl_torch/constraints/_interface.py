@@ -1,0 +1,6 @@
+"""What the packages above may use of this one, besides its public names. Users may not."""
+
+from ._base import _Applied, _Sum
+from ._sparse import Sparse
+
+__all__ = ["Sparse", "_Applied", "_Sum"]

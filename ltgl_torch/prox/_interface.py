@@ -1,0 +1,27 @@
+"""What the packages above may use of this one, besides its public names. Users may not."""
+
+from ._chain import local_fused
+from ._columns import column_sum, local_groups, local_linf
+from ._gaussian import local_gaussian_loss
+from ._node import local_node
+from ._semidefinite import local_psd_trace, range_pairs
+from ._spectral import compose
+from ._tensors import LocalProx, as_step, diagonal, symmetrize, tiny, without_diagonal
+
+__all__ = [
+    "LocalProx",
+    "as_step",
+    "column_sum",
+    "compose",
+    "diagonal",
+    "local_fused",
+    "local_gaussian_loss",
+    "local_groups",
+    "local_linf",
+    "local_node",
+    "local_psd_trace",
+    "range_pairs",
+    "symmetrize",
+    "tiny",
+    "without_diagonal",
+]
