@@ -16,7 +16,7 @@ _WARM_UP_ROUNDS = 4
 # Newton mostly converges within 10 rounds.
 _MAX_ROUNDS = 200
 # Above this accuracy the warm-up alone, continued from call to call, keeps up with a solve.
-_ROUGH = 1e-7
+_ROUGH = 1e-6
 # Relative to the largest entry. It keeps φ finite and moves the norm by less than round-off.
 _SMOOTHING = 1e-15
 # The Hessian is singular when the changed edges form a bipartite graph.

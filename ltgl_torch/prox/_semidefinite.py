@@ -13,6 +13,8 @@ from ._tensors import LocalProx, Step, as_step, diagonal, is_entrywise, outer_su
 # Directions just below zero are followed too, so that the rank can grow.
 _SPARE, _FIRST_COUNT = 3, 8
 _MAX_PASSES = 6
+# Below this accuracy a solve turns on eigenvalues too near zero for a filter to find.
+_FINEST = 3e-7
 # A vector's error is mostly made up for by the next steps, so it may exceed the accuracy.
 _SLACK = 10
 # With degree 3, eigenvalues just above zero were found late, and held up the certificate.
@@ -49,8 +51,10 @@ def local_psd_trace(
     else:
         matrix = torch.addcmul(v, step, prices, value=-1)
     if is_entrywise(step):
-        matrix.div_(units).div_(units.mT)
-    values, rows = _leading_pairs(matrix, hint, accuracy)
+        # In such uneven units the other eigenvalues span decades, and no one depth stands for them.
+        values, rows = eigh(matrix.div_(units).div_(units.mT))
+    else:
+        values, rows = _leading_pairs(matrix, hint, accuracy)
     others = (diagonal(matrix).sum(-1) - values.sum(-1)) / max(v.shape[-1] - values.shape[-1], 1)
     depth = others.abs().clamp_min(tiny(v)).unsqueeze(-1)
     # In the input's own units, the rows that read a matrix are not those that build one.
@@ -81,7 +85,7 @@ def _leading_pairs(matrix: Tensor, rows: Tensor | None, accuracy: float) -> tupl
     size, lengths = matrix.shape[-1], matrix_norm(matrix).clamp_min(tiny(matrix))
     count, is_warm = (_FIRST_COUNT, False) if rows is None else (rows.shape[1], True)
     rows = matrix[:, :0] if rows is None else rows.to(matrix)
-    for _ in range(_MAX_PASSES if accuracy else 0):
+    for _ in range(_MAX_PASSES if accuracy > _FINEST else 0):
         if 2 * count > size:
             break
         rows = torch.linalg.qr(_filtered(matrix, _padded(rows, count), lengths).mT).Q.mT

@@ -126,7 +126,7 @@ def test_the_leading_eigenvectors_are_found_and_their_number_grows(rank):
     values = np.append(rng.uniform(-1, 0.8, 80 - rank), rng.uniform(1.5, 5, rank))
     rows = np.linalg.qr(rng.normal(size=(3, 80, 80)))[0]
     v, step = torch.tensor(rows * values @ rows.swapaxes(1, 2)), torch.ones(3, 1, 1).double()
-    local = local_psd_trace(v, step, None, None, 1e-7)
+    local = local_psd_trace(v, step, None, None, 5e-7)
     torch.testing.assert_close(local.value, prox_psd_trace(v, step), rtol=0, atol=1e-4)
     torch.testing.assert_close(local.near(v), local.value, rtol=0, atol=1e-4)
     assert local.hint.shape[1] == rank + 3

@@ -11,6 +11,7 @@ _INTERVALS = 4, 20
 _SHARE = 12
 # Of the last error: what a prox may add to it.
 _ACCURACY, _ROUGHEST = 0.05, 1e-2
+_DRIFT_ROOM = 5
 # A certificate costs a few steps. After a failed one, the solve runs this much longer at most.
 _RETRY_GROWTH = 1.2
 
@@ -29,10 +30,11 @@ def next_check(history: Sequence[Progress], tol: float) -> int:
 
 def prox_accuracy(history: Sequence[Progress], tol: float, is_warm: bool) -> float:
     """Return the relative error that a prox may have."""
-    if len(history) < 2:
-        error = max(history[0].primal, history[0].dual) if history else tol if is_warm else 1.0
-    else:
-        error = history[-1].error
+    error = tol if is_warm else 1.0
+    if history:
+        # The drift may be the proxes' own noise, which must not excuse more of it.
+        residual = max(history[-1].primal, history[-1].dual)
+        error = min(history[-1].error, _DRIFT_ROOM * residual) if len(history) > 1 else residual
     return min(max(_ACCURACY * max(error, tol), 1e-15), _ROUGHEST)
 
 
