@@ -93,7 +93,8 @@ def _moving_mean(rows: Rows, center: str, numbers: np.ndarray) -> str:
         return (
             f"The values of {name}{others} follow a trend or wander, as prices do, which gives "
             "links and changes that are not there. Use differences or returns (--transform "
-            "log-return); if the rows were only sorted, shuffle them."
+            "log-return). If the rows are sorted by subject or condition instead, subtract each "
+            'one\'s mean with center="group".'
         )
     place, variable = map(int, np.unravel_index(z_squared.argmax(), z_squared.shape))
     if z_squared[place, variable] < 2 * math.log(values.size) + _SHIFT_MARGIN:
