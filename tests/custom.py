@@ -93,3 +93,17 @@ class MCP(Penalty):
         candidates = torch.stack([v.sign() * firm.clamp_max(self.width), 0 * v, v])
         costs = step * self.entries(candidates) + (candidates - v).square() / 2
         return candidates.gather(0, costs.argmin(0, keepdim=True))[0]
+
+
+def interrupting(after):
+    """Return `Frobenius`, with Ctrl-C in one call of its prox."""
+    calls = []
+
+    class Interrupting(Frobenius):
+        def prox(self, v, step):
+            calls.append(None)
+            if len(calls) == after:
+                raise KeyboardInterrupt
+            return super().prox(v, step)
+
+    return Interrupting()

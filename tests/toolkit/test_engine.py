@@ -12,7 +12,7 @@ from ltgl_torch.data import make_change_point
 from ltgl_torch.penalties import L1, GaussianLoss, OffDiagonalL1
 from ltgl_torch.penalties._spectral import log_determinant
 from tests import oracle
-from tests.custom import MCP, Capped, Count, Frobenius
+from tests.custom import MCP, Capped, Count, Frobenius, interrupting
 
 
 @pytest.fixture(scope="module")
@@ -108,16 +108,7 @@ def test_callbacks_see_every_check_and_can_stop(ltgl):
 
 
 def test_ctrl_c_in_the_middle_of_a_step_keeps_the_iterate(ltgl):
-    calls = []
-
-    class Interrupting(Frobenius):
-        def prox(self, v, step):
-            calls.append(None)
-            if len(calls) == 25:
-                raise KeyboardInterrupt
-            return super().prox(v, step)
-
-    result, full = (ADMM(tol=1e-9).solve(ltgl(psi=psi)) for psi in (Interrupting(), Frobenius()))
+    result, full = (ADMM(tol=1e-9).solve(ltgl(psi=psi)) for psi in (interrupting(25), Frobenius()))
     assert result.status is Status.INTERRUPTED and 20 <= result.n_iter <= 25
     assert result.objective - result.duality_gap <= full.objective <= result.objective
     assert result.objective == pytest.approx(full.objective, rel=1e-3)

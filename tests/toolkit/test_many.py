@@ -7,7 +7,7 @@ import torch
 from ltgl_torch import ADMM, Penalty, Problem, Status, Term, Variable
 from ltgl_torch.penalties import FusedLasso, GaussianLoss, OffDiagonalL1
 from tests import oracle
-from tests.custom import Frobenius
+from tests.custom import Frobenius, interrupting
 
 TIGHT = ADMM(tol=1e-7, max_iter=5000)
 SCALES = np.outer(*[np.geomspace(0.3, 3, 4)] * 2)
@@ -82,16 +82,7 @@ def test_each_has_its_own_stop_and_warm_start(ltgl):
 
 
 def test_ctrl_c_keeps_every_iterate(ltgl):
-    calls = []
-
-    class Interrupting(Frobenius):
-        def prox(self, v, step):
-            calls.append(None)
-            if len(calls) == 20:
-                raise KeyboardInterrupt
-            return super().prox(v, step)
-
-    results = TIGHT.solve_many([ltgl(oracle.covariances(4)), ltgl(psi=Interrupting()), ltgl()])
+    results = TIGHT.solve_many([ltgl(oracle.covariances(4)), ltgl(psi=interrupting(20)), ltgl()])
     assert all(result.status is Status.INTERRUPTED and result.variables for result in results)
 
 
