@@ -168,7 +168,8 @@ def test_torch_compile_captures_a_step_of_the_default_model_whole(ltgl):
         return graph.forward
 
     compiled = torch.compile(solver.step, fullgraph=True, backend=backend)(problem, state)
-    torch.testing.assert_close(compiled.variables, solver.step(problem, state).variables)
+    # The iterates, since they are in the float32 that the step is taken in.
+    torch.testing.assert_close(compiled._run.point, solver.step(problem, state)._run.point)
     assert len(graphs) == 1 and compiled.n_iter == 8
 
 
