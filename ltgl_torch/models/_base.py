@@ -50,10 +50,11 @@ class NetworkEstimator(Readouts, BaseEstimator):
     """The common part of the estimators. A subclass leaves a term out by lacking its weight."""
 
     center: str
-    heavy_tails: bool
-    volatility: bool
-    missing: str
-    autocorrelated: bool
+    # With defaults, for pickles and subclasses that lack these parameters.
+    heavy_tails: bool = False
+    volatility: bool = False
+    missing: str = "error"
+    autocorrelated: bool = False
     standardize: bool
     adaptive: bool
     tol: float

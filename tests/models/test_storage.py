@@ -118,3 +118,12 @@ def test_version_1_opens():
         np.testing.assert_array_equal(model.precision_, arrays["precision"])
     assert model.result_.converged and model.result_.history[-1].error <= model.tol
     assert model.rank_.all() and len(model.edges())
+
+
+def test_a_pickle_without_the_options_on_rows_still_works():
+    X = np.random.default_rng(0).normal(size=(3, 30, 4))
+    model = ltgl_torch.LatentTimeGraphicalLasso().fit(X)
+    expected = model.score(X)
+    for name in ("heavy_tails", "volatility", "missing", "autocorrelated"):
+        delattr(model, name)
+    assert model.score(X) == expected == model.fit(X).score(X)
