@@ -107,3 +107,17 @@ def interrupting(after):
             return super().prox(v, step)
 
     return Interrupting()
+
+
+class Distance(Penalty):
+    """Half the squared distance from a target."""
+
+    def __init__(self, target):
+        super().__init__()
+        self.register_buffer("target", target)
+
+    def forward(self, x):
+        return (x - self.target).square().sum((-2, -1)) / 2
+
+    def prox(self, v, step):
+        return (v + step * self.target) / (1 + step)

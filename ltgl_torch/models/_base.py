@@ -1,4 +1,4 @@
-"""Fitting and scoring, shared by all estimators."""
+"""Fitting, shared by all estimators."""
 
 import os
 from collections.abc import Callable, Generator, Iterable, Sequence
@@ -6,7 +6,6 @@ from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
@@ -18,26 +17,21 @@ from ..data._interface import (
     Moments,
     RowOptions,
     Rows,
-    as_rows,
-    complete,
     distance,
     first_moments,
     given_moments,
     is_iterative,
     next_moments,
-    time_text,
-    times_matrices,
     warn_of_misleading_rows,
     with_noise,
 )
 from ._adaptive import adaptive_factors
 from ._existence import refuse_constant_variables, refuse_unbounded
 from ._hardware import resolve_device, resolve_dtype
-from ._likelihood import centre_held_out, mean_log_likelihood
 from ._memory import check_memory, explaining_memory, peak_bytes
 from ._notes import row_notes
 from ._preset import Objective
-from ._readouts import Readouts
+from ._scoring import Scoring
 from ._settings import resolve, scale_edges, term_sizes
 from ._solving import Fitting, Request, resume, solve
 from ._storage import refuse_unloaded, write_model
@@ -46,7 +40,7 @@ from ._storage import refuse_unloaded, write_model
 _EM_CHANGE, _MAX_EM_ROUNDS = 10, 100
 
 
-class NetworkEstimator(Readouts, BaseEstimator):
+class NetworkEstimator(Scoring, BaseEstimator):
     """The common part of the estimators. A subclass leaves a term out by lacking its weight."""
 
     center: str
@@ -157,11 +151,6 @@ class NetworkEstimator(Readouts, BaseEstimator):
         return check_memory(
             length, size, self._peak_bytes(length, size), resolve_device(self.device)
         )
-
-    def _rows(self, X: Any, y: Any, groups: Any = None, weights: Any = None) -> Rows:
-        if self.missing not in ("error", "em"):
-            raise ValueError(f"missing must be 'error' or 'em', not {self.missing!r}.")
-        return as_rows(X, y, groups, weights, allow_gaps=self.missing == "em")
 
     def _row_options(self, counts: np.ndarray) -> RowOptions:
         self._check_switches("heavy_tails", "volatility", "autocorrelated")
@@ -314,87 +303,6 @@ class NetworkEstimator(Readouts, BaseEstimator):
                 advice += " The variables' scales differ widely: try standardize=True."
             message = f"Not converged after {failed.n_iter} steps. {advice}"
             warn(message, ConvergenceWarning)
-
-    def score(self, X: Any, y: Any = None, groups: Any = None) -> float:
-        """Return the mean Gaussian log-likelihood of held-out rows.
-
-        Each row ``x`` of time ``t`` scores ``log N(x; location_t, (Θ_t - L_t)⁻¹)``, over the
-        cells that it has. Under ``center="group"``, each group's own mean is the location.
-
-        Parameters
-        ----------
-        X, y, groups
-            As in `fit`. Every time must be one of ``times_``.
-
-        Returns
-        -------
-        float
-        """
-        rows = self._centred(X, y, groups)
-        return mean_log_likelihood(self.precision_ - self.latent_, rows)
-
-    def _centred(self, X: Any, y: Any, groups: Any) -> Rows:
-        """Return new rows at the model's own times, less the mean that a fit subtracts."""
-        check_is_fitted(self)
-        rows = self._rows(X, y, groups)
-        self._check_variables(rows)
-        if y is None and len(rows.times) != len(self.times_):
-            raise ValueError(
-                f"X has {len(rows.times)} times and the model has {len(self.times_)}. Pass the "
-                "time labels as y."
-            )
-        places = (
-            np.arange(len(rows.times))
-            if y is None
-            else pd.Index(self.times_).get_indexer(rows.times)
-        )
-        if (places < 0).any():
-            unseen = time_text(rows.times[places.argmin()])
-            raise ValueError(f"Time {unseen} was not seen in fit, so there is no network for it.")
-        aligned = replace(rows, time_index=places[rows.time_index], times=self.times_)
-        return centre_held_out(aligned, self.location_, self.center)
-
-    def factor_scores(self, X: Any, y: Any = None, groups: Any = None) -> pd.DataFrame:
-        """Return each row's expected hidden factors, ``B_tᵀ (x - location_t)``.
-
-        Parameters
-        ----------
-        X, y, groups
-            As in `score`.
-
-        Returns
-        -------
-        DataFrame
-            A row for each row of ``X``, indexed by its time, and a column for each of
-            `latent_factors`. Like those, they are identified only up to a rotation.
-        """
-        rows = self._centred(X, y, groups)
-        times, observed = rows.time_index, self.observed_precision_.astype(np.float64)
-        values = complete(rows.values, times, observed, np.ones(len(times))).values
-        scores = times_matrices(values, times, self.latent_factors())
-        names = [f"factor_{k + 1}" for k in range(scores.shape[1])]
-        return pd.DataFrame(scores, pd.Index(self.times_[times], name="time"), names)
-
-    def _check_fitted_to(self, rows: Rows) -> None:
-        self._check_variables(rows)
-        if not pd.Index(rows.times).equals(pd.Index(self.times_)):
-            raise ValueError(
-                "The times are not those of the model. Pass the X and y it was fitted to."
-            )
-
-    def _check_variables(self, rows: Rows) -> None:
-        expected = getattr(self, "feature_names_in_", None)
-        if rows.values.shape[1] != self.n_features_in_:
-            raise ValueError(
-                f"X has {rows.values.shape[1]} features, but {type(self).__name__} is expecting "
-                f"{self.n_features_in_} features as input."
-            )
-        if rows.names is not None and expected is not None and (rows.names != expected).any():
-            place = (rows.names != expected).argmax()
-            raise ValueError(
-                f"Column {place} is {rows.names[place]!r}, but was {expected[place]!r} in fit. "
-                "Put the columns in the order of feature_names_in_."
-            )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fitted model to one ``.npz`` file, atomically and without pickle.

@@ -45,6 +45,7 @@ class _GroupNorms(Penalty):
         return local_groups(v, as_step(step, v), self._group_sum, None, 0.0).value
 
 
+# Each subclass names this itself, since one that defines `forward` inherits no `local_prox`.
 def _local_groups(
     self: _GroupNorms, v: Tensor, step: Tensor, hint: Tensor | None, accuracy: float
 ) -> LocalProx:

@@ -12,7 +12,7 @@ from ltgl_torch.data import make_change_point
 from ltgl_torch.penalties import L1, GaussianLoss, OffDiagonalL1
 from ltgl_torch.penalties._spectral import log_determinant
 from tests import oracle
-from tests.custom import MCP, Capped, Count, Frobenius, interrupting
+from tests.custom import MCP, Capped, Count, Distance, Frobenius, interrupting
 
 
 @pytest.fixture(scope="module")
@@ -191,15 +191,8 @@ def test_a_singular_matrix_has_no_log_determinant_on_any_cpu(dtype):
 def test_the_engine_solves_a_problem_that_is_not_a_graphical_model(device):
     target = torch.tensor(oracle.covariances(), device=device)
 
-    class Distance(Penalty):
-        def forward(self, x):
-            return (x - target).square().sum((-2, -1)) / 2
-
-        def prox(self, v, step):
-            return (v + step * target) / (1 + step)
-
     x = Variable("x", shape=(3, 4, 4))
-    problem = Problem(sparse=Term(L1(), x, 0.9), near=Term(Distance(), x)).to(device)
+    problem = Problem(sparse=Term(L1(), x, 0.9), near=Term(Distance(target), x)).to(device)
     result = ADMM(tol=1e-9).solve(problem)
     torch.testing.assert_close(result["x"], torch.nn.functional.softshrink(target, 0.9))
     assert result.duality_gap == math.inf

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 import torch
 
-from ltgl_torch import ADMM, Penalty, Problem, Status, Term, Variable
+from ltgl_torch import ADMM, Problem, Status, Term, Variable
 from ltgl_torch.penalties import FusedLasso, GaussianLoss, OffDiagonalL1
 from tests import oracle
-from tests.custom import Frobenius, interrupting
+from tests.custom import Distance, Frobenius, interrupting
 
 TIGHT = ADMM(tol=1e-7, max_iter=5000)
 SCALES = np.outer(*[np.geomspace(0.3, 3, 4)] * 2)
@@ -89,13 +89,7 @@ def test_ctrl_c_keeps_every_iterate(ltgl):
 def test_a_researcher_s_loss_gets_a_certificate_from_public_hooks(device):
     target = torch.tensor(oracle.covariances(), device=device)
 
-    class Distance(Penalty):
-        def forward(self, x):
-            return (x - target).square().sum((-2, -1)) / 2
-
-        def prox(self, v, step):
-            return (v + step * target) / (1 + step)
-
+    class Certified(Distance):
         def guess(self):
             return torch.eye(4).to(target).expand_as(target)
 
@@ -103,7 +97,9 @@ def test_a_researcher_s_loss_gets_a_certificate_from_public_hooks(device):
             return (y * (target + y / 2)).sum((-2, -1))
 
     x = Variable("x")
-    problem = Problem(fit=Term(Distance(), x, 2.0), edges=Term(OffDiagonalL1(), x, 0.6)).to(device)
+    problem = Problem(fit=Term(Certified(target), x, 2.0), edges=Term(OffDiagonalL1(), x, 0.6)).to(
+        device
+    )
     best = OffDiagonalL1().to(device).prox(target, target.new_full((3, 1, 1), 0.3))
     for max_iter, gap in ((2, 10), (2000, 1e-5)):
         result = ADMM(tol=1e-6, max_iter=max_iter).solve(problem)
