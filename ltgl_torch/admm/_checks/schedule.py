@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from .._result import Progress
 
 # Tuning often pays early on. Later the iterates move slowly, and a check buys little.
-_FIRST_CHECKS = {1: 3, 3: 6}
-_INTERVALS = 4, 20
+_FIRST_CHECKS = {1: 4, 4: 8, 8: 13}
+_INTERVALS = 6, 20
 _SHARE = 12
 # Of the last error: what a prox may add to it.
 _ACCURACY, _ROUGHEST = 0.05, 1e-2

@@ -13,7 +13,7 @@ from .residuals import size
 
 _MAX_CHANGE = 5.0
 # How far ρ moves towards the curvature, on a log scale; and its growth while z stands still.
-_PULL, _GROWTH = 0.7, 1.5
+_PULL, _GROWTH = 0.85, 1.5
 # A high ρ makes a term look more curved, which raises it further. A dual residual above the primal
 # one shows that, and lowers all ρ by this power of their ratio.
 _BALANCE = 0.25
@@ -23,6 +23,8 @@ _BALANCE = 0.25
 _LOWEST = 0.01
 _HIGHEST_ON_VARIABLE = 20.0
 _HIGHEST_ELSEWHERE = 80.0
+# The loss's ρ rises along a few stiff directions. Bounds that followed it left noisy multipliers.
+_LEAST_FOLLOWED = 0.1
 # Below this error what is left really is stiff, and the upper bounds widen.
 _FINE = 1e-4
 # ADMM is proved to converge for a fixed ρ.
@@ -88,7 +90,8 @@ def _tuned(
         if rhos:
             base = rhos[0] * (plan.split[0].gain / block.gain) ** 2
             highest = _HIGHEST_ELSEWHERE if block.variable is None else _HIGHEST_ON_VARIABLE
-            rho = min(max(rho, base * _LOWEST / room), base * highest * fineness)
+            highest *= fineness * min(max(plan.curvature / rhos[0], _LEAST_FOLLOWED), 1)
+            rho = min(max(rho, base * _LOWEST / room), base * highest)
         # A non-convex prox jumps unless its ρ is large enough, so that ρ never falls.
         rhos.append(rho if block.penalty.convex else max(rho, old))
     return within_round_off(plan, rhos)

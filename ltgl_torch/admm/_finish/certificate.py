@@ -26,6 +26,8 @@ from .solution import Last, has_conjugate
 
 # Subtracted from the bound, relative to the sizes of its parts, to cover round-off.
 _ROUND_OFF = 1e-12
+# A sparsity term takes only part of what it is offered, and too much does little harm.
+_RELIEF_ROUNDS, _OVERSHOOT, _MARGIN = 2, 2.0, 0.3
 
 
 class Bound(NamedTuple):
@@ -54,7 +56,7 @@ class _Dual:
         self.remainder = like.new_zeros(last.x.shape)
         self.conjugates: list[tuple[Block, float]] = []
         for term, block in enumerate(plan.split):
-            if all(block is not absorber for absorber in absorbers):
+            if block not in absorbers:
                 self.conjugates.append(self._take(block, *last.subgradient(term, like)))
         for block in plan.folded:
             z = Operator(block.matrix, like).apply(last.x[None].double())[0]
@@ -72,22 +74,28 @@ class _Dual:
         parts = self.remainder.view(len(self.absorbers), -1)
         return symmetrize((self.shares[place] @ parts).view(self.last.plan.shape))
 
-    def relieve(self) -> None:
-        """Offer what the last absorber got beyond its own multiplier to a term on another variable.
+    def relieve(self, shrinkage: float) -> None:
+        """Offer what lies outside the last absorber's domain to a term on another variable.
 
         A sparsity term has room for that wherever it is zero, and far less must then be shrunk.
         """
-        last, names = self.last, [block.name for block in self.last.plan.split]
-        absorber = self.absorbers[-1]
+        last, absorber, split = self.last, self.absorbers[-1], self.last.plan.split
         for number, (block, _) in enumerate(self.conjugates):
             share = 0.0 if block.variable is None else float(self.shares[-1, block.variable])
-            if absorber is not None and absorber.name != names[0] and share and block.name in names:
-                own, term = names.index(absorber.name), names.index(block.name)
-                extra = self.left_for(-1).sub_(last.multiplier(own, last.v[own], last.z[own]))
-                self._take(block, *last.subgradient(term, self.like), sign=1)
-                pushed = last.subgradient(term, self.like, extra.div_(share))
-                self.conjugates[number] = self._take(block, *pushed)
-                return
+            if absorber is None or absorber is split[0] or not share or block not in split:
+                continue
+            term, hint = split.index(block), last.hints[split.index(absorber)]
+            prox = converted(absorber.penalty, self.like).local_prox
+            y, push = last.subgradient(term, self.like)[0], self.like.new_zeros(())
+            for _ in range(_RELIEF_ROUNDS):
+                # By Moreau's identity, the prox is what lies outside.
+                outside = self.left_for(-1).mul_(1 + _MARGIN * shrinkage)
+                outside = prox(outside, absorber.weight.double(), hint, 0.01 * shrinkage).value
+                push = outside.mul_(_OVERSHOOT / share).add_(push)
+                self._take(block, y, y, sign=1)
+                y, z = last.subgradient(term, self.like, push)
+                self.conjugates[number] = self._take(block, y, z)
+            return
 
 
 def lower_bounds(last: Last, solution: dict[str, Tensor], fit: float) -> Iterator[Bound]:
@@ -99,7 +107,7 @@ def lower_bounds(last: Last, solution: dict[str, Tensor], fit: float) -> Iterato
     dual = _Dual(last, absorbers, rows)
     yield (bound := _bound(dual, solution, fit, is_estimate=False))
     if 0 < bound.shrinkage < 1:
-        dual.relieve()
+        dual.relieve(bound.shrinkage)
         yield _bound(dual, solution, fit, is_estimate=False)
 
 
@@ -119,14 +127,14 @@ def _bound(dual: _Dual, solution: dict[str, Tensor], fit: float, is_estimate: bo
     costs, misfit = [], 0.0
     for place, block, penalty in taken:
         y, weight = per_weight(place, block), block.weight.flatten().double()
+        costs.append(float(weight @ penalty.conjugate_value(y if scale == 1 else y * scale)))
         if block is plan.split[0]:
             # The Fenchel gap, f(A x) + f*(y) - ⟨y, A x⟩.
-            misfit = float(weight @ penalty.conjugate_value(y))
+            misfit = costs[-1] if scale == 1 else float(weight @ penalty.conjugate_value(y))
             fitted = plan.problem[block.name].constraint(solution)
             misfit += fit if fitted.dtype == like.dtype else _value(block, fitted.double())
-            misfit -= float(weight @ (y * fitted).sum((1, 2)))
+            misfit -= float(weight @ y.mul_(fitted).sum((1, 2)))
             del fitted
-        costs.append(float(weight @ penalty.conjugate_value(y.mul_(scale))))
     for place in (place for place, block in enumerate(dual.absorbers) if block is None):
         roots = diagonal(x).abs().view(-1, *plan.shape[:2]).amax(0).sqrt()
         scaled = dual.left_for(place) * roots[..., None] * roots[:, None]

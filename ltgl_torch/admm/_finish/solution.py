@@ -47,7 +47,7 @@ class Last:
         """Return a multiplier, drawn towards ``y + push``, and the point where it is exact."""
         v, metric = self.v[term].to(like), self.plan.split[term].metric
         if push is not None:
-            v = push.div_(self.rho[term] * (1.0 if metric is None else metric)).add_(v)
+            v = push.div(self.rho[term] * (1.0 if metric is None else metric)).add_(v)
         z = self.outputs.pop(term) if term in self.outputs else self.prox(term, v)
         return self.multiplier(term, v, z), z
 

@@ -23,6 +23,10 @@ _SHRINKAGE_PER_TOL = 100
 _MISFIT_ROUND_OFF = 1e-10
 # Edges and eigenvalues that a far tighter solve removed were up to 3.5 times the last error.
 _NOISE_PER_ERROR = 4.0
+# Anything larger is as often real, and stays however loose the solve.
+_LARGEST_NOISE = 4e-4
+# Along a stiff direction faint entries add up. If dropping them spoils the fit, they were no noise.
+_SHARES = 1.0, 0.25
 
 
 def make_result(last: Last, status: Status) -> Result:
@@ -30,13 +34,13 @@ def make_result(last: Last, status: Status) -> Result:
     return replace(next(_results(last, status, 0.0))[0], _iterate=last.iterate())
 
 
-def _results(last: Last, status: Status, error: float) -> Iterator[tuple[Result, Bound, float]]:
-    """Yield the solution, without what is below ``error``, under each bound; and the loss's value.
+def _results(last: Last, status: Status, noise: float) -> Iterator[tuple[Result, Bound, float]]:
+    """Yield the solution, without its noise, under each bound; and the loss's value.
 
     A solution whose parts do not yet agree well enough to give a finite objective is repaired,
     and does not count as converged.
     """
-    plan, variables = last.plan, read_solution(last, error)
+    plan, variables = last.plan, read_solution(last, noise)
     objective, fit = _objective(plan, variables)
     if not math.isfinite(objective):
         status = Status.MAX_ITER if status is Status.CONVERGED else status
@@ -55,27 +59,34 @@ def certify(last: Last, tol: float, gap_tol: float | None) -> tuple[Result, floa
     plan = last.plan
     # The residuals swing, so the last alone may flatter.
     error = min(tol, max(progress.error for progress in last.history[-3:]))
+    noise = min(_NOISE_PER_ERROR * error, _LARGEST_NOISE)
     # The gap magnifies the iterate's round-off.
     tol = max(tol, torch.finfo(plan.like.dtype).eps ** 0.5)
     unit = float(plan.split[0].weight.sum()) * plan.shape[-1] * is_certified(plan)
-    for result, bound, fit in _results(last, Status.CONVERGED, _NOISE_PER_ERROR * error):
-        if not result.converged:
-            return result, math.inf
-        asked = result.duality_gap / gap_tol / max(1, abs(result.objective)) if gap_tol else 0.0
-        excess = _excess(result, bound, unit, tol) if unit else 0.0
-        if excess > 1 and not can_close(plan):
-            excess = _excess(result, estimated_bound(last, result.variables, fit), unit, tol)
-            if not gap_tol and result.duality_gap > unit * tol:
-                result = replace(result, duality_gap=math.inf)
-        if max(asked, excess) <= 1:
+    for share in _SHARES:
+        for result, bound, fit in _results(last, Status.CONVERGED, share * noise):
+            if not result.converged:
+                return result, math.inf
+            gap = result.duality_gap
+            asked = gap / gap_tol / max(1, abs(result.objective)) if gap_tol else 0.0
+            misfit, rest = _excess(result, bound, unit, tol) if unit else (0.0, 0.0)
+            if max(misfit, rest) > 1 and not can_close(plan):
+                estimate = estimated_bound(last, result.variables, fit)
+                misfit, rest = _excess(result, estimate, unit, tol)
+                if not gap_tol and gap > unit * tol:
+                    result = replace(result, duality_gap=math.inf)
+            if misfit > 1 or max(asked, rest) <= 1:
+                break
+        if not 1 < misfit < math.inf:
             break
-    return result, max(asked, excess)
+    return result, max(asked, misfit, rest)
 
 
-def _excess(result: Result, bound: Bound, unit: float, tol: float) -> float:
+def _excess(result: Result, bound: Bound, unit: float, tol: float) -> tuple[float, float]:
+    """Return the loss's error and the worse of the other two, each over that allowed."""
     error = math.sqrt(2 * max(bound.misfit / unit - _MISFIT_ROUND_OFF, 0))
     gap = (result.objective - bound.value) / unit
-    return max(gap, error / _ERROR_PER_TOL, bound.shrinkage / _SHRINKAGE_PER_TOL) / tol
+    return error / _ERROR_PER_TOL / tol, max(gap, bound.shrinkage / _SHRINKAGE_PER_TOL) / tol
 
 
 def _objective(plan: Plan, variables: dict[str, Tensor]) -> tuple[float, float]:

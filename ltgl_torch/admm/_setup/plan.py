@@ -24,7 +24,7 @@ _STIFF_PER_SQUARED_LENGTH = 0.05
 _NEGLIGIBLE = 1e-15
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Block:
     """One term, ready to iterate on."""
 
@@ -193,7 +193,7 @@ def compile_problem(problem: Problem) -> Plan:
     curvature = (float(problem[leader].weight.mean()) or 1.0) / unit**2
     # A folded term has no metric, so it can join only other terms that have none.
     folded = [b for b in blocks if rest is None and _is_foldable(b, curvature, shape[0])]
-    unfolded = [b for b in blocks if all(b is not other for other in folded)]
+    unfolded = [b for b in blocks if b not in folded]
     if not unfolded:
         raise ValueError("Every term is quadratic, so the optimum is zero. Add a loss.")
     split = [replace(block, metric=metrics[i > 0]) for i, block in enumerate(unfolded)]
