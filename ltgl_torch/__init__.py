@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from .penalties import HardConstraint, Penalty, check_penalty
     from .selection import (
         BayesianSearch,
+        ForwardCV,
         MonteCarloCV,
         TensorBoardLogger,
         detect_changes,
@@ -31,6 +32,7 @@ __all__ = [
     "BayesianSearch",
     "Callback",
     "Constraint",
+    "ForwardCV",
     "GraphicalLasso",
     "HardConstraint",
     "LatentGraphicalLasso",

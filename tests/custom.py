@@ -121,3 +121,30 @@ class Distance(Penalty):
 
     def prox(self, v, step):
         return (v + step * self.target) / (1 + step)
+
+
+class DTrace(Penalty):
+    """The loss of Zhang and Zou (2014), tr(x S x) / 2 - tr x."""
+
+    def __init__(self, covariances):
+        super().__init__()
+        self.register_buffer("S", covariances)
+
+    def forward(self, x):
+        return (x @ self.S @ x / 2 - x).diagonal(0, 1, 2).sum(-1)
+
+    def solve(self, x, shift, step):
+        values, vectors = torch.linalg.eigh(self.S)
+        divisors = shift + step * (values[:, None] + values[:, :, None]) / 2
+        x = x + step * torch.eye(x.shape[-1]).to(x)
+        return vectors @ (vectors.mT @ x @ vectors / divisors) @ vectors.mT
+
+    def prox(self, v, step):
+        return self.solve(v, 1, step)
+
+    def guess(self):
+        return torch.diag_embed(1 / self.S.diagonal(0, 1, 2))
+
+    def conjugate_value(self, y):
+        x = self.solve(y, 0, 1)
+        return (x * y).sum((1, 2)) - self(x)

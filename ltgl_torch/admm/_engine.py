@@ -2,19 +2,22 @@
 
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import replace
 
 import torch
 
 from ._callbacks import CallbackLike, as_callback
 from ._checks.precision import first_dtype, fits_float32, plain_arithmetic
 from ._finish.verdict import make_result
+from ._gradients import with_gradients
 from ._iteration import Point
 from ._problem import Problem
 from ._result import Result, Status, failure
 from ._run import Course, Run, advance, check, is_check_due, judge, quick, until_judged
 from ._settings import Settings
 from ._setup.batch import Batch, Mixing, structure
-from ._setup.plan import Plan, compile_problem
+from ._setup.compile import compile_problem
+from ._setup.plan import Plan
 from ._start import first_iterate, usable
 from ._state import State
 
@@ -45,11 +48,13 @@ class ADMM(Settings):
         Between checks, let each penalty's `local_prox` stand in for its prox.
     mixed_precision : bool, default True
         Step in float32 for as long as that is accurate enough.
+    differentiable : bool, default False
+        Let a result's variables carry gradients to whatever the terms' weights, data, offsets and
+        penalties depend on, by implicit differentiation at the optimum. Otherwise they carry none.
 
     Notes
     -----
-    Whatever the last two settings, the solution is read from proxes in the problem's own dtype,
-    and certified in float64. No gradient flows through a solve.
+    The solution is always read from proxes in the problem's own dtype, and certified in float64.
     """
 
     def init(self, problem: Problem, warm_start: WarmStart = None) -> State:
@@ -80,7 +85,7 @@ class ADMM(Settings):
         dtypes = {first_dtype(p) if self.mixed_precision else p.like.dtype for p in plans.values()}
         batch = Batch([*plans.values()], dtypes.pop() if len(dtypes) == 1 else torch.float64)
         warm = {k: usable(p, getattr(warm_starts[k], "_iterate", None)) for k, p in plans.items()}
-        starts = [first_iterate(batch, plan, self.rho, warm[k]) for k, plan in plans.items()]
+        starts = [first_iterate(p, batch.like, self.rho, warm[k]) for k, p in plans.items()]
         v, z = (list(map(torch.stack, zip(*(s[i] for s in starts), strict=True))) for i in (0, 1))
         mixing = Mixing(batch, [start[2] for start in starts])
         courses = tuple(Course(number, bool(start.terms)) for number, start in warm.items())
@@ -100,7 +105,7 @@ class ADMM(Settings):
         -------
         State
         """
-        if problem is not state._run.mixing.batch.plans[0].problem:
+        if problem is not state._run.mixing.batch.plans[0].given:
             state = self.init(problem, state)
         # A compiled graph keeps the arithmetic that it was compiled under.
         with torch.no_grad() if torch.compiler.is_compiling() else plain_arithmetic():
@@ -151,6 +156,7 @@ class ADMM(Settings):
             status = Status.INTERRUPTED
         with plain_arithmetic():
             result = run.courses[0].result or make_result(run.last(0), status)
+        result = self._attached(problem, result)
         for watcher in watchers:
             watcher.on_end(problem, result)
         return result
@@ -199,7 +205,15 @@ class ADMM(Settings):
                         waiting += [{k: plan} for k, plan in plans.items() if k not in results]
                     else:
                         results |= dict.fromkeys(plans, failure(error, 0))
-        return [results[number] for number in range(len(problems))]
+        return [self._attached(problem, results[k]) for k, problem in enumerate(problems)]
+
+    def _attached(self, problem: Problem, result: Result) -> Result:
+        if not (self.differentiable and torch.is_grad_enabled()) or result.error is not None:
+            return result
+        with plain_arithmetic():
+            plan = compile_problem(problem)
+            with torch.enable_grad():
+                return with_gradients(replace(plan, problem=problem._expanded()), result, self)
 
     def _together(
         self,

@@ -8,20 +8,21 @@ from torch import Tensor, nn
 
 from ..constraints import Constraint, Variable
 from ..penalties import HardConstraint, Penalty
-from ..penalties._interface import as_float_tensor
+from ..penalties._interface import Holder
 
 
-class Term(nn.Module):
+class Term(Holder):
     """One summand of an objective: ``Σ_k weight_k f((A x)_k)``.
 
     Parameters
     ----------
     penalty : Penalty
-        ``f``.
+        ``f``. A sum, such as ``0.3 * L1() + 0.7 * L2()``, is solved as one term for each part.
     constraint : Constraint
         ``A x``, such as ``theta - latent`` or ``theta.diff()``.
     weight : float or sequence of length k, default 1
-        Not negative. At zero, the penalty's domain still holds.
+        Not negative. At zero, the penalty's domain still holds. An ``nn.Parameter`` is used as it
+        is, so that an optimiser can change it; anything else is copied.
     """
 
     weight: Tensor
@@ -33,7 +34,9 @@ class Term(nn.Module):
         if not isinstance(constraint, Constraint):
             raise ValueError(f"A Term's second argument must be a Constraint, not {constraint!r}.")
         self.penalty, self.constraint = penalty, constraint
-        self.register_buffer("weight", as_float_tensor(weight, "weight"))
+        self._hold("weight", weight)
+        if self.weight.ndim == 2 and self.weight.shape == constraint._grid():
+            self.weight = self.weight.flatten()
         if self.weight.ndim > 1 or not (self.weight.isfinite() & (self.weight >= 0)).all():
             raise ValueError(
                 f"weight must be a finite number ≥ 0, or one per time, not {weight!r}."
@@ -59,7 +62,8 @@ class Term(nn.Module):
         return self.weight if factors is None else self.weight * factors
 
     def extra_repr(self) -> str:
-        return f"weight={self.weight:g}" if not self.weight.ndim else f"weight=<{len(self.weight)}>"
+        weight = self.weight.detach()
+        return f"weight=<{len(weight)}>" if weight.ndim else f"weight={weight:g}"
 
 
 class Problem(nn.Module):
@@ -99,8 +103,22 @@ class Problem(nn.Module):
     def __getitem__(self, name: str) -> Term:
         return self.terms[name]
 
+    def _expanded(self) -> "Problem":
+        """Return the same problem, with a term for each part of a sum of penalties."""
+        terms = {}
+        for name, term in self.terms.items():
+            parts = term.penalty._parts()
+            for number, (penalty, factor) in enumerate(parts):
+                terms[name if len(parts) == 1 else f"{name}[{number}]"] = (
+                    term
+                    if penalty is term.penalty
+                    else Term(penalty, term.constraint, term.weight * factor)
+                )
+        return self if terms == self.terms else Problem(**terms)
+
     def forward(self, variables: Mapping[str, Tensor]) -> Tensor:
         """Return the objective. Hard constraints count as met: the residuals measure them."""
-        soft = (t for t in self.terms.values() if not isinstance(t.penalty, HardConstraint))
+        terms = self._expanded().terms.values()
+        soft = (term for term in terms if not isinstance(term.penalty, HardConstraint))
         zero = next(iter(variables.values())).new_zeros(())
         return torch.stack([zero, *(term(variables) for term in soft)]).sum()

@@ -15,7 +15,7 @@ from ._checks.precision import is_exhausted
 from ._checks.residuals import Anchor, measure
 from ._checks.step_sizes import retuned
 from ._finish.solution import Last
-from ._finish.verdict import certify
+from ._finish.verdict import certify, finished
 from ._iteration import Point, iterate
 from ._result import Progress, Result, Status, failure
 from ._settings import Settings
@@ -119,9 +119,9 @@ def is_check_due(run: Run, settings: Settings) -> bool:
 
 def check(run: Run, settings: Settings) -> Run:
     """Tune ρ and measure the residuals. `judge` must follow."""
-    latest = [course.history[-1] if course.history else None for course in run.courses]
+    histories = [course.history for course in run.courses]
     before = run.anchor.marks if run.anchor else None
-    point, mixing, marks = retuned(run.point, run.mixing, before, latest, run.n_iter)
+    point, mixing, marks = retuned(run.point, run.mixing, before, histories, run.n_iter)
     x = mixing.x_step(*point)
     checks = zip(run.courses, measure(point, x, mixing, run.anchor, run.n_iter), strict=True)
     courses = tuple(c._replace(history=(*c.history, progress)) for c, progress in checks)
@@ -172,5 +172,5 @@ def _judged(run: Run, place: int, settings: Settings) -> Course:
         last = run.last(place)
         result, excess = certify(last, settings.tol, settings.gap_tol)
         if excess <= 1 or result.status is Status.UNBOUNDED:
-            return course._replace(result=replace(result, _iterate=last.iterate()))
+            return course._replace(result=finished(result, last))
     return course._replace(retry=schedule.next_certificate(progress, excess))

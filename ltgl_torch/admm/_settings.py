@@ -16,6 +16,7 @@ class Settings:
     relaxation: float | None = None
     linearize: bool = True
     mixed_precision: bool = True
+    differentiable: bool = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.tol, Real) or not self.tol >= 0:

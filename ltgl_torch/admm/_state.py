@@ -46,7 +46,8 @@ class State:
         if (result := self._run.courses[0].result) is not None:
             return result.variables
         with plain_arithmetic():
-            return read_solution(self._run.last(0))
+            last = self._run.last(0)
+            return last.plan.shown(read_solution(last))
 
     @property
     def objective(self) -> float:

@@ -1,23 +1,31 @@
 """Variables and the algebra of linear expressions in them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
-from typing import Any, cast
+from typing import Any, ClassVar, cast
 
 import torch
 from torch import Tensor, nn
 
+from ..penalties._interface import Holder, as_float_tensor
 from ._sparse import Sparse, indices
 
 _PROBE_COLUMNS = 256
 
 
-class Constraint(nn.Module):
+class Constraint(Holder):
     """A linear map that mixes variables and times, and treats all matrix entries alike.
 
     To write one, subclass this and define `forward` on a stack. Calling it on a `Variable`
-    gives an expression for a `Term`; expressions can be added, subtracted and scaled.
+    gives an expression for a `Term`; expressions can be added, subtracted and scaled. Adding a
+    number, a symmetric matrix or a stack of them gives a constant offset.
+
+    On a variable of subjects × times, a map acts on each subject's series. Called with ``axis=0``,
+    it acts across the subjects at each time.
     """
+
+    __array_ufunc__ = None  # Or NumPy would add an expression to each of an array's entries.
+    _difference: ClassVar[Callable[..., "Constraint"]]  # Its own file supplies it.
 
     def forward(self, x: Any) -> Tensor:
         """Apply the map.
@@ -33,14 +41,29 @@ class Constraint(nn.Module):
         """
         raise NotImplementedError(f"{type(self).__name__} lacks forward(x), its linear map.")
 
-    def __call__(self, x: Any) -> Any:
-        return _Applied(self, x) if isinstance(x, Constraint) else super().__call__(x)
+    def __call__(self, x: Any, axis: int | None = None) -> Any:
+        if not isinstance(x, Constraint):
+            return super().__call__(x)
+        if axis not in ((None, 0, 1) if x._grid() else (None, 0)):
+            raise ValueError(
+                f"axis={axis!r} does not exist. Subjects (0) and times (1) need a Variable with a "
+                "shape (subjects, T, d, d)."
+            )
+        return _OnGrid(self, x, 1 if axis is None else axis) if x._grid() else _Applied(self, x)
 
-    def __add__(self, other: "Constraint") -> "Constraint":
-        return _Sum([self, other], [1.0, 1.0]) if isinstance(other, Constraint) else NotImplemented
+    def __add__(self, other: Any) -> "Constraint":
+        is_map = isinstance(other, Constraint)
+        return _Sum([self, other], [1.0, 1.0]) if is_map else _Offset(self, other)
 
-    def __sub__(self, other: "Constraint") -> "Constraint":
-        return _Sum([self, other], [1.0, -1.0]) if isinstance(other, Constraint) else NotImplemented
+    __radd__ = __add__
+
+    def __sub__(self, other: Any) -> "Constraint":
+        if isinstance(other, Constraint):
+            return _Sum([self, other], [1.0, -1.0])
+        return _Offset(self, -as_float_tensor(other, "An offset"))
+
+    def __rsub__(self, other: Any) -> "Constraint":
+        return _Offset(-self, other)
 
     def __mul__(self, factor: float) -> "Constraint":
         return _Sum([self], [float(factor)]) if isinstance(factor, Real) else NotImplemented
@@ -51,12 +74,21 @@ class Constraint(nn.Module):
         return self * -1.0
 
     def diff(
-        self, order: int = 1, *, lag: int = 1, periodic: bool = False, times: Any = None
+        self,
+        order: int = 1,
+        *,
+        lag: int = 1,
+        periodic: bool = False,
+        times: Any = None,
+        axis: int | None = None,
     ) -> "Constraint":
         """Return the differences of this expression over time. See `Difference`."""
-        from ._temporal import Difference
+        return Constraint._difference(order, lag=lag, periodic=periodic, times=times)(self, axis)
 
-        return Difference(order, lag=lag, periodic=periodic, times=times)(self)
+    def _grid(self) -> tuple[int, int] | None:
+        """Return an expression's numbers of subjects and of times, if it has subjects."""
+        parts = (part for part in self.modules() if isinstance(part, Variable | _OnGrid))
+        return next(filter(None, (part._grid() for part in parts)), None)
 
     def _item_weights(self) -> Tensor | None:
         """Return what each output's penalty is multiplied by, if not 1."""
@@ -105,21 +137,33 @@ class Variable(Constraint):
     ----------
     name : str
         Variables with the same name are the same unknown.
-    shape : (T, d, d), optional
-        Needed only if no penalty of the problem holds data of that shape.
+    shape : (T, d, d) or (subjects, T, d, d), optional
+        Needed for subjects × times, or if no penalty of the problem holds data of that shape.
+    shared : bool, default False
+        If True it is one matrix for all times, of shape (1, d, d). A penalty on it counts once.
     """
 
-    def __init__(self, name: str, shape: Sequence[int] | None = None) -> None:
+    shared = False
+
+    def __init__(
+        self, name: str, shape: Sequence[int] | None = None, *, shared: bool = False
+    ) -> None:
         super().__init__()
         self.name = name
         self.shape = None if shape is None else tuple(shape)
+        if shared:  # Set only then, so that journals describe other variables as they always have.
+            self.shared = True
 
     def forward(self, x: Mapping[str, Tensor]) -> Tensor:
         """Look this variable up by name."""
-        return x[self.name]
+        return x[self.name].flatten(0, 1) if x[self.name].ndim == 4 else x[self.name]
+
+    def _grid(self) -> tuple[int, int] | None:
+        shape = self.shape or ()
+        return (shape[0], shape[1]) if len(shape) == 4 and not self.shared else None
 
     def _blocks(self, length: int) -> dict[str, Sparse]:
-        return {self.name: Sparse.identity(length)}
+        return {self.name: Sparse.identity(1 if self.shared else length)}
 
     def __repr__(self) -> str:
         return self.name
@@ -139,11 +183,73 @@ class _Applied(Constraint):
 
     def _blocks(self, length: int) -> dict[str, Sparse]:
         inner = self.operand._blocks(length)
-        matrix = self.mapping._matrix(next(iter(inner.values())).shape[0])
+        matrix = self._matrix(next(iter(inner.values())).shape[0])
         return {name: matrix @ block for name, block in inner.items()}
+
+    def _matrix(self, length: int) -> Sparse:
+        return self.mapping._matrix(length)
 
     def __repr__(self) -> str:
         return f"{self.mapping!r}({self.operand!r})"
+
+
+class _OnGrid(_Applied):
+    """A map along one axis of subjects × times. Stacks hold subject after subject."""
+
+    def __init__(self, mapping: Constraint, operand: Constraint, axis: int) -> None:
+        super().__init__(mapping, operand)
+        self.axis, self.sizes = axis, cast(tuple[int, int], operand._grid())
+        self.count = mapping._matrix(self.sizes[axis]).shape[0]
+
+    def _grid(self) -> tuple[int, int]:
+        return (self.sizes[0], self.count) if self.axis else (self.count, self.sizes[1])
+
+    def forward(self, x: Mapping[str, Tensor]) -> Tensor:
+        parts = self.operand(x).unflatten(0, self.sizes).unbind(1 - self.axis)
+        return torch.stack([*map(self.mapping, parts)], 1 - self.axis).flatten(0, 1)
+
+    def _item_weights(self) -> Tensor | None:
+        if (weights := self.mapping._item_weights()) is None:
+            return None
+        return weights.unsqueeze(1 - self.axis).expand(self._grid()).flatten()
+
+    def _matrix(self, length: int) -> Sparse:
+        own = self.mapping._matrix(self.sizes[self.axis])
+        others = Sparse.identity(self.sizes[1 - self.axis])
+        return others.kron(own) if self.axis else own.kron(others)
+
+
+class _Offset(Constraint):
+    offset: Tensor
+
+    def __init__(self, operand: Constraint, offset: Any) -> None:
+        super().__init__()
+        values = as_float_tensor(offset, "An offset")
+        if not values.isfinite().all() or not (
+            values.ndim == 0
+            or (values.ndim > 1 and values.shape == values.mT.shape and values.allclose(values.mT))
+        ):
+            raise ValueError("An offset must be finite: a number, or symmetric matrices.")
+        self.operand = operand
+        self.register_buffer("offset", values.flatten(0, 1) if values.ndim == 4 else values)
+
+    def forward(self, x: Mapping[str, Tensor]) -> Tensor:
+        value, shape = self.operand(x), tuple(self.offset.shape)
+        if shape not in ((), value.shape, value.shape[1:], (1, *value.shape[1:])):
+            raise ValueError(
+                f"An offset of shape {shape} does not fit {self.operand!r}, of shape "
+                f"{tuple(value.shape)}."
+            )
+        return value + self.offset.to(value)
+
+    def _item_weights(self) -> Tensor | None:
+        return self.operand._item_weights()
+
+    def _blocks(self, length: int) -> dict[str, Sparse]:
+        return self.operand._blocks(length)
+
+    def __repr__(self) -> str:
+        return f"({self.operand!r} + <{tuple(self.offset.shape)}>)"
 
 
 class _Sum(Constraint):
@@ -154,16 +260,22 @@ class _Sum(Constraint):
         self.parts, self.factors = nn.ModuleList(parts), factors
 
     def forward(self, x: Mapping[str, Tensor]) -> Tensor:
-        total = self.factors[0] * self.parts[0](x)
+        total = self.parts[0](x) if self.factors[0] == 1 else self.factors[0] * self.parts[0](x)
         for part, factor in zip(self.parts[1:], self.factors[1:], strict=True):
-            total.add_(part(x), alpha=factor)
+            total = total.add(part(x), alpha=factor)
         return total
 
     def _blocks(self, length: int) -> dict[str, Sparse]:
         total: dict[str, Sparse] = {}
-        for part, factor in zip(self.parts, self.factors, strict=True):
-            for name, block in cast(Constraint, part)._blocks(length).items():
-                if any(block.shape != other.shape for other in total.values()):
+        parts = [cast(Constraint, part)._blocks(length) for part in self.parts]
+        count = max(block.shape[0] for blocks in parts for block in blocks.values())
+        for part, blocks, factor in zip(self.parts, parts, self.factors, strict=True):
+            for name, block in blocks.items():
+                if block.shape[0] == 1 and all(
+                    m.shared for m in part.modules() if isinstance(m, Variable)
+                ):
+                    block = Sparse.ones(count) @ block
+                if block.shape[0] != count:
                     raise ValueError(f"The parts of {self!r} have different lengths in time.")
                 scaled = block.scaled(factor)
                 total[name] = total[name] + scaled if name in total else scaled

@@ -1,11 +1,21 @@
 """Sparse matrices over the time axis, for planning on the host."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def remembered(function: _Function) -> _Function:
+    """Keep a function's last few results. Callers must not change them."""
+    return cast(_Function, lru_cache(16)(function))
 
 
 def indices(count: int) -> Tensor:
@@ -13,9 +23,12 @@ def indices(count: int) -> Tensor:
     return torch.arange(count, device="cpu")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Sparse:
-    """A float64 matrix as its non-zero entries, sorted by row and then by column."""
+    """A float64 matrix as its non-zero entries, sorted by row and then by column.
+
+    Equal matrices hash alike, so that the many problems of a search are planned once.
+    """
 
     rows: Tensor
     columns: Tensor
@@ -40,6 +53,19 @@ class Sparse:
         places = indices(size)
         return cls(places, places, torch.ones_like(places, dtype=torch.float64), (size, size))
 
+    @classmethod
+    def ones(cls, size: int) -> "Sparse":
+        """Return a column of ones."""
+        return cls.summing(np.arange(size), np.zeros(size, int), np.ones(size), (size, 1))
+
+    def kron(self, other: "Sparse") -> "Sparse":
+        rows = self.rows[:, None] * other.shape[0] + other.rows
+        columns = self.columns[:, None] * other.shape[1] + other.columns
+        values = self.values[:, None] * other.values
+        shape = self.shape[0] * other.shape[0], self.shape[1] * other.shape[1]
+        return Sparse.summing(rows.ravel(), columns.ravel(), values.ravel(), shape)
+
+    @remembered
     def transposed(self) -> "Sparse":
         return Sparse.summing(self.columns, self.rows, self.values, self.shape[::-1])
 
@@ -48,13 +74,20 @@ class Sparse:
         factor = factors[self.rows] if isinstance(factors, Tensor) else factors
         return Sparse(self.rows, self.columns, self.values * factor, self.shape)
 
-    def key(self) -> tuple[object, ...]:
-        """Return a hashable that equal matrices share."""
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Sparse) and self._key == other._key
+
+    @cached_property
+    def _key(self) -> tuple[object, ...]:
         return self.shape, *(x.numpy().tobytes() for x in (self.rows, self.columns, self.values))
 
     def dense(self) -> Tensor:
         return self.values.new_zeros(self.shape).index_put_((self.rows, self.columns), self.values)
 
+    @remembered
     def __add__(self, other: "Sparse") -> "Sparse":
         return Sparse.summing(
             torch.cat([self.rows, other.rows]),
@@ -63,6 +96,7 @@ class Sparse:
             self.shape,
         )
 
+    @remembered
     def __matmul__(self, other: "Sparse") -> "Sparse":
         # Pair each of our entries with every entry in the matching row of the other.
         rows, columns, values = (x.numpy() for x in (self.rows, self.columns, self.values))

@@ -1,6 +1,7 @@
 """The built-in ways to couple times."""
 
-from numbers import Integral
+import re
+from numbers import Integral, Real
 from typing import Any
 
 import torch
@@ -8,7 +9,7 @@ from torch import Tensor
 
 from ..penalties._interface import as_float_tensor
 from ._base import Constraint
-from ._sparse import Sparse, indices
+from ._sparse import Sparse, indices, remembered
 
 
 def _pair_matrix(earlier: Tensor, later: Tensor, length: int) -> Sparse:
@@ -18,11 +19,35 @@ def _pair_matrix(earlier: Tensor, later: Tensor, length: int) -> Sparse:
     return Sparse.summing(*entries, (len(rows), length))
 
 
+@remembered
+def _lagged(count: int, lag: int, length: int) -> Sparse:
+    return _pair_matrix(indices(count), (indices(count) + lag) % length, length)
+
+
 def _times(times: Any) -> Tensor:
     values = as_float_tensor(times, "times").to("cpu", torch.float64)
     if values.ndim != 1 or not values.isfinite().all() or not (values.diff() > 0).all():
         raise ValueError("times must be a list of finite numbers that increase strictly.")
     return values
+
+
+def _has_labels(pairs: Any) -> bool:
+    try:
+        return not all(isinstance(end, Real | Tensor) for pair in pairs for end in pair)
+    except TypeError:
+        return False
+
+
+def _positions(pairs: Any, labels: Any) -> list[list[int]]:
+    labels = labels.tolist() if isinstance(labels, Tensor) else list(labels)
+    # A date may be given as text.
+    texts = (re.sub(r"[ T]00:00:00[.0]*$", "", str(label)) for label in labels)
+    places = {key: place for keys in (texts, labels) for place, key in enumerate(keys)}
+    try:
+        return [[places[end] for end in pair] for pair in pairs]
+    except KeyError as error:
+        shown = ", ".join(map(str, labels[:12])) + ", ..." * (len(labels) > 12)
+        raise ValueError(f"Pairs names {error}, which is not among the labels: {shown}.") from None
 
 
 class Difference(Constraint):
@@ -79,10 +104,9 @@ class Difference(Constraint):
         matrix = Sparse.identity(length)
         for spans in self._spans(length):
             size = matrix.shape[0]
-            earlier = indices(size if self.periodic else max(size - self.lag, 0))
-            if not len(earlier):
-                return _pair_matrix(earlier, earlier, length)
-            once = _pair_matrix(earlier, (earlier + self.lag) % size, size)
+            if not (count := size if self.periodic else max(size - self.lag, 0)):
+                return _lagged(0, self.lag, length)
+            once = _lagged(count, self.lag, size)
             matrix = (once if spans is None else once.scaled(1 / spans)) @ matrix
         return matrix
 
@@ -92,25 +116,36 @@ class Difference(Constraint):
         return ", ".join(options + ([] if self.times is None else [f"times=<{len(self.times)}>"]))
 
 
+Constraint._difference = Difference
+
+
 class Pairs(Constraint):
     """Differences between chosen times or conditions: the term is ``Σ_p w_p f(x_b(p) - x_a(p))``.
 
     Parameters
     ----------
     pairs : sequence of (a, b)
-        Positions in the series, from 0.
+        Labels, or positions in the series from 0.
     weights : sequence of float, optional
         ``w``, one per pair. They multiply the penalty's value, not its argument.
+    labels : sequence of length T, optional
+        The label of each position. An estimator supplies its ``times_``, unless the pairs are
+        numbers: those are positions unless ``labels`` is given.
     """
 
     pairs: Tensor
     weights: Tensor | None
+    named: list[Any] | None = None  # pairs of labels, which wait for an estimator's times
 
-    def __init__(self, pairs: Any, weights: Any = None) -> None:
+    def __init__(self, pairs: Any, weights: Any = None, *, labels: Any = None) -> None:
         super().__init__()
+        if labels is not None:
+            pairs = _positions(pairs, labels)
+        elif _has_labels(pairs):
+            self.named, pairs = [tuple(pair) for pair in pairs], [[0] * len(x) for x in pairs]
         places = as_float_tensor(pairs, "pairs").cpu()
         if places.ndim != 2 or places.shape[1] != 2 or ((places < 0) | (places % 1 != 0)).any():
-            raise ValueError("pairs must be a list of (a, b), each a position counted from 0.")
+            raise ValueError("pairs must be a list of (a, b), each a label or a position from 0.")
         self.register_buffer("pairs", places.long())
         factors = None if weights is None else as_float_tensor(weights, "weights")
         if factors is not None and not (
@@ -146,13 +181,25 @@ class Pairs(Constraint):
 
     def forward(self, x: Tensor) -> Tensor:
         """Return the difference of each pair."""
-        return x.index_select(0, self.pairs[:, 1]) - x.index_select(0, self.pairs[:, 0])
+        pairs = self._places()
+        return x.index_select(0, pairs[:, 1]) - x.index_select(0, pairs[:, 0])
+
+    def _places(self) -> Tensor:
+        if self.named is not None:
+            raise ValueError("These Pairs are labels. Say which position each has, with labels=.")
+        return self.pairs
+
+    def _look_up(self, labels: Any) -> None:
+        """Turn pairs of labels into positions."""
+        if self.named is not None and labels is not None:
+            self.pairs = self.pairs.new_tensor(_positions(self.named, labels))
+        vars(self).pop("named", None)
 
     def _item_weights(self) -> Tensor | None:
         return self.weights
 
     def _matrix(self, length: int) -> Sparse:
-        pairs = self.pairs.cpu()
+        pairs = self._places().cpu()
         if (pairs >= length).any():
             raise ValueError(
                 f"Pairs names position {int(pairs.max())}, but there are {length} times."

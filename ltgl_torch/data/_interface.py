@@ -13,31 +13,46 @@ from ._noise.em import (
 from ._noise.gaps import complete, rows_by_time, times_matrices
 from ._noise.serial import mean_inflation, variance_inflation
 from ._noise.state import RowOptions
+from ._ranks import from_scores, rank_moments, to_scores
 from ._rows import Rows, as_rows, group_codes, to_numpy, variable_text
-from ._times import as_labels, order_times, runs_of, time_text
+from ._times import (
+    SubjectTime,
+    as_labels,
+    as_numbers,
+    has_subjects,
+    order_times,
+    runs_of,
+    time_text,
+)
 
 __all__ = [
     "Moments",
     "RowOptions",
     "Rows",
+    "SubjectTime",
     "as_labels",
+    "as_numbers",
     "as_rows",
     "complete",
     "distance",
     "first_moments",
+    "from_scores",
     "given_moments",
     "group_codes",
+    "has_subjects",
     "is_iterative",
     "mean_inflation",
     "next_moments",
     "order_times",
     "pooled_precision",
+    "rank_moments",
     "require_groups",
     "rows_by_time",
     "runs_of",
     "time_text",
     "times_matrices",
     "to_numpy",
+    "to_scores",
     "variable_text",
     "variance_inflation",
     "warn_of_misleading_rows",

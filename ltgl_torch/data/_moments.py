@@ -1,6 +1,6 @@
 """Per-time covariances: all that a fit needs of the data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ import torch
 from .._warnings import warn
 from ..prox._interface import diagonal, symmetrize
 from ._noise.state import Noise
-from ._rows import Rows, block_times, to_numpy, variable_text
+from ._rows import Rows, block_times, grid_times, to_numpy, variable_text
 from ._times import time_text
 
 CENTERINGS = ("time", "global", "none", "group")
@@ -27,6 +27,8 @@ class Moments:
     times: np.ndarray
     names: np.ndarray | None
     noise: Noise | None = None  # None for plain rows
+    means: np.ndarray | None = None  # (T, d), of the rows, if the location is one for all times
+    quantiles: np.ndarray | None = None  # (T, levels, d), if the covariances come from ranks
 
     @property
     def variances(self) -> np.ndarray:
@@ -65,11 +67,14 @@ def moments_of(rows: Rows, center: str) -> Moments:
     # Measuring from the first row makes the variance of a constant exactly zero.
     if center == "global":
         location += rows.values[0] + (rows.values - rows.values[0]).mean(0)
-    elif center == "time":
+    means = location
+    if center != "none":
         values, starts = _by_time(rows), counts.cumsum() - counts
         offsets = values - np.repeat(values[starts], counts, 0)
-        location = values[starts] + np.add.reduceat(offsets, starts) / counts[:, None]
-    return moments_about(rows, location)
+        means = values[starts] + np.add.reduceat(offsets, starts) / counts[:, None]
+    if center == "global":
+        return replace(moments_about(rows, location), means=means)
+    return moments_about(rows, means)
 
 
 def moments_about(rows: Rows, location: np.ndarray) -> Moments:
@@ -103,11 +108,19 @@ def _check_single_rows(counts: np.ndarray, times: np.ndarray) -> None:
         )
 
 
-def given_moments(covariances: Any, n_samples: Any, times: Any, names: Any) -> Moments:
-    """Check covariances that the user computed."""
+def given_moments(
+    covariances: Any, n_samples: Any, times: Any, names: Any, is_any_matrix: bool = False
+) -> Moments:
+    """Check covariances that the user computed. Those from ranks or pairs may be indefinite."""
     if isinstance(covariances, list | tuple):
         covariances = [to_numpy(matrix) for matrix in covariances]
     stack = torch.from_numpy(np.array(to_numpy(covariances), dtype=np.float64, ndmin=3, order="C"))
+    if stack.ndim == 4:
+        times = grid_times(times, *stack.shape[:2])
+        stack, n_samples = (
+            stack.flatten(0, 1),
+            np.ravel(n_samples) if np.ndim(n_samples) else n_samples,
+        )
     if stack.ndim != 3 or stack.shape[1] != stack.shape[2] or not stack.numel():
         raise ValueError(f"covariances must have shape (T, d, d), not {tuple(stack.shape)}.")
     length, size = stack.shape[:2]
@@ -119,12 +132,14 @@ def given_moments(covariances: Any, n_samples: Any, times: Any, names: Any) -> M
         names = np.array([str(name) for name in names], dtype=object)
         if len(set(names)) != size or len(names) != size:
             raise ValueError(f"variables must be {size} distinct names.")
-    _check_covariances(stack, labels, names)
+    _check_covariances(stack, labels, names, is_any_matrix)
     counts = np.broadcast_to(counts, length).astype(float if (counts % 1).any() else int)
     return Moments(symmetrize(stack).numpy(), counts, np.zeros((length, size)), labels, names)
 
 
-def _check_covariances(stack: torch.Tensor, times: np.ndarray, names: np.ndarray | None) -> None:
+def _check_covariances(
+    stack: torch.Tensor, times: np.ndarray, names: np.ndarray | None, is_any_matrix: bool
+) -> None:
     def refuse(bad: torch.Tensor, problem: str) -> None:
         if bad.any():
             time, *variables = bad.nonzero()[0].tolist()
@@ -137,6 +152,6 @@ def _check_covariances(stack: torch.Tensor, times: np.ndarray, names: np.ndarray
     spreads = spreads.where(spreads > 0, 1.0)
     correlations = stack / spreads.unsqueeze(-1) / spreads.unsqueeze(-2)
     refuse((correlations - correlations.mT).abs() > _ROUND_OFF, "is not symmetric")
-    diagonal(correlations).add_(_ROUND_OFF * stack.shape[-1] ** 0.5)
-    indefinite = torch.linalg.cholesky_ex(correlations).info > 0
-    refuse(indefinite, "is indefinite. Compute it from complete rows, or clip its eigenvalues at 0")
+    if not is_any_matrix:
+        is_wild = (correlations.abs() > 1 + _ROUND_OFF) | torch.diag_embed(diagonal(stack) < 0)
+        refuse(is_wild, "is indefinite, with a negative variance or a correlation beyond ±1")

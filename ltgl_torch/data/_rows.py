@@ -9,7 +9,7 @@ import torch
 from sklearn.utils import check_array
 
 from .._warnings import warn
-from ._times import as_labels, order_times, time_text
+from ._times import SubjectTime, as_labels, order_times, time_text
 
 _PER_ROW = ("values", "time_index", "groups", "weights")
 
@@ -44,8 +44,11 @@ def variable_text(names: np.ndarray | None, index: int) -> str:
 def as_rows(
     X: Any, y: Any = None, groups: Any = None, weights: Any = None, *, allow_gaps: bool = False
 ) -> Rows:
-    """Check ``fit``'s input: rows with labels, a (T, n, d) array, or a list of (n_t, d)."""
+    """Check ``fit``'s input: rows with labels, an array of 3 or 4 axes, or a list of (n_t, d)."""
     X = to_numpy(X)
+    if getattr(X, "ndim", None) == 4:
+        y = grid_times(y, *X.shape[:2])
+        X = np.reshape(X, (len(y), *X.shape[2:]))
     if isinstance(X, list | tuple) and len(X) and np.ndim(to_numpy(X[0])) == 2:
         rows = _from_blocks([to_numpy(block) for block in X], y)
     elif getattr(X, "ndim", None) == 3:
@@ -111,6 +114,12 @@ def block_times(y: Any, count: int) -> np.ndarray:
     if len(labels) != count or not labels.is_unique:
         raise ValueError(f"The data have {count} times, so they need {count} distinct time labels.")
     return np.asarray(labels)
+
+
+def grid_times(y: Any, subjects: int, count: int) -> list[SubjectTime]:
+    """Return the labels of data that come one block per subject and time."""
+    times = pd.Index(block_times(y, count)).tolist()
+    return [SubjectTime(subject, time) for subject in range(subjects) for time in times]
 
 
 def _as_matrix(X: Any) -> tuple[np.ndarray, np.ndarray | None]:

@@ -2,7 +2,7 @@
 
 import calendar
 import re
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,9 +19,20 @@ _MONTH_LABEL = re.compile(r"(?:(\d{1,2})[ -])?([a-z]+)(?: (\d{1,2}),)?(?:[ -](\d
 _QUARTER_LABEL = re.compile(r"q([1-4])[ -](\d{4})")
 
 
+class SubjectTime(NamedTuple):
+    """The label of one subject at one time."""
+
+    subject: Any
+    time: Any
+
+
 def as_labels(y: Any) -> pd.Index:
     """Return time labels as an index, with dates of any kind as timestamps."""
     if not isinstance(y, pd.Series | pd.Index | pd.Categorical | list):
+        if getattr(y, "shape", ())[1:] == (2,):
+            table = pd.DataFrame(y.detach().cpu() if hasattr(y, "detach") else y)
+            columns = (as_labels(table.iloc[:, k]) for k in (0, 1))
+            return pd.Index(list(map(SubjectTime, *columns)), tupleize_cols=False)
         y = np.asarray(y.detach().cpu() if hasattr(y, "detach") else y)
         y = y[:, 0] if y.ndim == 2 and y.shape[1] == 1 else y
         if y.ndim != 1:
@@ -32,12 +43,29 @@ def as_labels(y: Any) -> pd.Index:
     return pd.DatetimeIndex(labels) if labels.inferred_type in ("date", "datetime") else labels
 
 
+def has_subjects(times: Any) -> bool:
+    """Tell whether labels are those of subjects × times."""
+    return len(times) > 0 and isinstance(times[0], SubjectTime)
+
+
+def as_numbers(labels: Any) -> np.ndarray | None:
+    """Return labels on a line, from the first, if they are numbers or dates."""
+    index = pd.Index(labels, tupleize_cols=False)
+    index = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
+    if index.dtype.kind in "mM":
+        return np.asarray((index - index[0]).total_seconds())
+    return np.asarray(index, np.float64) - float(index[0]) if index.dtype.kind in "iuf" else None
+
+
 def order_times(labels: pd.Index) -> tuple[np.ndarray, np.ndarray]:
     """Return the distinct times in order, and each label's position among them."""
     codes, distinct = labels.factorize()
     if isinstance(distinct, pd.CategoricalIndex) and not distinct.ordered:
         distinct = pd.Index(np.asarray(distinct))
-    if distinct.inferred_type in ("string", "mixed-integer"):
+    if has_subjects(distinct):
+        subjects, times = (order_times(as_labels([*x]))[1] for x in zip(*distinct, strict=True))
+        order = np.lexsort((times, subjects))
+    elif distinct.inferred_type in ("string", "mixed-integer"):
         keys = _sort_keys([str(label).strip().lower() for label in distinct])
         order = np.array(sorted(range(len(keys)), key=keys.__getitem__))
     else:
@@ -78,7 +106,7 @@ def time_text(time: Any) -> str:
     """Return a time label as a person would write it."""
     if isinstance(time, np.datetime64 | pd.Timestamp):
         return str(pd.Timestamp(time)).removesuffix(" 00:00:00")
-    return str(time)
+    return ", ".join(map(time_text, time)) if isinstance(time, SubjectTime) else str(time)
 
 
 def runs_of(counts: np.ndarray, least: float) -> np.ndarray:

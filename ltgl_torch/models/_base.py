@@ -22,13 +22,15 @@ from ..data._interface import (
     given_moments,
     is_iterative,
     next_moments,
+    rank_moments,
     warn_of_misleading_rows,
     with_noise,
 )
 from ._adaptive import adaptive_factors
-from ._existence import refuse_constant_variables, refuse_unbounded
+from ._existence import likely_cause, refuse_constant_variables, refuse_unbounded
 from ._hardware import resolve_device, resolve_dtype
 from ._memory import check_memory, explaining_memory, peak_bytes
+from ._nested import nested_params, with_values
 from ._notes import row_notes
 from ._preset import Objective
 from ._scoring import Scoring
@@ -49,8 +51,9 @@ class NetworkEstimator(Scoring, BaseEstimator):
     volatility: bool = False
     missing: str = "error"
     autocorrelated: bool = False
-    standardize: bool
-    adaptive: bool
+    covariance: str = "empirical"
+    standardize: bool = False
+    adaptive: bool = False
     tol: float
     gap_tol: float | None
     max_iter: int
@@ -63,6 +66,21 @@ class NetworkEstimator(Scoring, BaseEstimator):
     def _keep(self, arguments: dict[str, Any]) -> None:
         for name in self._get_param_names():
             setattr(self, name, arguments[name])
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """Return the parameters and, if ``deep``, those inside them, such as ``psi__delta``."""
+        params = super().get_params(deep)
+        return nested_params(params) | params if deep else params
+
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters. One inside a penalty or a term is set on a copy of that."""
+        super().set_params(**{name: x for name, x in params.items() if "__" not in name})
+        if inner := {name: x for name, x in params.items() if "__" in name}:
+            changed = with_values(self.get_params(deep=False), inner)
+            super().set_params(
+                **{name: changed[name] for name in {k.split("__")[0] for k in inner}}
+            )
+        return self
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -82,10 +100,11 @@ class NetworkEstimator(Scoring, BaseEstimator):
 
         Parameters
         ----------
-        X : (n, d) array or DataFrame, (T, n, d) array or tensor, or list of (n_t, d)
+        X : (n, d) array or DataFrame, list of (n_t, d), or (T, n, d) or (subjects, T, n, d) array
         y : sequence, optional
             A time label for each row of a two-dimensional ``X``; without it there is one time.
-            For the other forms, a label for each time, whose order is kept.
+            Two columns are each row's subject and time. For the other forms, a label for each
+            time, whose order is kept.
         sample_weight : sequence, optional
             How much each row counts beside the others. Only the ratios matter, and 0 leaves a
             row out.
@@ -117,8 +136,9 @@ class NetworkEstimator(Scoring, BaseEstimator):
 
         Parameters
         ----------
-        covariances : array or tensor of shape (T, d, d)
-            ``S_t = X_tᵀ X_t / n_t``. `score` then takes the mean to be zero.
+        covariances : array or tensor of shape (T, d, d) or (subjects, T, d, d)
+            ``S_t = X_tᵀ X_t / n_t``. `score` then takes the mean to be zero. They may be
+            indefinite, as those from ranks are; a minimiser then needs a large enough α.
         n_samples : int or sequence of length T
         times : sequence of length T, optional
         variables : sequence of d names, optional
@@ -134,7 +154,9 @@ class NetworkEstimator(Scoring, BaseEstimator):
         if shape[-1:] == (size,) and length * size:  # Any other shape is refused next.
             self._check_size(length, size)
         with explaining_memory(length, size):
-            moments = given_moments(covariances, n_samples, times, variables)
+            moments = given_moments(
+                covariances, n_samples, times, variables, self._fits_covariances
+            )
             options = self._row_options(moments.n_samples)
             if options.volatility or options.unbiased:
                 moments = with_noise(moments, options)
@@ -154,6 +176,10 @@ class NetworkEstimator(Scoring, BaseEstimator):
 
     def _row_options(self, counts: np.ndarray) -> RowOptions:
         self._check_switches("heavy_tails", "volatility", "autocorrelated")
+        if self.covariance not in ("empirical", "kendall", "spearman"):
+            raise ValueError(
+                f"covariance must be 'empirical', 'kendall' or 'spearman', not {self.covariance!r}."
+            )
         return RowOptions(self.center, self.heavy_tails, self.volatility, self.autocorrelated)
 
     def _check_switches(self, *names: str) -> None:
@@ -163,17 +189,31 @@ class NetworkEstimator(Scoring, BaseEstimator):
 
     def _moments(self, rows: Rows) -> Moments:
         with explaining_memory(len(rows.times), rows.values.shape[1]):
-            return first_moments(rows, self._row_options(np.bincount(rows.time_index)))
+            options = self._row_options(np.bincount(rows.time_index))
+            if self.covariance == "empirical":
+                return first_moments(rows, options)
+            if options != RowOptions() or rows.weights is not None or np.isnan(rows.values).any():
+                raise ValueError(
+                    f"covariance={self.covariance!r} ranks complete rows within each time. It "
+                    "takes no sample_weight, no option on rows and no other center."
+                )
+            return rank_moments(rows, self.covariance)
 
     def _caution(self, rows: Rows, moments: Moments) -> None:
         refuse_constant_variables(moments)
         center = self._row_options(moments.n_samples).center
         # With volatility, a dead time has been turned into gaps and named already.
-        warn_of_misleading_rows(rows, center, names_dead_times=not self.volatility)
+        if self.covariance == "empirical":
+            warn_of_misleading_rows(rows, center, names_dead_times=not self.volatility)
 
     def _in_fitted_units(self, moments: Moments) -> tuple[Moments, np.ndarray]:
         """Return the moments that the solver sees, and what each variable was divided by."""
         refuse_constant_variables(moments)
+        if self._fits_covariances and (self.standardize or is_iterative(moments)):
+            raise ValueError(
+                "loss='squared' decomposes the covariances as they are. It does not combine with "
+                "standardize, heavy_tails, volatility or missing values."
+            )
         if not self.standardize:
             return moments, np.ones(moments.location.shape[1])
         scale = np.sqrt(moments.variances)
@@ -237,7 +277,7 @@ class NetworkEstimator(Scoring, BaseEstimator):
             start = starts[1] if len(starts) > 1 else stages[0]
             stages.append((yield from stage(objective, start)))
         self._store(stages, moments, scale, resolved.weights)
-        self._warn_if_unconverged(stages, scaled.variances)
+        self._warn_if_unconverged(stages, scaled)
 
     def _solver(self) -> ADMM:
         params = self.get_params(deep=False)
@@ -255,9 +295,7 @@ class NetworkEstimator(Scoring, BaseEstimator):
     def _store(
         self, stages: list[Result], moments: Moments, scale: np.ndarray, weights: dict[str, Any]
     ) -> None:
-        for name in [
-            name for name in vars(self) if name.endswith("_") and not name.startswith("_")
-        ]:
+        for name in [x for x in vars(self) if x.endswith("_") and not x.startswith("_")]:
             delattr(self, name)
         result = stages[-1]
         solution = {name: value.cpu().numpy() for name, value in result.variables.items()}
@@ -268,6 +306,11 @@ class NetworkEstimator(Scoring, BaseEstimator):
                 noise.effective_counts,
             )
             self.notes_ = row_notes(moments)
+        elif np.isfinite(moments.covariances[0, 0, 0]):
+            self.empirical_covariance_ = moments.covariances
+        for name in ("means", "quantiles"):
+            if getattr(moments, name) is not None:
+                setattr(self, f"{name}_", getattr(moments, name))
         self.scale_ = scale
         if self._is_standardized:
             spreads = self._spreads()
@@ -295,12 +338,12 @@ class NetworkEstimator(Scoring, BaseEstimator):
             self.feature_names_in_ = names
 
     @staticmethod
-    def _warn_if_unconverged(stages: list[Result], variances: np.ndarray) -> None:
+    def _warn_if_unconverged(stages: list[Result], moments: Moments | None = None) -> None:
         failed = next((stage for stage in reversed(stages) if not stage.converged), None)
         if failed is not None:
             advice = failed.status.advice
-            if failed.status is Status.MAX_ITER and variances.max() > 100 * variances.min():
-                advice += " The variables' scales differ widely: try standardize=True."
+            if moments is not None and failed.status in (Status.MAX_ITER, Status.UNBOUNDED):
+                advice += likely_cause(moments, failed.status)
             message = f"Not converged after {failed.n_iter} steps. {advice}"
             warn(message, ConvergenceWarning)
 

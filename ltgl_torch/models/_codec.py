@@ -13,7 +13,9 @@ from torch import nn
 from .. import penalties
 from ..admm import Term
 from ..constraints import Difference, Pairs, Variable
-from ..constraints._interface import _Applied, _Sum
+from ..constraints._interface import _Applied, _Offset, _Sum
+from ..data._interface import SubjectTime
+from ..penalties._interface import _Combination, _Scaled
 
 # Stored name -> the class, and the attributes that its constructor takes.
 _BUILT_IN: dict[str, tuple[type, tuple[str, ...]]] = {
@@ -33,7 +35,16 @@ _BUILT_IN: dict[str, tuple[type, tuple[str, ...]]] = {
     "Frobenius": (penalties.Frobenius, ()),
     "WeightedL1": (penalties.WeightedL1, ("weights",)),
     "WeightedTrace": (penalties.WeightedTrace, ("weights",)),
-    "Variable": (Variable, ("name", "shape")),
+    "SquaredLoss": (penalties.SquaredLoss, ("covariances",)),
+    "Huber": (penalties.Huber, ("delta",)),
+    "ElasticNet": (penalties.ElasticNet, ("l1_ratio",)),
+    "MCP": (penalties.MCP, ("width",)),
+    "SCAD": (penalties.SCAD, ("width", "a")),
+    "Rank": (penalties.Rank, ("k",)),
+    "Scaled": (_Scaled, ("penalty", "weight")),
+    "Combination": (_Combination, ("parts",)),
+    "Offset": (_Offset, ("operand", "offset")),
+    "Variable": (Variable, ("name", "shape", "shared")),
     "Difference": (Difference, ("order", "lag", "periodic", "times")),
     "Pairs": (Pairs, ("pairs", "weights")),
     "Applied": (_Applied, ("mapping", "operand")),
@@ -59,6 +70,8 @@ def encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
         value = value.detach().cpu().numpy()
     if isinstance(value, pd.DataFrame | pd.Series):
         value = value.to_numpy()
+    if isinstance(value, np.datetime64):
+        value = pd.Timestamp(value)
     if isinstance(value, np.generic):
         value = value.item()
     if isinstance(value, float) and not math.isfinite(value):
@@ -72,6 +85,8 @@ def encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
         return {"array": key}
     if isinstance(value, list | nn.ModuleList):
         return [encode(item, arrays) for item in value]
+    if isinstance(value, SubjectTime):
+        return {"subject and time": encode(list(value), arrays)}
     if isinstance(value, tuple):
         return {"tuple": encode(list(value), arrays)}
     if isinstance(value, Mapping):
@@ -85,6 +100,8 @@ def encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
     ):
         name = _STORED_NAMES[type(value)]
         arguments = {key: getattr(value, key) for key in _BUILT_IN[name][1]}
+        if isinstance(value, Pairs) and value.named is not None:
+            arguments["pairs"] = value.named
         return {"class": name, "arguments": encode(arguments, arrays)}
     if isinstance(value, Unloaded):
         return {"unloaded": value.description}
@@ -106,6 +123,8 @@ def decode(stored: Any, arrays: Mapping[str, np.ndarray]) -> Any:
             return np.fromiter(decode(items, arrays), dtype=object)
         case {"tuple": items}:
             return tuple(decode(items, arrays))
+        case {"subject and time": items}:
+            return SubjectTime(*decode(items, arrays))
         case {"dict": items}:
             return {key: decode(item, arrays) for key, item in items.items()}
         case {"timestamp": text, "zone": zone}:

@@ -35,17 +35,20 @@ def default_tau(variance: float, size: int, samples: float) -> float:
     return _TAU_FACTOR * variance * math.sqrt(size / samples)
 
 
-def default_drift(penalty: Penalty, variance: float, size: int, samples: float) -> float:
+def default_drift(
+    penalty: Penalty, variance: float, unit: float, size: int, samples: float
+) -> float:
     """Return the weight at which a change as large as the noise costs what it gains in likelihood.
 
-    Asking the penalty for its value makes this suit any penalty, whatever its degree.
+    Asking the penalty for its value makes this suit any penalty, whatever its degree. ``unit`` is
+    the size of the matrices' entries.
     """
     if isinstance(penalty, HardConstraint):
         return 1.0
     generator = torch.Generator("cpu").manual_seed(0)
     noise = torch.randn((2, size, size), generator=generator, dtype=torch.float64, device="cpu")
-    change = symmetrize(noise) * math.sqrt(2 / samples) / variance
+    change = symmetrize(noise) * math.sqrt(2 / samples) * unit
     with torch.no_grad():
         cost = float((penalty(change) - penalty(torch.zeros_like(change))).sum())
-    gain = variance**2 * float(change.square().sum())
+    gain = variance / unit * float(change.square().sum())
     return gain / cost if 0 < cost < math.inf else variance

@@ -9,10 +9,11 @@ from ..constraints import Constraint
 from ..penalties import Penalty
 from ._auto import AutoLTGL
 from ._base import NetworkEstimator
+from ._online import ConvexEstimator
 from ._storage import read_model
 
 
-class LatentTimeGraphicalLasso(NetworkEstimator):
+class LatentTimeGraphicalLasso(ConvexEstimator):
     """A network that changes over time under hidden factors (Tomasi et al., 2018).
 
     Over symmetric ``Θ_t`` and positive semidefinite ``L_t``, it minimises::
@@ -30,7 +31,7 @@ class LatentTimeGraphicalLasso(NetworkEstimator):
     beta, eta : float or array of shape (T - 1,), optional
         The weights on changes in Θ and in L; one per difference that the coupling takes.
     psi, phi : str or Penalty, default "laplacian"
-        Ψ and Φ: "l1", "l2", "laplacian", "linf", "node", any of them with "_offdiag", or an object.
+        Ψ and Φ: a name that `get_penalty` knows, such as "l1" or "l2_offdiag", or an object.
     center : {"time", "global", "none", "group"}, default "time"
         Subtract each time's mean, the mean of all rows, nothing, or each subject's own mean.
     heavy_tails : bool, default False
@@ -62,12 +63,26 @@ class LatentTimeGraphicalLasso(NetworkEstimator):
     edge_weights : array of shape (d, d) or (T, d, d), optional
         Multiplies α edge by edge, with 0 and ``inf`` as above. A search can then still tune α.
     terms : dict of str to Term, optional
-        More terms, on ``Variable("theta")`` and ``Variable("latent")``.
-    coupling : "elapsed" or Constraint, optional
+        More terms, on ``Variable("theta")`` and ``Variable("latent")``, or on shared variables,
+        which are then in ``result_``.
+    coupling : "elapsed", "grid" or Constraint, optional
         Which differences Ψ and Φ see; by default those between consecutive times. "elapsed"
-        divides each by its gap in time, counted in median gaps.
-    latent_coupling : "elapsed" or Constraint, optional
+        divides each by its gap in time, counted in median gaps. With subjects × times, each
+        subject's series stands alone; "grid" also compares every two subjects at each time.
+    latent_coupling : "elapsed", "grid" or Constraint, optional
         The same for Φ alone.
+    sparsity : str or Penalty, optional
+        What α multiplies, in place of ``‖Θ‖_od,1``. It sees the diagonal unless it spares it, as
+        "mcp_offdiag" and ``OffDiagonal(MCP())`` do.
+    loss : {"gaussian", "squared"} or callable, default "gaussian"
+        "squared" is ``‖Θ_t - L_t - S_t‖²``, which decomposes the covariances themselves. A class or
+        function gets ``S`` as a tensor, and returns a `Penalty` on the precision matrices.
+    covariance : {"empirical", "kendall", "spearman"}, default "empirical"
+        The last two take ``S_t`` from the ranks at each time. The model is then one of the
+        variables' normal scores, and no increasing transform changes it.
+    n_factors : int, optional
+        At most this many hidden factors, by `Rank`. The default τ is then 0.3 of the usual one,
+        so that there mostly are as many. The optimum may be local.
 
     Attributes
     ----------
@@ -75,6 +90,8 @@ class LatentTimeGraphicalLasso(NetworkEstimator):
         Θ, with exact zeros.
     latent_ : ndarray of shape (T, d, d)
         L, with exact rank.
+    empirical_covariance_ : ndarray of shape (T, d, d)
+        ``S``, which `partial_fit` needs. A fit with an option on rows does not keep it.
     observed_precision_, covariance_ : ndarray of shape (T, d, d)
         Θ - L and its inverse.
     rank_, times_, n_samples_ : ndarray of shape (T,)
@@ -133,11 +150,15 @@ class LatentTimeGraphicalLasso(NetworkEstimator):
         terms: Mapping[str, Term] | None = None,
         coupling: str | Constraint | None = None,
         latent_coupling: str | Constraint | None = None,
+        sparsity: str | Penalty | None = None,
+        loss: Any = "gaussian",
+        covariance: str = "empirical",
+        n_factors: int | None = None,
     ) -> None:
         self._keep(locals())
 
 
-class TimeGraphicalLasso(NetworkEstimator):
+class TimeGraphicalLasso(ConvexEstimator):
     """A network that changes over time, without hidden factors (Hallac et al., 2017).
 
     It minimises ``Σ_t w_t [tr(S_t Θ_t) - logdet Θ_t] + α Σ_t ‖Θ_t‖_od,1 + β Σ_t Ψ(Θ_{t+1} - Θ_t)``.
@@ -169,11 +190,14 @@ class TimeGraphicalLasso(NetworkEstimator):
         edge_weights: Any = None,
         terms: Mapping[str, Term] | None = None,
         coupling: str | Constraint | None = None,
+        sparsity: str | Penalty | None = None,
+        loss: Any = "gaussian",
+        covariance: str = "empirical",
     ) -> None:
         self._keep(locals())
 
 
-class LatentGraphicalLasso(NetworkEstimator):
+class LatentGraphicalLasso(ConvexEstimator):
     """A network under hidden factors, at each time on its own (Chandrasekaran et al., 2010).
 
     It minimises ``Σ_t w_t [tr(S_t (Θ_t - L_t)) - logdet(Θ_t - L_t)] + α ‖Θ_t‖_od,1 + τ tr L_t``.
@@ -203,11 +227,15 @@ class LatentGraphicalLasso(NetworkEstimator):
         rho: float | None = None,
         edge_weights: Any = None,
         terms: Mapping[str, Term] | None = None,
+        sparsity: str | Penalty | None = None,
+        loss: Any = "gaussian",
+        covariance: str = "empirical",
+        n_factors: int | None = None,
     ) -> None:
         self._keep(locals())
 
 
-class GraphicalLasso(NetworkEstimator):
+class GraphicalLasso(ConvexEstimator):
     """A sparse network, at each time on its own (Friedman et al., 2008).
 
     It minimises ``Σ_t w_t [tr(S_t Θ_t) - logdet Θ_t] + α ‖Θ_t‖_od,1``.
@@ -236,6 +264,9 @@ class GraphicalLasso(NetworkEstimator):
         rho: float | None = None,
         edge_weights: Any = None,
         terms: Mapping[str, Term] | None = None,
+        sparsity: str | Penalty | None = None,
+        loss: Any = "gaussian",
+        covariance: str = "empirical",
     ) -> None:
         self._keep(locals())
 

@@ -13,7 +13,9 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from .._warnings import warn
+from ..admm import Status
 from ..data._interface import Moments, time_text, variable_text
+from ..penalties import Rank
 from ._preset import Drift, Objective
 
 _SINGULAR = 1e-11
@@ -38,7 +40,10 @@ def refuse_constant_variables(moments: Moments) -> None:
 
 def refuse_unbounded(moments: Moments, objective: Objective) -> None:
     """Refuse the unbounded problems that can be recognised before solving."""
-    if objective.tau is not None and not objective.tau.all():
+    if not objective.is_standard:
+        return  # What follows holds for the paper's terms.
+    is_limited = any(isinstance(term.penalty, Rank) for term in objective.terms.values())
+    if objective.tau is not None and not objective.tau.all() and not is_limited:
         warn("tau=0 lets L absorb every edge, so the network will be empty.")
     if objective.terms:
         return  # Extra terms may bound anything.
@@ -62,6 +67,16 @@ def refuse_unbounded(moments: Moments, objective: Objective) -> None:
         for times in _coupled_times(objective.latent_drift, length):
             if not np.broadcast_to(objective.tau, length)[times].any():
                 _refuse_singular(moments, objective, times, np.arange(size), "tau")
+
+
+def likely_cause(moments: Moments, status: Status) -> str:
+    """Return what about the data may have kept a solve from converging, as more advice."""
+    spreads = np.sqrt(moments.variances)
+    if np.linalg.eigvalsh(moments.covariances / np.outer(spreads, spreads)).min() < -1e-4:
+        return " A covariance is indefinite, so a minimiser needs a larger alpha or tau."
+    if status is Status.MAX_ITER and spreads.max() > 10 * spreads.min():
+        return " The variables' scales differ widely: try standardize=True."
+    return ""
 
 
 def _components(graph: coo_array) -> list[np.ndarray]:

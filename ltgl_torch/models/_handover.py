@@ -10,7 +10,7 @@ import torch
 from torch.linalg import eigh
 
 from ..admm import Problem, Result
-from ..penalties import HardConstraint
+from ..penalties import GaussianLoss, HardConstraint
 from ..prox._interface import diagonal, symmetrize
 
 # In multiples of tol: the pull on L below which a slide goes unnoticed.
@@ -21,7 +21,9 @@ _STRAY_SHARE = 1e-3
 
 def hand_over(problem: Problem, result: Result, tol: float) -> Result:
     """Return the result with that block moved, if the objective is then no worse."""
-    if not result.converged or "latent" not in result.variables:
+    if not result.converged or "rank" not in problem.terms:
+        return result
+    if type(problem["fit"].penalty) is not GaussianLoss:
         return result
     theta, latent, weight = result["theta"], result["latent"], problem["fit"].weight.mean()
     is_flat = problem["rank"].weight.view(-1, 1) * diagonal(theta) < _FLAT * tol * weight
@@ -38,7 +40,7 @@ def hand_over(problem: Problem, result: Result, tol: float) -> Result:
     moved, kept = (loadings * side.unsqueeze(-2) for side in (excess < 0, excess > 0))
     moved, kept = symmetrize(moved @ moved.mT), symmetrize(kept @ kept.mT)
     kept *= (diagonal(kept) > tol**2 * diagonal(theta)).any(-1).view(-1, 1, 1)
-    variables = {"theta": theta - moved * (theta != 0), "latent": kept}
+    variables = result.variables | {"theta": theta - moved * (theta != 0), "latent": kept}
 
     saving = result.objective - float(problem(variables))
     sets = (term for term in problem.terms.values() if isinstance(term.penalty, HardConstraint))

@@ -4,11 +4,13 @@ from ._adaptive import partial_correlations
 from ._auto.evidence import without_factors
 from ._auto.links import Links, links_of
 from ._base import NetworkEstimator
+from ._between import model_at_places
 from ._codec import Unloaded
+from ._couplings import as_coupling
 from ._defaults import typical_variance
 from ._existence import refuse_unbounded
 from ._hardware import resolve_device
-from ._likelihood import centre_held_out, mean_log_likelihood
+from ._likelihood import mean_log_likelihood
 from ._many import Fit, Stages, fit_many, stages_of
 from ._memory import (
     NotEnoughMemoryError,
@@ -17,9 +19,10 @@ from ._memory import (
     is_out_of_memory,
     says_out_of_memory,
 )
+from ._nested import describe_choices, nested_params, with_values
 from ._preset import Drift, Objective
 from ._readouts import largest_places
-from ._settings import as_coupling, resolve
+from ._settings import resolve
 from ._solving import Request, solve
 from ._steps import compared_times, coupling_steps, is_consecutive
 from ._storage import refuse_unloaded
@@ -35,10 +38,10 @@ __all__ = [
     "Stages",
     "Unloaded",
     "as_coupling",
-    "centre_held_out",
     "check_moments",
     "compared_times",
     "coupling_steps",
+    "describe_choices",
     "explaining_memory",
     "fit_many",
     "is_consecutive",
@@ -46,6 +49,8 @@ __all__ = [
     "largest_places",
     "links_of",
     "mean_log_likelihood",
+    "model_at_places",
+    "nested_params",
     "partial_correlations",
     "refuse_unbounded",
     "refuse_unloaded",
@@ -55,5 +60,6 @@ __all__ = [
     "solve",
     "stages_of",
     "typical_variance",
+    "with_values",
     "without_factors",
 ]

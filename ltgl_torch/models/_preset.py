@@ -1,15 +1,39 @@
 """The LTGL objective, written with the public toolkit."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
+import torch
 from scipy.sparse import csr_array
 from torch import Tensor
 
 from ..admm import Problem, Term
 from ..constraints import Constraint, Difference, Variable
-from ..penalties import L1, FusedLasso, GaussianLoss, OffDiagonal, OffDiagonalL1, Penalty, PSDTrace
+from ..penalties import (
+    L1,
+    FusedLasso,
+    GaussianLoss,
+    OffDiagonal,
+    OffDiagonalL1,
+    Penalty,
+    PSDTrace,
+    Rank,
+)
+
+
+class LimitedTrace(PSDTrace):
+    """``tr x``, over the semidefinite matrices of rank at most ``k``."""
+
+    convex = False
+    keeps_symmetry = stackable = True
+
+    def __init__(self, k: int) -> None:
+        super().__init__()
+        self.limit = Rank(k)
+
+    def prox(self, v: Tensor, step: Tensor) -> Tensor:
+        return self.limit.project(v - torch.diag_embed(step[..., 0].expand(v.shape[:2])))
 
 
 @dataclass(frozen=True)
@@ -52,6 +76,24 @@ class Objective:
     latent_drift: Drift | None
     terms: Mapping[str, Term] = field(default_factory=dict)
     rank: Penalty = field(default_factory=PSDTrace)
+    sparsity: Penalty | None = None  # in place of the weighted l1 norm; alpha is then () or (T,)
+    loss: Callable[[Tensor], Penalty] = GaussianLoss
+
+    @property
+    def is_standard(self) -> bool:
+        """Whether the static terms are the paper's."""
+        return self.loss is GaussianLoss and self.sparsity is None and self.rank.convex
+
+
+def _loss(covariances: Tensor, objective: Objective) -> Penalty:
+    if objective.loss is GaussianLoss:
+        return GaussianLoss(covariances)
+    loss = objective.loss(covariances.clone())
+    if not isinstance(loss, Penalty) or all(part.guess() is None for part, _ in loss._parts()):
+        raise ValueError(
+            f"loss must give a Penalty that defines guess(), a rough minimiser, not {loss!r}."
+        )
+    return loss
 
 
 def ltgl_problem(covariances: Tensor, objective: Objective) -> Problem:
@@ -59,8 +101,10 @@ def ltgl_problem(covariances: Tensor, objective: Objective) -> Problem:
     theta, latent = Variable("theta"), Variable("latent")
     observed = theta if objective.tau is None else theta - latent
     terms = {
-        "fit": Term(GaussianLoss(covariances), observed, objective.weights),
-        "sparsity": Term(OffDiagonalL1(objective.alpha), theta),
+        "fit": Term(_loss(covariances, objective), observed, objective.weights),
+        "sparsity": Term(OffDiagonalL1(objective.alpha), theta)
+        if objective.sparsity is None
+        else Term(objective.sparsity, theta, objective.alpha),
     }
     if objective.tau is not None:
         terms["rank"] = Term(objective.rank, latent, objective.tau)
@@ -70,8 +114,8 @@ def ltgl_problem(covariances: Tensor, objective: Objective) -> Problem:
         terms["latent_drift"] = objective.latent_drift.term(latent)
 
     # The same objective in fewer steps, and with fused entries exactly equal.
-    fused = objective.drift and objective.drift.fused_with(objective.alpha)
-    if fused:
+    drift = objective.drift if objective.sparsity is None else None
+    if drift and (fused := drift.fused_with(objective.alpha)):
         terms["sparsity"] = Term(fused, theta)
         del terms["drift"]
     return Problem(**terms, **objective.terms)

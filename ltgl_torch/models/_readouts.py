@@ -8,7 +8,9 @@ import pandas as pd
 import torch
 from sklearn.utils.validation import check_is_fitted
 
+from ..admm import Result
 from ..data._interface import time_text
+from ..penalties import SquaredLoss
 from ..prox._interface import range_pairs
 from ._adaptive import partial_correlations
 from ._factors import aligned_loadings
@@ -26,6 +28,12 @@ class Readouts:
     scale_: np.ndarray
     times_: np.ndarray
     variables_: np.ndarray
+    result_: Result
+    loss: Any = "gaussian"
+
+    @property
+    def _fits_covariances(self) -> bool:
+        return self.loss is SquaredLoss or (isinstance(self.loss, str) and self.loss == "squared")
 
     @cached_property
     def observed_precision_(self) -> np.ndarray:
@@ -35,7 +43,9 @@ class Readouts:
 
     @cached_property
     def covariance_(self) -> np.ndarray:
-        """``(Θ - L)⁻¹``, of shape (T, d, d)."""
+        """``(Θ - L)⁻¹``, of shape (T, d, d). Under the squared loss, ``Θ - L`` itself."""
+        if self._fits_covariances:
+            return self.observed_precision_
         factor = torch.linalg.cholesky(torch.from_numpy(self.observed_precision_))
         return torch.cholesky_inverse(factor).contiguous().numpy()
 
@@ -60,7 +70,23 @@ class Readouts:
         if units not in ("data", "fitted"):
             raise ValueError(f"units must be 'data' or 'fitted', not {units!r}.")
         spreads = self._spreads()
-        return stack if units == "data" else stack * (spreads[:, :, None] * spreads[:, None, :])
+        return (
+            stack
+            if units == "data" or (spreads == 1).all()
+            else stack * (spreads[:, :, None] * spreads[:, None, :])
+        )
+
+    def _solution(self) -> dict[str, torch.Tensor]:
+        """Return the variables as a solve has them."""
+        stacks = {"theta": self.precision_, "latent": self.latent_}
+        return {
+            name: torch.from_numpy(
+                self._in_units(stacks[name], "fitted").astype(stacks[name].dtype)
+            )
+            if name in stacks
+            else value
+            for name, value in self.result_.variables.items()
+        }
 
     def _time_index(self, time: Any) -> int:
         """Return the position of a time label; a date may be given as text."""
@@ -71,7 +97,8 @@ class Readouts:
         texts = [time_text(label) for label in self.times_]
         if time_text(time) not in texts:
             raise ValueError(
-                f"Time {time!r} is not one of times_, which run from {texts[0]} to {texts[-1]}."
+                f"Time {time!r} is not one of times_, which run from {texts[0]} to {texts[-1]}. "
+                "at(time) gives the model at another."
             )
         return texts.index(time_text(time))
 

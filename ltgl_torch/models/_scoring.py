@@ -1,7 +1,8 @@
-"""What a fitted model makes of rows: their likelihood, and their hidden factors."""
+"""What a fitted model makes of rows: their likelihood and hidden factors, and new ones."""
 
 from dataclasses import replace
-from typing import Any
+from numbers import Integral
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -11,10 +12,14 @@ from ..data._interface import (
     Rows,
     as_rows,
     complete,
-    time_text,
+    from_scores,
+    require_groups,
+    rows_by_time,
     times_matrices,
+    to_scores,
 )
-from ._likelihood import centre_held_out, mean_log_likelihood
+from ._between import model_at
+from ._likelihood import log_likelihoods
 from ._readouts import Readouts
 
 
@@ -24,6 +29,7 @@ class Scoring(Readouts):
     center: str
     missing: str
     location_: np.ndarray
+    n_samples_: np.ndarray
     n_features_in_: int
 
     def _rows(self, X: Any, y: Any, groups: Any = None, weights: Any = None) -> Rows:
@@ -31,26 +37,114 @@ class Scoring(Readouts):
             raise ValueError(f"missing must be 'error' or 'em', not {self.missing!r}.")
         return as_rows(X, y, groups, weights, allow_gaps=self.missing == "em")
 
-    def score(self, X: Any, y: Any = None, groups: Any = None) -> float:
-        """Return the mean Gaussian log-likelihood of held-out rows.
+    def at(self, times: Any) -> Self:
+        """Return the model at other times, with all its read-outs.
 
-        Each row ``x`` of time ``t`` scores ``log N(x; location_t, (Θ_t - L_t)⁻¹)``, over the
-        cells that it has. Under ``center="group"``, each group's own mean is the location.
+        Between two fitted times, Θ, L and the mean are interpolated linearly. Beyond them they are
+        those of the nearest, since no change is what the temporal penalties expect.
+
+        Parameters
+        ----------
+        times : label or sequence of labels
+            Any that were not fitted must be numbers or dates, like ``times_``.
+
+        Returns
+        -------
+        estimator
+            A copy, whose ``times_`` are these.
+        """
+        check_is_fitted(self)
+        return model_at(self, times)
+
+    def score(self, X: Any, y: Any = None, groups: Any = None) -> float:
+        """Return the mean of `score_samples`.
+
+        Under ``loss="squared"`` it is minus the mean of ``‖x xᵀ - (Θ_t - L_t)‖²``.
 
         Parameters
         ----------
         X, y, groups
-            As in `fit`. Every time must be one of ``times_``.
+            As in `fit`. A time that was not fitted has the network of `at`.
 
         Returns
         -------
         float
         """
-        rows = self._centred(X, y, groups)
-        return mean_log_likelihood(self.precision_ - self.latent_, rows)
+        return Scoring._score(*self._aligned(X, y, groups))
 
-    def _centred(self, X: Any, y: Any, groups: Any) -> Rows:
-        """Return new rows at the model's own times, less the mean that a fit subtracts."""
+    def _score(self, rows: Rows) -> float:
+        """Score rows whose times are the model's own."""
+        centred, observed = self._centred(rows), self.observed_precision_
+        if not self._fits_covariances:
+            return float(log_likelihoods(observed, centred).mean())
+        x, times = centred.values, rows.time_index
+        cross = (times_matrices(x, times, observed) * x).sum(1)
+        sizes = np.square(observed).sum((1, 2))[times]
+        return float(np.mean(2 * cross - sizes - np.square(x).sum(1) ** 2))
+
+    def score_samples(self, X: Any, y: Any = None, groups: Any = None) -> np.ndarray:
+        """Return each row's Gaussian log-likelihood.
+
+        A row ``x`` of time ``t`` scores ``log N(x; location_t, (Θ_t - L_t)⁻¹)``, over the cells
+        that it has. Under ``center="group"``, each group's own mean is the location. With
+        covariances from ranks, ``x`` is the row's normal scores.
+
+        Parameters
+        ----------
+        X, y, groups
+            As in `score`.
+
+        Returns
+        -------
+        ndarray of shape (n,)
+        """
+        model, rows = self._aligned(X, y, groups)
+        return log_likelihoods(model._gaussian_precision(), model._centred(rows))
+
+    def sample(
+        self, n_samples: int = 1, times: Any = None, random_state: Any = None
+    ) -> tuple[Any, np.ndarray]:
+        """Draw Gaussian rows, with mean ``location_t`` and covariance ``(Θ_t - L_t)⁻¹``.
+
+        With covariances from ranks, they are then given each variable's fitted distribution.
+
+        Parameters
+        ----------
+        n_samples : int, default 1
+            At each time.
+        times : label or sequence of labels, optional
+            As in `at`. By default, ``times_``.
+        random_state : int, Generator or RandomState, optional
+
+        Returns
+        -------
+        X : ndarray of shape (n, d), or a DataFrame if the variables have names
+        y : ndarray of shape (n,)
+            Each row's time.
+        """
+        model = self if times is None else self.at(times)
+        roots = np.linalg.cholesky(model._gaussian_precision().astype(np.float64))
+        if isinstance(n_samples, bool) or not isinstance(n_samples, Integral) or n_samples < 1:
+            raise ValueError(f"n_samples must be a whole number ≥ 1, not {n_samples!r}.")
+        is_legacy = isinstance(random_state, np.random.RandomState)
+        generator = random_state if is_legacy else np.random.default_rng(random_state)
+        noise = generator.standard_normal((*roots.shape[:2], int(n_samples)))
+        blocks = np.linalg.solve(roots.swapaxes(1, 2), noise).swapaxes(1, 2)
+        blocks += model.location_[:, None]
+        for time, quantiles in enumerate(getattr(model, "quantiles_", ())):
+            blocks[time] = from_scores(blocks[time], quantiles, model.n_samples_[time])
+        X, names = np.concatenate(blocks), getattr(self, "feature_names_in_", None)
+        return X if names is None else pd.DataFrame(X, columns=names), model.times_.repeat(
+            n_samples
+        )
+
+    def _gaussian_precision(self) -> np.ndarray:
+        if self._fits_covariances:
+            raise ValueError("Under loss='squared' the model is no distribution of rows.")
+        return self.observed_precision_
+
+    def _aligned(self, X: Any, y: Any, groups: Any) -> tuple[Self, Rows]:
+        """Return new rows, and the model at their times."""
         check_is_fitted(self)
         rows = self._rows(X, y, groups)
         self._check_variables(rows)
@@ -59,16 +153,23 @@ class Scoring(Readouts):
                 f"X has {len(rows.times)} times and the model has {len(self.times_)}. Pass the "
                 "time labels as y."
             )
-        places = (
-            np.arange(len(rows.times))
-            if y is None
-            else pd.Index(self.times_).get_indexer(rows.times)
-        )
+        if y is None:
+            return self, rows
+        places = pd.Index(self.times_).get_indexer(rows.times)
         if (places < 0).any():
-            unseen = time_text(rows.times[places.argmin()])
-            raise ValueError(f"Time {unseen} was not seen in fit, so there is no network for it.")
-        aligned = replace(rows, time_index=places[rows.time_index], times=self.times_)
-        return centre_held_out(aligned, self.location_, self.center)
+            return self.at(rows.times), rows
+        return self, replace(rows, time_index=places[rows.time_index], times=self.times_)
+
+    def _centred(self, rows: Rows) -> Rows:
+        """Centre rows as the fit did its own."""
+        if self.center == "group":
+            means = pd.DataFrame(rows.values).groupby(require_groups(rows)).transform("mean")
+            return replace(rows, values=rows.values - means.to_numpy())
+        values = rows.values - self.location_[rows.time_index]
+        if hasattr(self, "quantiles_"):
+            for time, own in enumerate(rows_by_time(rows.time_index, len(self.times_))):
+                values[own] = to_scores(values[own], self.quantiles_[time], self.n_samples_[time])
+        return replace(rows, values=values)
 
     def factor_scores(self, X: Any, y: Any = None, groups: Any = None) -> pd.DataFrame:
         """Return each row's expected hidden factors, ``B_tᵀ (x - location_t)``.
@@ -84,12 +185,12 @@ class Scoring(Readouts):
             A row for each row of ``X``, indexed by its time, and a column for each of
             `latent_factors`. Like those, they are identified only up to a rotation.
         """
-        rows = self._centred(X, y, groups)
-        times, observed = rows.time_index, self.observed_precision_.astype(np.float64)
-        values = complete(rows.values, times, observed, np.ones(len(times))).values
-        scores = times_matrices(values, times, self.latent_factors())
+        model, rows = self._aligned(X, y, groups)
+        times, observed = rows.time_index, model._gaussian_precision().astype(np.float64)
+        values = complete(model._centred(rows).values, times, observed, np.ones(len(times))).values
+        scores = times_matrices(values, times, model.latent_factors())
         names = [f"factor_{k + 1}" for k in range(scores.shape[1])]
-        return pd.DataFrame(scores, pd.Index(self.times_[times], name="time"), names)
+        return pd.DataFrame(scores, pd.Index(model.times_[times], name="time"), names)
 
     def _check_fitted_to(self, rows: Rows) -> None:
         self._check_variables(rows)

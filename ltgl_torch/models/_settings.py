@@ -1,7 +1,7 @@
 """An estimator's parameters, checked and turned into an `Objective`."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,14 +11,19 @@ import torch
 
 from .._warnings import warn
 from ..admm import Term
-from ..constraints import Constraint, Difference, Variable
+from ..constraints import Variable
 from ..data._interface import Moments, to_numpy
-from ..penalties import Penalty, get_penalty
+from ..penalties import GaussianLoss, Penalty, PSDTrace, SquaredLoss, get_penalty
+from ._couplings import as_coupling, count_differences, labelled
 from ._defaults import default_alpha, default_drift, default_tau, pooled_samples, typical_variance
-from ._preset import Drift, Objective
+from ._preset import Drift, LimitedTrace, Objective
 
 _BUILT_IN_TERMS = ("fit", "sparsity", "rank", "drift", "latent_drift")
+_LOSSES = {"gaussian": GaussianLoss, "squared": SquaredLoss}
 _TEMPORAL = (("beta", "psi", "coupling"), ("eta", "phi", "latent_coupling"))
+# Of the default τ, under a limit on the rank. At zero, a factor on one variable could grow for ever
+# and take over its edges.
+_LIMITED_SHARE = 0.3
 # Beyond this ratio of variances, one default weight cannot suit all variables.
 _DISPARATE_VARIANCES = 1e4
 
@@ -46,6 +51,11 @@ def resolve(params: Mapping[str, Any], moments: Moments) -> Resolved:
     counts = moments.n_samples if moments.noise is None else moments.noise.effective_counts
     samples = pooled_samples(counts, is_coupled)
     found: dict[str, np.ndarray] = {}
+    loss, rank = as_loss(params.get("loss", "gaussian")), params.get("n_factors")
+    # The squared loss is twice as steep, and its matrices are in the covariances' own units.
+    strength, unit = (2 * strength, variance) if loss is SquaredLoss else (strength, 1 / variance)
+    if rank is not None and params["tau"] is None:
+        params = {**params, "tau": _LIMITED_SHARE * strength * default_tau(variance, size, samples)}
 
     for name, default, shapes in (
         ("alpha", default_alpha, [(length,), (size, size), (length, size, size)]),
@@ -71,34 +81,44 @@ def resolve(params: Mapping[str, Any], moments: Moments) -> Resolved:
         )
         value = params[name]
         if value is None:
-            value = strength * default_drift(penalty, variance, size, float(counts.mean()))
+            value = strength * default_drift(penalty, variance, unit, size, float(counts.mean()))
         count = coupling._matrix(length).shape[0]
         found[name] = _weight(name, value, [(count,)])
         if count and found[name].any():
             drifts[name] = Drift(penalty, coupling, found[name])
 
+    alpha, sparsity = found["alpha"], params.get("sparsity")
+    if sparsity is None:
+        alpha = _edge_penalties(alpha, params["edge_weights"], moments)
+    elif alpha.ndim > 1 or params["edge_weights"] is not None or params["adaptive"]:
+        raise ValueError(
+            "With sparsity=, alpha is one number, or one for each time. A weight for each edge, "
+            "from alpha, edge_weights or adaptive, needs the default penalty."
+        )
     objective = Objective(
         weights=time_weights,
-        alpha=_edge_penalties(found["alpha"], params["edge_weights"], moments),
+        alpha=alpha,
         tau=found.get("tau"),
         drift=drifts.get("beta"),
         latent_drift=drifts.get("eta"),
-        terms=_extra_terms(params["terms"], ("theta", "latent") if "tau" in params else ("theta",)),
+        terms=_extra_terms(params, moments.times),
+        rank=PSDTrace() if rank is None else LimitedTrace(rank),
+        sparsity=None if sparsity is None else _penalty("sparsity", sparsity),
+        loss=loss,
     )
     return Resolved(objective, {name: w if w.ndim else float(w) for name, w in found.items()})
 
 
 def term_sizes(params: Mapping[str, Any], length: int) -> list[tuple[Penalty | None, int]]:
     """Return the terms as `peak_bytes` takes them, before there are any covariances."""
-    variables = ("theta", "latent") if "tau" in params else ("theta",)
     # The loss, and a penalty directly on each variable.
-    sizes: list[tuple[Penalty | None, int]] = [(None, length)] * (1 + len(variables))
+    sizes: list[tuple[Penalty | None, int]] = [(None, length)] * (2 + ("tau" in params))
     for name, penalty_name, own in _TEMPORAL:
         if name in params and not (np.isscalar(params[name]) and params[name] == 0):
             chosen = params["coupling"] if params[own] is None else params[own]
-            count = as_coupling(chosen, np.arange(length))._matrix(length).shape[0]
-            sizes.append((_penalty(penalty_name, params[penalty_name]), count))
-    for term in _extra_terms(params["terms"], variables).values():
+            parts = _penalty(penalty_name, params[penalty_name])._parts()
+            sizes += [(part, count_differences(chosen, length)) for part, _ in parts]
+    for term in _extra_terms(params, None).values():
         block = next(iter(term.constraint._blocks(length).values()))
         sizes.append((term.penalty, block.shape[0]))
     return sizes
@@ -163,25 +183,20 @@ def _penalty(name: str, value: Any) -> Penalty:
     return copy.deepcopy(penalty).to("cpu", torch.float64)
 
 
-def as_coupling(value: Any, times: np.ndarray) -> Constraint:
-    if value is None:
-        return Difference()
-    if isinstance(value, Constraint):
-        return copy.deepcopy(value).to("cpu", torch.float64)
-    if not isinstance(value, str) or value != "elapsed":
-        raise ValueError(f"coupling must be None, 'elapsed' or a Constraint, not {value!r}.")
-    labels = pd.Index(times)
-    if isinstance(labels, pd.PeriodIndex):
-        labels = labels.to_timestamp()
-    if labels.dtype.kind not in "iufmM":
-        raise ValueError("coupling='elapsed' needs time labels that are numbers or dates.")
-    if len(labels) == 1:
-        return Difference()
-    elapsed = np.asarray((labels - labels[0]) / (labels[-1] - labels[0]), dtype=np.float64)
-    return Difference(times=elapsed / np.median(np.diff(elapsed)))
+def as_loss(value: Any) -> Callable[[torch.Tensor], Penalty]:
+    """Return what makes the loss from the covariances."""
+    if isinstance(value, str) and value in _LOSSES:
+        return _LOSSES[value]
+    if isinstance(value, Penalty) or not callable(value):
+        raise ValueError(
+            "loss must be 'gaussian', 'squared', or a class or function that makes a Penalty from "
+            f"the covariances, not {value!r}."
+        )
+    return value
 
 
-def _extra_terms(terms: Any, variables: tuple[str, ...]) -> dict[str, Term]:
+def _extra_terms(params: Mapping[str, Any], times: np.ndarray | None) -> dict[str, Term]:
+    terms, variables = params["terms"], ("theta", "latent")[: 1 + ("tau" in params)]
     if terms is None:
         return {}
     if not isinstance(terms, Mapping) or not all(isinstance(t, Term) for t in terms.values()):
@@ -190,10 +205,13 @@ def _extra_terms(terms: Any, variables: tuple[str, ...]) -> dict[str, Term]:
         if name in _BUILT_IN_TERMS:
             raise ValueError(f"terms: {name!r} is the name of a built-in term. Choose another.")
         for module in term.modules():
-            if isinstance(module, Variable) and module.name not in variables:
+            if isinstance(module, Variable) and not (module.name in variables or module.shared):
                 known = " and ".join(map(repr, variables))
-                raise ValueError(f"terms: {name!r} uses {module.name!r}; this model has {known}.")
-    return copy.deepcopy(dict(terms))
+                raise ValueError(
+                    f"terms: {name!r} uses {module.name!r}; this model has {known}. Any other "
+                    "variable needs shared=True."
+                )
+    return {name: labelled(term, times) for name, term in terms.items()}
 
 
 def _warn_if_disparate(variances: np.ndarray) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 from .._warnings import warn
 from ..constraints import Difference, Pairs
 from ._codec import Unloaded
-from ._settings import as_coupling
+from ._couplings import as_coupling
 
 
 @dataclass(frozen=True, repr=False)

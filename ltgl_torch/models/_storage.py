@@ -5,6 +5,7 @@ import os
 import zipfile
 import zlib
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,12 +13,15 @@ import torch
 
 from .._files import atomic_write
 from ..admm import Progress, Residual, Result, Status
+from ..admm._interface import Iterate
+from ..penalties import GaussianLoss, SquaredLoss
 from ._codec import Unloaded, decode, encode
 from ._steps import UnloadedCoupling, coupling_steps
 
-FORMAT, VERSION = "ltgl-torch model", 2
+FORMAT, VERSION = "ltgl-torch model", 3
 _ARRAYS = ["precision_", "latent_", "location_", "scale_", "n_samples_", "stability_"]
 _ARRAYS += ["volatility_", "row_weights_", "effective_samples_", "standard_error_"]
+_ARRAYS += ["empirical_covariance_", "means_", "quantiles_"]
 _VALUES = ["times_", "variables_", "alpha_", "tau_", "beta_", "eta_", "n_iter_", "converged_"]
 _VALUES += ["nu_", "notes_", "n_rounds_", "settled_"]
 _COUPLINGS = ("coupling", "latent_coupling")
@@ -27,8 +31,15 @@ def write_model(model: Any, path: str | os.PathLike[str]) -> None:
     """Write a fitted estimator's parameters and results."""
     arrays = {name[:-1]: getattr(model, name) for name in _ARRAYS if hasattr(model, name)}
     result = model.result_
+    params = model.get_params(deep=False)
+    if callable(loss := params.get("loss")):
+        names = {GaussianLoss: "gaussian", SquaredLoss: "squared"}
+        params["loss"] = names.get(loss) or Unloaded(getattr(loss, "__name__", repr(loss)))
+    shared = {name: x for name, x in result.variables.items() if name not in ("theta", "latent")}
     content = {
-        "params": model.get_params(deep=False),
+        "params": params,
+        "shared": shared,
+        "multipliers": _multipliers(model),
         "fitted": {name[:-1]: getattr(model, name) for name in _VALUES if hasattr(model, name)},
         "result": {
             "variables": list(result.variables),
@@ -50,6 +61,14 @@ def write_model(model: Any, path: str | os.PathLike[str]) -> None:
     meta = json.dumps({**header, "content": encode(content, arrays)}, allow_nan=False)
     with atomic_write(path) as file:
         np.savez(file, meta=np.frombuffer(meta.encode(), dtype=np.uint8), **arrays)
+
+
+def _multipliers(model: Any) -> dict[str, Any] | None:
+    """Return what `partial_fit` needs to start where the solve ended, besides the solution."""
+    if not hasattr(model, "empirical_covariance_") or (start := model.result_._iterate) is None:
+        return None
+    terms = {name: (u.float(), rho, metric) for name, (_, u, rho, metric) in start.terms.items()}
+    return {"terms": terms, "unit": start.unit}
 
 
 def _is_only_described(value: Any) -> bool:
@@ -95,10 +114,7 @@ def _rebuild(kind: type, content: dict[str, Any], arrays: Mapping[str, np.ndarra
         source = arrays if name in _ARRAYS else content["fitted"]
         if name[:-1] in source:
             setattr(model, name, source[name[:-1]])
-    solution = {
-        name: model._in_units(stack, "fitted").astype(stack.dtype)
-        for name, stack in (("theta", model.precision_), ("latent", model.latent_))
-    }
+    shared = content.get("shared", {})
     model._name_variables(content["fitted"]["variables"])
     stored = content["result"]
     history = (
@@ -107,13 +123,27 @@ def _rebuild(kind: type, content: dict[str, Any], arrays: Mapping[str, np.ndarra
     )
     model.objective_, model.duality_gap_ = stored["objective"], stored["duality_gap"]
     model.result_ = Result(
-        {name: torch.from_numpy(solution[name]) for name in stored["variables"]},
+        {name: torch.as_tensor(shared.get(name, 0)) for name in stored["variables"]},
         Status(stored["status"]),
         stored["n_iter"],
         model.objective_,
         model.duality_gap_,
         tuple(history),
     )
+    model.result_ = replace(model.result_, variables=model._solution())
+    if kept := content.get("multipliers"):
+        # Without its z, a term starts from the solution.
+        terms = {
+            name: (
+                torch.empty(0),
+                torch.from_numpy(u),
+                rho,
+                m if m is None else torch.from_numpy(m),
+            )
+            for name, (u, rho, m) in kept["terms"].items()
+        }
+        start = Iterate(model.result_.variables, terms, kept["unit"])
+        model.result_ = replace(model.result_, _iterate=start)
     return model
 
 

@@ -1,23 +1,31 @@
-"""Convex functions of matrix stacks, each with its value and its proximal operator."""
+"""Functions of matrix stacks, each with its value and its proximal operator."""
 
 from ..prox._interface import LocalProx
+from . import _algebra  # noqa: F401
 from ._base import HardConstraint, Penalty
 from ._check import PenaltyError, check_penalty
 from ._edges import EdgeSign, FusedLasso, GroupLasso, OffDiagonalL1
+from ._elementwise import Elementwise
+from ._entrywise import MCP, SCAD, ElasticNet, Huber
 from ._names import get_penalty
-from ._spectral import GaussianLoss, PSDTrace
+from ._spectral import GaussianLoss, PSDTrace, Rank, SquaredLoss
 from ._temporal import L1, L2, Frobenius, Laplacian, LInf, Node, OffDiagonal, VariableGroups
 from ._weighted import WeightedL1, WeightedTrace
 
 __all__ = [
     "L1",
     "L2",
+    "MCP",
+    "SCAD",
     "EdgeSign",
+    "ElasticNet",
+    "Elementwise",
     "Frobenius",
     "FusedLasso",
     "GaussianLoss",
     "GroupLasso",
     "HardConstraint",
+    "Huber",
     "LInf",
     "Laplacian",
     "LocalProx",
@@ -27,6 +35,8 @@ __all__ = [
     "PSDTrace",
     "Penalty",
     "PenaltyError",
+    "Rank",
+    "SquaredLoss",
     "VariableGroups",
     "WeightedL1",
     "WeightedTrace",

@@ -1,37 +1,31 @@
 """What every penalty is."""
 
+from collections.abc import Callable
 from functools import partial
-from typing import Any
+from numbers import Real
+from typing import Any, ClassVar
 
-import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..prox._interface import LocalProx
+from ._holder import Holder
 
 # What a class knows about its own formula, and a subclass with another formula must not inherit.
 _SHORTCUTS = {"entrywise_steps", "curvature", "is_norm", "keeps_symmetry", "stackable"}
 _SHORTCUTS |= {"local_prox", "conjugate_value", "dual_scale"}
+# Newton's method on a norm that is piecewise linear mostly ends within 20 rounds.
+_MAX_ROUNDS = 100
 
 
-def as_float_tensor(values: Any, name: str) -> Tensor:
-    """Copy numbers into a tensor of their own: float64, unless they are a floating tensor."""
-    if isinstance(values, Tensor):
-        return values.detach().clone() if values.is_floating_point() else values.double()
-    try:
-        return torch.from_numpy(np.array(values, dtype=np.float64, order="C"))
-    except (TypeError, ValueError):
-        raise ValueError(
-            f"{name} must be a number or an array of numbers, not {values!r}."
-        ) from None
-
-
-class Penalty(nn.Module):
+class Penalty(Holder):
     """A function ``f`` of a square matrix, with its proximal operator.
 
     A subclass defines `forward` and `prox`. Both are batched over the leading axis, leave their
     input unchanged, and know nothing of weights: the `Term` applies those. Register any tensor
     the penalty holds as a buffer, so that it moves with ``.to()``.
+
+    Penalties add and scale: ``0.3 * L1() + 0.7 * L2()`` is a penalty too.
 
     Attributes
     ----------
@@ -46,7 +40,7 @@ class Penalty(nn.Module):
     curvature : float or None, default None
         ``c``, if ``f(x) = c ‖x‖²``. The engine can then minimise it in the x step.
     is_norm : bool, default False
-        If True, the certificate knows the conjugate at a subgradient without evaluating ``f``.
+        If True, ``f(s x) = s f(x) ≥ 0`` for ``s ≥ 0``, and the certificate knows its conjugate.
     keeps_symmetry : bool, default False
         If True, the prox of a symmetric matrix is symmetric, which saves the engine a pass.
     stackable : bool, default False
@@ -61,12 +55,33 @@ class Penalty(nn.Module):
     is_norm: bool = False
     keeps_symmetry: bool = False
     stackable: bool = False
+    # Their own file supplies these.
+    _sum: ClassVar[Callable[..., "Penalty"]]
+    _scaled: ClassVar[Callable[..., "Penalty"]]
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         if {"forward", "prox", "project"} & vars(cls).keys():
             for name in _SHORTCUTS - vars(cls).keys():
                 setattr(cls, name, vars(Penalty)[name])
+
+    def __add__(self, other: Any) -> "Penalty":
+        if isinstance(other, Penalty):
+            return Penalty._sum([self, other])
+        return self if isinstance(other, Real) and other == 0 else NotImplemented
+
+    def __mul__(self, factor: Any) -> "Penalty":
+        is_number = isinstance(factor, Real | Tensor)
+        return Penalty._scaled(self, factor) if is_number else NotImplemented
+
+    def __truediv__(self, divisor: float) -> "Penalty":
+        return self * (1 / divisor)
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def _parts(self) -> list[tuple["Penalty", Any]]:
+        """Return the penalties that get a term each, with their factors."""
+        return [(self, 1.0)]
 
     def forward(self, x: Tensor) -> Tensor:
         """Evaluate ``f``.
@@ -165,6 +180,8 @@ class Penalty(nn.Module):
         Tensor of shape (k,)
             ``inf`` outside the conjugate's domain.
         """
+        if self.is_norm:
+            return y.new_zeros(len(y))
         raise NotImplementedError(f"{type(self).__name__} lacks conjugate_value(y).")
 
     def dual_scale(self, y: Tensor) -> float:
@@ -177,9 +194,19 @@ class Penalty(nn.Module):
         Returns
         -------
         float
-            By default 1.
+            By default 1 or, for a norm, what its prox shows: it is zero just for such ``y``.
         """
-        return 1.0
+        if not self.is_norm:
+            return 1.0
+        level = 1.0
+        for _ in range(_MAX_ROUNDS):
+            z = self.prox(y.clone(), y.new_full((len(y), 1, 1), level))
+            if z.norm() <= 1e-14 * y.norm():
+                return 1 / level
+            if not (value := float(self(z).sum())):
+                break
+            level = max(float((y * z).sum()) / value, level) * (1 + 1e-10)
+        return 0.0
 
 
 class HardConstraint(Penalty):

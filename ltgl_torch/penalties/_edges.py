@@ -10,12 +10,15 @@ from ..prox._interface import (
     LocalProx,
     as_step,
     diagonal,
+    is_tracked,
     local_fused,
+    prox_groups,
     symmetrize,
     tiny,
     without_diagonal,
 )
-from ._base import HardConstraint, Penalty, as_float_tensor
+from ._base import HardConstraint, Penalty
+from ._holder import as_float_tensor
 
 
 def _edge_weights(weights: Any, name: str, max_ndim: int) -> Tensor:
@@ -35,18 +38,20 @@ def _edge_weights(weights: Any, name: str, max_ndim: int) -> Tensor:
 
 def _weighted_size(x: Tensor, weights: Tensor) -> Tensor:
     """Return ``Σ_{i≠j} w_ij |x_ij|``, where ``inf`` times zero is zero."""
-    costs = x.abs().mul_(weights).nan_to_num_(0, torch.inf)
+    costs = (x.abs() * weights).nan_to_num_(0, torch.inf)
     diagonal(costs).zero_()
     return costs.sum((-2, -1))
 
 
 def _thresholds(step: Tensor, weights: Tensor) -> Tensor:
     """Return ``step * weights``, where a forbidden edge stays forbidden at step zero."""
+    if is_tracked(step):  # The derivative of a product with inf is NaN.
+        return (step * weights.nan_to_num(posinf=0)).where(weights.isfinite(), torch.inf)
     return step.clamp_min(tiny(step)) * weights
 
 
 def _describe(weights: Tensor) -> str:
-    return f"{float(weights):g}" if weights.ndim == 0 else f"<{tuple(weights.shape)}>"
+    return f"{weights.detach():g}" if weights.ndim == 0 else f"<{tuple(weights.shape)}>"
 
 
 class OffDiagonalL1(Penalty):
@@ -58,7 +63,7 @@ class OffDiagonalL1(Penalty):
         ``w``, symmetric. 0 leaves an edge unpenalised; ``inf`` forces it to zero.
     """
 
-    entrywise_steps = keeps_symmetry = stackable = True
+    entrywise_steps = keeps_symmetry = stackable = is_norm = True
     weights: Tensor
 
     def __init__(self, weights: Any = 1.0) -> None:
@@ -94,7 +99,7 @@ class FusedLasso(Penalty):
     """
 
     separable = False
-    entrywise_steps = keeps_symmetry = True
+    entrywise_steps = keeps_symmetry = is_norm = True
     sparsity: Tensor
     fusion: Tensor
 
@@ -108,7 +113,7 @@ class FusedLasso(Penalty):
 
     def forward(self, x: Tensor) -> Tensor:
         """Return each time's sparsity term plus the change that leads to it."""
-        changes = x.diff(dim=0).abs_()
+        changes = x.diff(dim=0).abs()
         if not self.fuse_diagonal:
             diagonal(changes).zero_()
         value = _weighted_size(x, self.sparsity.to(x.dtype))
@@ -145,18 +150,16 @@ class GroupLasso(Penalty):
     """
 
     separable = False
-    entrywise_steps = keeps_symmetry = True
+    entrywise_steps = keeps_symmetry = is_norm = True
 
     def forward(self, x: Tensor) -> Tensor:
         """Return the value, shared equally between the times."""
-        return (without_diagonal(x.square().sum(0).sqrt()).sum() / len(x)).expand(len(x))
+        return (without_diagonal(torch.linalg.vector_norm(x, dim=0)).sum() / len(x)).expand(len(x))
 
     def prox(self, v: Tensor, step: Tensor) -> Tensor:
         """Shrink each edge's series by one factor."""
-        norm = v.square().sum(0).sqrt_()
-        factor = (norm - as_step(step, v)[0]).clamp_min_(0).div_(norm.clamp_min(tiny(v)))
-        diagonal(factor).fill_(1)
-        return v * factor
+        z = prox_groups(v, as_step(step, v)[:1], lambda x: x.sum(0, keepdim=True))
+        return z.diagonal_scatter(diagonal(v), dim1=-2, dim2=-1)
 
 
 class EdgeSign(HardConstraint):

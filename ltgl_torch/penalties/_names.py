@@ -1,9 +1,13 @@
 """The names that stand for the built-in temporal penalties."""
 
 from ._base import Penalty
-from ._temporal import L1, L2, Laplacian, LInf, Node, OffDiagonal
+from ._entrywise import MCP, SCAD, ElasticNet, Huber
+from ._temporal import L1, L2, Frobenius, Laplacian, LInf, Node, OffDiagonal
 
-TEMPORAL_PENALTIES = {"l1": L1, "l2": L2, "laplacian": Laplacian, "linf": LInf, "node": Node}
+TEMPORAL_PENALTIES: dict[str, type[Penalty]] = {
+    **{"l1": L1, "l2": L2, "laplacian": Laplacian, "linf": LInf, "node": Node},
+    **{"frobenius": Frobenius, "huber": Huber, "elastic_net": ElasticNet, "mcp": MCP, "scad": SCAD},
+}
 _SPARE_DIAGONAL = "_offdiag"
 
 
@@ -13,8 +17,8 @@ def get_penalty(penalty: str | Penalty) -> Penalty:
     Parameters
     ----------
     penalty : str or Penalty
-        "l1", "l2", "laplacian", "linf" or "node". The suffix "_offdiag" spares the diagonal.
-        A `Penalty` is returned as it is.
+        "l1", "l2", "laplacian", "linf", "node", "frobenius", "huber", "elastic_net", "mcp" or
+        "scad". The suffix "_offdiag" spares the diagonal. A `Penalty` is returned as it is.
 
     Returns
     -------

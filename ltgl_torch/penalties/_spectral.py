@@ -1,5 +1,6 @@
 """Penalties on eigenvalues: the likelihood and the low-rank penalty."""
 
+from numbers import Integral
 from typing import Any
 
 import torch
@@ -8,15 +9,19 @@ from torch import Tensor
 from ..prox import prox_gaussian_loss, prox_psd_trace
 from ..prox._interface import (
     LocalProx,
+    change,
     compose,
     diagonal,
+    eigh,
+    is_tracked,
     local_gaussian_loss,
     local_psd_trace,
     range_pairs,
     symmetrize,
     tiny,
 )
-from ._base import Penalty, as_float_tensor
+from ._base import HardConstraint, Penalty
+from ._holder import as_float_tensor
 
 
 def log_determinant(x: Tensor) -> Tensor:
@@ -29,26 +34,37 @@ def log_determinant(x: Tensor) -> Tensor:
     return (2 * pivots.log().sum(-1)).where(is_definite, -torch.inf)
 
 
-class GaussianLoss(Penalty):
-    """The negative Gaussian log-likelihood, ``f(x) = tr(S x) - logdet x``.
+class _Loss(Penalty):
+    """A penalty that holds the covariances."""
 
-    Parameters
-    ----------
-    covariances : array or Tensor of shape (k, d, d)
-        The empirical covariances ``S``. They are copied.
-    """
-
-    entrywise_steps = keeps_symmetry = stackable = True
     covariances: Tensor
+    _has_subjects = False
 
     def __init__(self, covariances: Any) -> None:
         super().__init__()
         stack = as_float_tensor(covariances, "covariances")
-        if stack.ndim != 3 or stack.shape[1] != stack.shape[2] or not stack.numel():
+        if stack.ndim not in (3, 4) or stack.shape[-1] != stack.shape[-2] or not stack.numel():
             raise ValueError(f"covariances must have shape (T, d, d), not {tuple(stack.shape)}.")
         if not stack.sum().isfinite():
             raise ValueError("covariances holds NaN or inf. Remove the missing values first.")
-        self.register_buffer("covariances", symmetrize(stack))
+        if stack.ndim == 4:
+            self._has_subjects = True
+        self.register_buffer("covariances", symmetrize(stack.flatten(0, -3)))
+
+    def extra_repr(self) -> str:
+        return "T={}, d={}".format(*self.covariances.shape)
+
+
+class GaussianLoss(_Loss):
+    """The negative Gaussian log-likelihood, ``f(x) = tr(S x) - logdet x``.
+
+    Parameters
+    ----------
+    covariances : array or Tensor of shape (T, d, d) or (subjects, T, d, d)
+        The empirical covariances ``S``. They are copied.
+    """
+
+    entrywise_steps = keeps_symmetry = stackable = True
 
     def forward(self, x: Tensor) -> Tensor:
         """Return the loss, which is ``inf`` where ``x`` is not positive definite."""
@@ -60,12 +76,9 @@ class GaussianLoss(Penalty):
 
     def guess(self) -> Tensor:
         """Return the inverse of each variable's mean variance, on the diagonal."""
-        variances = diagonal(self.covariances).mean(0)
+        variances = diagonal(self.covariances.detach()).mean(0)
         variances = variances.where(variances > 0, variances.max().clamp_min(1e-30))
         return torch.diag(1 / variances).expand_as(self.covariances)
-
-    def extra_repr(self) -> str:
-        return "T={}, d={}".format(*self.covariances.shape)
 
     def local_prox(
         self, v: Tensor, step: Tensor, hint: Tensor | None, accuracy: float
@@ -75,7 +88,43 @@ class GaussianLoss(Penalty):
 
     def conjugate_value(self, y: Tensor) -> Tensor:
         """Return ``-logdet(S - y) - d``."""
-        return -log_determinant(self.covariances - y) - y.shape[-1]
+        pairs = zip(self.covariances.chunk(_parts(y)), y.chunk(_parts(y)), strict=True)
+        return -torch.cat([log_determinant(own - part) for own, part in pairs]) - y.shape[-1]
+
+
+class SquaredLoss(_Loss):
+    """``f(x) = Σ_ij (x_ij - S_ij)²``: the matrices themselves are decomposed, not their inverses.
+
+    Parameters
+    ----------
+    covariances : array or Tensor of shape (T, d, d) or (subjects, T, d, d)
+        ``S``: any symmetric matrices. They are copied.
+    """
+
+    keeps_symmetry = stackable = True
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Return the squared distance."""
+        return (x - self.covariances).square().sum((-2, -1))
+
+    def prox(self, v: Tensor, step: Tensor) -> Tensor:
+        """Return ``(v + 2 step S) / (1 + 2 step)``."""
+        return (v + 2 * step * self.covariances) / (1 + 2 * step)
+
+    def guess(self) -> Tensor:
+        """Return the largest size in each row, on the diagonal."""
+        sizes = self.covariances.detach().abs().amax(-1).mean(0)
+        sizes = sizes.where(sizes > 0, sizes.max().clamp_min(1e-30))
+        return torch.diag(sizes).expand_as(self.covariances)
+
+    def conjugate_value(self, y: Tensor) -> Tensor:
+        """Return ``⟨y, S⟩ + ‖y‖² / 4``."""
+        return (y * (self.covariances + y / 4)).sum((-2, -1))
+
+
+def _parts(x: Tensor) -> int:
+    """Return in how many parts to work through a stack, so that large copies stay small."""
+    return 4 if x.numel() > 100_000 else 1
 
 
 class PSDTrace(Penalty):
@@ -117,3 +166,40 @@ class PSDTrace(Penalty):
     def dual_scale(self, y: Tensor) -> float:
         """Return 1 over the largest eigenvalue, if that exceeds 1."""
         return 1 / max(float(torch.linalg.eigvalsh(y).max()), 1.0)
+
+
+class Rank(HardConstraint):
+    """The positive semidefinite matrices of rank at most ``k``. The set is not convex.
+
+    Parameters
+    ----------
+    k : int
+        On L, the number of hidden factors.
+    """
+
+    convex = False
+    keeps_symmetry = stackable = True
+
+    def __init__(self, k: int) -> None:
+        super().__init__()
+        if isinstance(k, bool) or not isinstance(k, Integral) or k < 0:
+            raise ValueError(f"A rank must be a whole number ≥ 0, not {k!r}.")
+        self.k: int = int(k)
+
+    def project(self, v: Tensor) -> Tensor:
+        """Keep the ``k`` largest eigenvalues, as far as they are positive."""
+        values, rows = eigh(v.detach())
+        is_kept = (values > 0) & (torch.arange(v.shape[-1], 0, -1, device=v.device) <= self.k)
+        z = compose(values * is_kept, rows)
+        if is_tracked(v):
+            gaps, rises = (x.unsqueeze(-1) - x.unsqueeze(-2) for x in (values, values * is_kept))
+            slopes = (rises / gaps).where(gaps != 0, is_kept.unsqueeze(-1).to(v))
+            z = z + rows.mT @ (slopes * (rows @ change(v) @ rows.mT)) @ rows
+        return symmetrize(z)
+
+    def drop_noise(self, x: Tensor, roots: Tensor, error: float) -> Tensor:
+        """Drop faint eigenvalues, as `PSDTrace` does."""
+        return PSDTrace().drop_noise(x, roots, error)
+
+    def extra_repr(self) -> str:
+        return f"k={self.k}"

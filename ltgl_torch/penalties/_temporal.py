@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,15 +16,21 @@ from ..prox._interface import (
     local_groups,
     local_linf,
     local_node,
+    prox_groups,
     without_diagonal,
 )
 from ._base import Penalty
 
 
+def _root(squares: Tensor) -> Tensor:
+    """Return the square root, with a derivative of zero at zero."""
+    return squares.where(squares != 0, 1).sqrt() * (squares != 0)
+
+
 class L1(Penalty):
     """``f(x) = Σ_ij |x_ij|``: few edges change at a time."""
 
-    entrywise_steps = keeps_symmetry = stackable = True
+    entrywise_steps = keeps_symmetry = stackable = is_norm = True
 
     def forward(self, x: Tensor) -> Tensor:
         """Return the sum of absolute values."""
@@ -42,7 +49,7 @@ class _GroupNorms(Penalty):
 
     def prox(self, v: Tensor, step: Tensor) -> Tensor:
         """Shrink each group by one factor."""
-        return local_groups(v, as_step(step, v), self._group_sum, None, 0.0).value
+        return prox_groups(v, as_step(step, v), self._group_sum)
 
 
 # Each subclass names this itself, since one that defines `forward` inherits no `local_prox`.
@@ -56,7 +63,7 @@ def _local_groups(
 class L2(_GroupNorms):
     """``f(x) = Σ_j ‖x_·j‖₂``: the graph restructures at a few times."""
 
-    entrywise_steps = stackable = True
+    entrywise_steps = stackable = is_norm = True
     local_prox = _local_groups
 
     def _group_sum(self, x: Tensor) -> Tensor:
@@ -64,13 +71,13 @@ class L2(_GroupNorms):
 
     def forward(self, x: Tensor) -> Tensor:
         """Return the sum of the columns' norms."""
-        return x.square().sum(-2).sqrt().sum(-1)
+        return _root(x.square().sum(-2)).sum(-1)
 
 
 class Frobenius(_GroupNorms):
     """``f(x) = (Σ_ij x_ij²)^½``: at each step, everything changes or nothing does."""
 
-    entrywise_steps = keeps_symmetry = stackable = True
+    entrywise_steps = keeps_symmetry = stackable = is_norm = True
     local_prox = _local_groups
 
     def _group_sum(self, x: Tensor) -> Tensor:
@@ -99,7 +106,7 @@ class Laplacian(Penalty):
 class LInf(Penalty):
     """``f(x) = Σ_j max_i |x_ij|``: a block of edges may change for the price of one."""
 
-    entrywise_steps = stackable = True
+    entrywise_steps = stackable = is_norm = True
 
     def forward(self, x: Tensor) -> Tensor:
         """Return the sum of the columns' largest absolute values."""
@@ -119,8 +126,7 @@ class LInf(Penalty):
 class Node(Penalty):
     """``f(x) = min Σ_j ‖V_·j‖₂`` over ``V + Vᵀ = x``: a few nodes change all their edges."""
 
-    entrywise_steps = keeps_symmetry = stackable = True
-    is_norm = True
+    entrywise_steps = keeps_symmetry = stackable = is_norm = True
 
     def forward(self, x: Tensor) -> Tensor:
         """See `node_norm`."""
@@ -146,7 +152,7 @@ class VariableGroups(_GroupNorms):
         A label for each variable. With all labels distinct this is `L2`.
     """
 
-    entrywise_steps = stackable = True
+    entrywise_steps = stackable = is_norm = True
     local_prox = _local_groups
     together: Tensor
 
@@ -167,7 +173,7 @@ class VariableGroups(_GroupNorms):
 
     def forward(self, x: Tensor) -> Tensor:
         """Return the sum of the groups' Frobenius norms."""
-        return (self._group_sum(x.square()).sqrt() / self.together.sum(0)).sum((-2, -1))
+        return (_root(self._group_sum(x.square())) / self.together.sum(0)).sum((-2, -1))
 
     def extra_repr(self) -> str:
         return f"groups={self.groups}"
@@ -188,6 +194,14 @@ class OffDiagonal(Penalty):
         self.keeps_symmetry = penalty.keeps_symmetry
         self.convex, self.separable = penalty.convex, penalty.separable
         self.entrywise_steps, self.stackable = penalty.entrywise_steps, penalty.stackable
+
+    @property
+    def is_norm(self) -> bool:  # type: ignore[override]
+        return self.penalty.is_norm
+
+    def _parts(self) -> list[tuple[Penalty, Any]]:
+        parts = self.penalty._parts()
+        return [(self if x is self.penalty else OffDiagonal(x), factor) for x, factor in parts]
 
     def forward(self, x: Tensor) -> Tensor:
         """Return the inner penalty's value without the diagonal."""

@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from ..prox import prox_l1
-from ..prox._interface import LocalProx, as_step, local_psd_trace, symmetrize
-from ._base import Penalty, as_float_tensor
+from ..prox._interface import LocalProx, as_step, local_psd_trace, project_psd, symmetrize
+from ._base import Penalty
+from ._holder import as_float_tensor
 from ._spectral import PSDTrace, log_determinant
 
 
@@ -42,7 +43,7 @@ class WeightedL1(Penalty):
         ``w``: finite, symmetric and not negative.
     """
 
-    entrywise_steps = keeps_symmetry = stackable = True
+    entrywise_steps = keeps_symmetry = stackable = is_norm = True
     weights: Tensor
 
     def __init__(self, weights: Any) -> None:
@@ -91,7 +92,8 @@ class WeightedTrace(PSDTrace):
 
     def prox(self, v: Tensor, step: Tensor) -> Tensor:
         """Project ``v - step W`` onto the semidefinite matrices."""
-        return self.local_prox(v, as_step(step, v), None, 0.0).value
+        step = as_step(step, v)
+        return project_psd(v - step * _fitted(self.weights, v, "WeightedTrace"), step)
 
     def extra_repr(self) -> str:
         return f"weights=<{tuple(self.weights.shape)}>"

@@ -53,11 +53,13 @@ def local_fused(
     i, j = torch.triu_indices(size, size, device=v.device)
     # Row t is about the step into time t, so the first has no limit and no jump.
     series, limits = v.flatten(1).index_select(1, i * size + j), pad(weights, (1, 0))[:, None]
-    live = _survivors(series, limits * steps[i, j], thresholds[i, j])
+    with torch.no_grad():
+        live = _survivors(series, limits * steps[i, j], thresholds[i, j])
     found = torch.zeros_like(series, dtype=torch.int8)
     i, j, series = i[live], j[live], series.index_select(1, live)
     limits = limits * steps[i, j]
-    signs = _jumps(series, limits, None if hint is None else hint[:, live].to(v), not accuracy)
+    with torch.no_grad():
+        signs = _jumps(series, limits, None if hint is None else hint[:, live].to(v), not accuracy)
     near = partial(_near, i * size + j, j * size + i, _runs(signs, limits), thresholds[i, j])
     return LocalProx(near(v), near, found.index_copy_(1, live, signs.to(found)))
 
@@ -66,7 +68,7 @@ def _near(
     upper: Tensor, lower: Tensor, runs: tuple[Tensor, ...], thresholds: Tensor, v: Tensor
 ) -> Tensor:
     x = _means(v.flatten(1).index_select(1, upper), *runs)
-    x.sub_(x.clamp_max(thresholds).clamp_min_(-thresholds))
+    x = x - x.clamp_max(thresholds).clamp_min_(-thresholds)
     z = v.new_zeros(len(v), v[0].numel())
     return z.scatter_(1, upper.expand_as(x), x).scatter_(1, lower.expand_as(x), x).view_as(v)
 

@@ -6,7 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ._tensors import LocalProx, Step, as_step, is_entrywise, tiny
+from ._tensors import LocalProx, Step, as_step, change, is_entrywise, is_tracked, tiny
 
 # Both iterations are monotone after their first round, and mostly end within ten.
 _MAX_ROUNDS = 100
@@ -46,6 +46,20 @@ def local_groups(
     return LocalProx(v * (norm / (norm + step)), partial(_shrink_near, step, group_sum, norm), norm)
 
 
+def prox_groups(v: Tensor, step: Tensor, group_sum: GroupSum) -> Tensor:
+    """Return the exact prox of the groups' norms."""
+    z = local_groups(v.detach(), step.detach(), group_sum, None, 0.0).value
+    if not is_tracked(v, step):
+        return z
+    dv, ds, v, step = change(v), change(step), v.detach(), step.detach()
+    norm = group_sum(z.square()).sqrt()
+    inverse = (norm + step).reciprocal().where(norm > 0, 0)
+    unit = v * inverse
+    pull = inverse * (dv - unit * ds)
+    growth = group_sum(unit * pull) / group_sum(unit.square() * inverse).clamp_min(tiny(v))
+    return z + norm * pull + unit * step * inverse * growth
+
+
 def _shrink(step: Tensor, group_sum: GroupSum, v: Tensor) -> Tensor:
     norm = group_sum(v.square()).sqrt_()
     return v * (norm - step).clamp_min_(0).div_(norm.clamp_min(tiny(v)))
@@ -78,7 +92,7 @@ def prox_l2(v: Tensor, step: Step) -> Tensor:
     Tensor
         Column ``j`` is ``v_·j max(1 - step / ‖v_·j‖₂, 0)``.
     """
-    return local_groups(v, as_step(step, v), column_sum, None, 0.0).value
+    return prox_groups(v, as_step(step, v), column_sum)
 
 
 def local_linf(v: Tensor, step: Tensor, hint: Tensor | None, accuracy: float) -> LocalProx:
@@ -120,4 +134,12 @@ def prox_linf(v: Tensor, step: Step) -> Tensor:
     Tensor
         Column ``j`` clipped to ``[-r, r]``, where ``Σ_i (|v_ij| - r)₊ = step``, or zero.
     """
-    return local_linf(v, as_step(step, v), None, 0.0).value
+    step = as_step(step, v)
+    z, _, level = local_linf(v.detach(), step.detach(), None, 0.0)
+    if level is None or not is_tracked(v, step):
+        return z
+    dv, ds, v, step = change(v), change(step), v.detach(), step.detach().clamp_min(tiny(v) ** 0.4)
+    costs = (v.abs() >= level) / step
+    rise = column_sum(costs * (v.sign() * dv - (v - z).abs() / step * ds))
+    rise = rise / column_sum(costs).clamp_min(tiny(v))
+    return z + torch.where(costs > 0, v.sign() * rise * (level > 0), dv)

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._spectral import compose, eigh, units_of
+from ._spectral import compose, eigh, spectral_map, units_of
 from ._tensors import LocalProx, Step, as_step, diagonal, outer_sum, without_diagonal
 
 # Beyond this, a Newton–Schulz round (three matmuls) saves more than it costs.
@@ -43,7 +43,9 @@ def prox_gaussian_loss(v: Tensor, step: Step, covariances: Tensor) -> Tensor:
     Tensor
         ``v - step S`` with each eigenvalue ``λ`` replaced by ``(λ + sqrt(λ² + 4 step)) / 2``.
     """
-    return local_gaussian_loss(v, as_step(step, v), covariances, None, 0.0).value
+    step = as_step(step, v)
+    scale = units_of(step) * units_of(step).mT
+    return scale * spectral_map(v.addcmul(step, covariances, value=-1) * (0.5 / scale), _tangents)
 
 
 def local_gaussian_loss(

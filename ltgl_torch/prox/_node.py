@@ -10,7 +10,17 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ._tensors import LocalProx, Step, as_step, diagonal, outer_sum, symmetrize, tiny
+from ._tensors import (
+    LocalProx,
+    Step,
+    as_step,
+    change,
+    diagonal,
+    is_tracked,
+    outer_sum,
+    symmetrize,
+    tiny,
+)
 
 _WARM_UP_ROUNDS = 4
 # Newton mostly converges within 10 rounds.
@@ -109,8 +119,8 @@ def node_norm(x: Tensor) -> Tensor:
     Tensor of shape (k,)
     """
     a = symmetrize(x.double())
-    smoothing = (_SMOOTHING * a.abs().amax((-2, -1), keepdim=True)).clamp_min(tiny(a))
-    w = _weights(a, smoothing, None, for_norm=True)
+    smoothing = (_SMOOTHING * a.detach().abs().amax((-2, -1), keepdim=True)).clamp_min(tiny(a))
+    w = _weights(a.detach(), smoothing, None, for_norm=True)
     value = 0.5 * w.sum(-1) + 0.25 * (a * (a / (outer_sum(w) + smoothing))).sum((-2, -1))
     return value.to(x.dtype)
 
@@ -130,7 +140,20 @@ def prox_node(v: Tensor, step: Step) -> Tensor:
         ``v_ij (w_i + w_j) / (w_i + w_j + step / 2)``, where ``w ≥ 0`` minimises
         ``Σ_j w_j / 2 + Σ_ij v_ij² / (4 (w_i + w_j + step / 2))``.
     """
-    return local_node(v, as_step(step, v), None, 0.0).value
+    a, half_step = symmetrize(v), 0.5 * as_step(step, v)
+    w = _weights(a.detach(), half_step.detach(), None)
+    if is_tracked(a, half_step):
+        # A Newton step on q = 1, among the weights that are not zero.
+        free = (w > 0).to(w.dtype)
+        spans = (outer_sum(w) + half_step).clamp_min(tiny(a) ** 0.25)
+        squares = (a / spans).square()
+        hessian = (squares / spans).detach() * free.unsqueeze(-1)
+        ridge = max(_RIDGE, 8 * torch.finfo(a.dtype).eps)
+        hessian = hessian * free.unsqueeze(-2) + torch.diag_embed(
+            hessian.sum(-1) * (1 + ridge) + (1 - free)
+        )
+        w = w + torch.linalg.solve(hessian, free * change(squares.sum(-1)) / 2)
+    return a * outer_sum(w) / (outer_sum(w) + half_step).clamp_min(tiny(a))
 
 
 def local_node(v: Tensor, step: Tensor, hint: Tensor | None, accuracy: float) -> LocalProx:

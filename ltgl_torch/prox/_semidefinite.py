@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.linalg import matrix_norm, vector_norm
 
-from ._spectral import compose, eigh, units_of
+from ._spectral import compose, eigh, spectral_map, units_of
 from ._tensors import LocalProx, Step, as_step, diagonal, is_entrywise, outer_sum, symmetrize, tiny
 
 # Directions just below zero are followed too, so that the rank can grow.
@@ -37,7 +37,14 @@ def prox_psd_trace(v: Tensor, step: Step) -> Tensor:
     Tensor
         ``v`` with each eigenvalue ``λ`` replaced by ``max(λ - step, 0)``.
     """
-    return local_psd_trace(v, as_step(step, v), None, None, 0.0).value
+    step = as_step(step, v)
+    return project_psd(v - torch.diag_embed(diagonal(step).expand(-1, v.shape[-1])), step)
+
+
+def project_psd(v: Tensor, step: Tensor) -> Tensor:
+    """Return the nearest semidefinite matrices, in the metric of the steps."""
+    scale = units_of(step) * units_of(step).mT if is_entrywise(step) else 1.0
+    return scale * spectral_map(v / scale, lambda values: (values.clamp_min(0), values.abs()))
 
 
 def local_psd_trace(

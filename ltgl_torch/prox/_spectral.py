@@ -1,9 +1,11 @@
 """What the proxes on eigenvalues share."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
-from ._tensors import diagonal, is_entrywise, symmetrize, tiny
+from ._tensors import change, diagonal, is_entrywise, is_tracked, outer_sum, symmetrize, tiny
 
 
 def eigh(x: Tensor) -> tuple[Tensor, Tensor]:
@@ -20,6 +22,21 @@ def eigh(x: Tensor) -> tuple[Tensor, Tensor]:
 def compose(values: Tensor, rows: Tensor) -> Tensor:
     """Return the matrices with these eigenvalues and eigenvectors."""
     return rows.mT @ (rows * values.unsqueeze(-1))
+
+
+def spectral_map(x: Tensor, function: Callable[[Tensor], tuple[Tensor, Tensor]]) -> Tensor:
+    """Replace each eigenvalue by ``f``, where ``function`` returns ``f`` and a ``g``.
+
+    The divided differences of ``f`` must be ``(f_i + f_j) / (g_i + g_j)``. Unlike the derivative
+    of the eigenvectors, they are finite at repeated eigenvalues.
+    """
+    values, rows = eigh(x.detach())
+    mapped, sizes = function(values)
+    z = compose(mapped, rows)
+    if is_tracked(x):
+        slopes = outer_sum(mapped) / outer_sum(sizes).clamp_min(tiny(x))
+        z = z + rows.mT @ (slopes * (rows @ change(x) @ rows.mT)) @ rows
+    return symmetrize(z)
 
 
 def units_of(step: Tensor) -> Tensor:

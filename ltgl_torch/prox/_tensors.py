@@ -63,3 +63,16 @@ def outer_sum(w: Tensor) -> Tensor:
 def tiny(x: Tensor) -> float:
     """Return the smallest normal number of the tensor's dtype."""
     return torch.finfo(x.dtype).tiny
+
+
+def is_tracked(*tensors: Tensor) -> bool:
+    """Tell whether autograd follows any of them."""
+    return torch.is_grad_enabled() and any(x.requires_grad for x in tensors)
+
+
+def change(x: Tensor) -> Tensor:
+    """Return zeros that have the derivative of ``x``.
+
+    A prox that iterates or factorises adds to its value a linear map of these: its derivative.
+    """
+    return x - x.detach()

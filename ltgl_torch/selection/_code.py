@@ -27,11 +27,11 @@ _LAYOUT = {"NOP", "EXTENDED_ARG", "PUSH_NULL", "NOT_TAKEN"}
 _JUMPS = {*dis.hasjrel, *dis.hasjabs}
 
 
-def describe_code(kind: type, request: Request) -> dict[str, Any]:
+def describe_code(kind: type, request: Request, scoring: Any) -> dict[str, Any]:
     """Return a hash for each parameter that brings code, and the Python they hold for."""
     choices = {name: [*options.values()] for name, options in request.categories.items()}
     hashes = {}
-    for name, value in {"estimator": kind, **request.params, **choices}.items():
+    for name, value in {"estimator": kind, "scoring": scoring, **request.params, **choices}.items():
         reader = _Reader()
         content = repr(reader.read(value)).encode()
         if reader.packages:

@@ -41,9 +41,10 @@ def describe_request(kind: type, request: Request) -> dict[str, Any]:
     defaults = {k: describe(p.default) for k, p in inspect.signature(kind).parameters.items()}
     varied = {*request.bounds, *request.categories, *_INCIDENTAL}
     params = {k: describe(value) for k, value in request.params.items() if k not in varied}
+    params |= describe(request.nested)
     return {
         "estimator": kind.__name__,
-        "params": {name: value for name, value in params.items() if value != defaults[name]},
+        "params": {name: value for name, value in params.items() if value != defaults.get(name)},
         "space": {name: list(pair) if pair else "auto" for name, pair in request.bounds.items()}
         | {name: {"choices": describe([*c.values()])} for name, c in request.categories.items()},
     }

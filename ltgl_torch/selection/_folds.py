@@ -3,6 +3,7 @@
 import copy
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -10,10 +11,9 @@ import numpy as np
 import pandas as pd
 
 from .._warnings import warn
-from ..data._interface import Moments, Rows, variable_text
+from ..data._interface import Moments, Rows, has_subjects, variable_text
 from ..models._interface import (
     NetworkEstimator,
-    centre_held_out,
     check_moments,
     refuse_unbounded,
     resolve,
@@ -21,13 +21,13 @@ from ..models._interface import (
 from ._checks import check_count
 from ._quiet import quietly
 from ._space import Request
-from ._splits import MonteCarloCV
+from ._splits import ForwardCV, MonteCarloCV
 
 Split = tuple[np.ndarray, np.ndarray]
 
 
 class Fold(NamedTuple):
-    """Moments to learn from, and held-out rows about the same centre."""
+    """Moments to learn from, and rows to score. Those may be of later times."""
 
     learning: Moments
     held_out: Rows
@@ -47,7 +47,9 @@ def draw_splits(cv: Any, rows: Rows, groups: Any, seed: int) -> list[Split]:
         cv = copy.deepcopy(cv)
         if getattr(cv, "random_state", 0) is None:
             cv.random_state = seed
-        cv = cv.split(rows.values, rows.time_index, groups)
+        is_refused = isinstance(cv, ForwardCV) and has_subjects(rows.times)
+        times = rows.times[rows.time_index] if is_refused else rows.time_index
+        cv = cv.split(rows.values, times, groups)
     positions = np.arange(len(rows.values))
     splits = [(positions[learning], positions[held_out]) for learning, held_out in cv]
     if not all(len(learning) and len(held_out) for learning, held_out in splits):
@@ -64,18 +66,14 @@ def make_folds(
     for number, (learning, held_out) in enumerate(splits):
         try:
             with quietly():
-                moments = model._moments(rows.take(learning))
+                own = rows.take(learning)
+                # Times after the last that has rows to learn from are forecast.
+                moments = model._moments(replace(own, times=own.times[: own.time_index.max() + 1]))
             refuse_hopeless(model, request, moments)
         except ValueError as error:
             lost[number] = str(error), learning
         else:
-            folds.append(
-                Fold(
-                    moments,
-                    centre_held_out(rows.take(held_out), moments.location, model.center),
-                    number,
-                )
-            )
+            folds.append(Fold(moments, rows.take(held_out), number))
     if lost and not folds:
         raise ValueError(f"No split can be fitted. {explain_lost('split', rows, lost)}")
     if lost:
@@ -110,11 +108,13 @@ def _constant_columns(rows: Rows) -> list[int]:
 def refuse_hopeless(model: NetworkEstimator, request: Request, moments: Moments) -> None:
     """Refuse moments that have no minimiser under any of the categories."""
     scaled, _ = model._in_fitted_units(moments)
+    if "alpha" not in request.params:
+        return None  # AutoLTGL makes its own objectives.
     errors = []
     for chosen in request.combinations():
         try:
             with quietly():
-                objective = resolve(request.params | request.values(chosen), scaled).objective
+                objective = resolve(request.merged(chosen), scaled).objective
                 return refuse_unbounded(scaled, objective)
         except ValueError as error:
             errors.append(error)

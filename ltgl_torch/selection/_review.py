@@ -37,6 +37,8 @@ def review_bounds(
 ) -> None:
     """Warn of each weight that lies on a bound."""
     for name, (low, high) in ranges.items():
+        if name not in best:  # The chosen penalty lacks it.
+            continue
         position = math.log(best[name] / low) / math.log(high / low)
         if _EDGE < position < 1 - _EDGE:
             continue

@@ -12,7 +12,7 @@ from typing import Any, Self
 from sklearn.base import BaseEstimator, clone
 from sklearn.utils.validation import check_is_fitted
 
-from ..admm import ADMM, Status
+from ..admm import Status
 from ..data._interface import Moments, Rows
 from ..models import AutoLTGL
 from ..models._interface import NetworkEstimator, check_moments, explaining_memory, refuse_unloaded
@@ -28,7 +28,7 @@ from ._proposals import SAMPLERS
 from ._review import review_bounds, review_model, review_trials
 from ._space import Request, Space
 from ._sweep import Sweep, progress_bar
-from ._trial import Evaluator, Trial, as_table
+from ._trial import Evaluator, Scorer, Trial, as_table
 from ._workers import Workers, address_of, open_workers
 
 
@@ -41,18 +41,20 @@ class BayesianSearch(BaseEstimator):
     Parameters
     ----------
     estimator : estimator
-        Any of the four. A weight left at None is searched over a range taken from the data. A
-        weight that is set stays fixed, like every other parameter, unless ``space`` names it.
+        A weight left at None is searched over a range taken from the data, and the ``strictness``
+        of `AutoLTGL`, if left at 1, from 0.5 to 3. Every other parameter stays fixed, unless
+        ``space`` names it.
     space : dict, optional
         By parameter name: two numbers ``(low, high)`` for a log-uniform range; ``"auto"`` for the
-        range from the data; any other list for categories; or one value to fix it.
+        range from the data; any other list for categories; or one value to fix it. Names may be
+        nested, as ``"psi__delta"`` and ``"terms__name__weight"`` are.
     n_trials : int, default 50
         In all, counting those already in ``log_dir``.
     cv : splitter, int or list of (learning, held-out) positions, optional
         By default ``MonteCarloCV(n_splits=5, nu=5)``. A number sets its ``n_splits``; 0 skips
         cross-validation, which only "ebic" can do without.
     criterion : {"likelihood", "one_se", "ebic"}, default "likelihood"
-        The best mean held-out log-likelihood; the smallest model within one standard error of that;
+        The best mean held-out score; the smallest model within one standard error of that;
         or the least ``-2 log-likelihood + df log N + 2 γ k log(T d²)`` of a fit to all ``N`` rows.
     log_dir : path-like, optional
         Where the journal and the TensorBoard runs go. A search found there is resumed.
@@ -62,6 +64,9 @@ class BayesianSearch(BaseEstimator):
         Seeds the splits and the proposals. If None, a seed is drawn, or read from the journal.
     sampler : {"gp", "random"}, default "gp"
         "random" draws every trial uniformly from the space.
+    scoring : callable, optional
+        ``scoring(model, X, y)`` rates a fitted model on held-out rows, and higher is better. By
+        default it is the estimator's ``score``.
     gamma : float, default 0.5
         EBIC's ``γ``; 0 gives BIC.
     trial_tol : float, default 1e-3
@@ -84,7 +89,7 @@ class BayesianSearch(BaseEstimator):
     best_params_ : dict
         The chosen value of each searched parameter.
     best_score_ : float
-        The chosen trial's mean held-out log-likelihood.
+        The chosen trial's mean held-out score.
     best_index_ : int
         Its row in ``trials_``.
     trials_ : DataFrame
@@ -96,6 +101,8 @@ class BayesianSearch(BaseEstimator):
         The range of each searched weight, under the chosen categories.
     seed_ : int
     """
+
+    scoring: Scorer | None = None  # for pickles and subclasses that lack it
 
     def __init__(
         self,
@@ -115,6 +122,7 @@ class BayesianSearch(BaseEstimator):
         devices: Sequence[Any] | None = None,
         scheduler: Any = None,
         verbose: bool = False,
+        scoring: Scorer | None = None,
     ) -> None:
         self.estimator = estimator
         self.space = space
@@ -131,6 +139,7 @@ class BayesianSearch(BaseEstimator):
         self.devices = devices
         self.scheduler = scheduler
         self.verbose = verbose
+        self.scoring = scoring
 
     def __sklearn_clone__(self) -> Self:
         """Share the Dask client, which is a connection and cannot be copied."""
@@ -165,7 +174,7 @@ class BayesianSearch(BaseEstimator):
         refuse_unloaded(request.params)
         model = type(self.estimator)(**request.params)
         # Before any of the user's code runs, and perhaps fills a cache that it refers to.
-        code = {} if self.log_dir is None else describe_code(type(model), request)
+        code = {} if self.log_dir is None else describe_code(type(model), request, self.scoring)
         rows = model._rows(X, y, groups if model.center == "group" else None)
         check_moments(len(rows.times), rows.values.shape[1])
         moments = model._moments(rows)
@@ -209,14 +218,21 @@ class BayesianSearch(BaseEstimator):
         return self
 
     def score(self, X: Any, y: Any = None) -> float:
-        """Return ``best_estimator_.score(X, y)``."""
+        """Return the score of ``best_estimator_``, by ``scoring`` if there is one."""
         check_is_fitted(self, "best_estimator_")
-        return self.best_estimator_.score(X, y)
+        best = self.best_estimator_
+        return best.score(X, y) if self.scoring is None else self.scoring(best, X, y)
 
     def _check_arguments(self) -> None:
         check_model(self.estimator)
-        if isinstance(self.estimator, AutoLTGL):
-            raise ValueError("AutoLTGL has no weights to search. Fit it directly.")
+        if not (self.scoring is None or callable(self.scoring)):
+            raise ValueError(f"scoring must be a function of (model, X, y), not {self.scoring!r}.")
+        is_gaussian = self.estimator.loss == "gaussian" and not isinstance(self.estimator, AutoLTGL)
+        if self.criterion == "ebic" and not (is_gaussian and self.scoring is None):
+            raise ValueError(
+                "criterion='ebic' rates the convex models under the Gaussian loss, and takes no "
+                "scoring. Use 'likelihood' or 'one_se'."
+            )
         check_count("n_trials", self.n_trials, 1)
         check_choice("criterion", self.criterion, CRITERIA)
         check_choice("sampler", self.sampler, SAMPLERS)
@@ -236,7 +252,7 @@ class BayesianSearch(BaseEstimator):
         code: dict[str, Any],
     ) -> Sweep:
         # Checked here, or a slip in these would fill the journal with failed trials.
-        ADMM(tol=model.tol, gap_tol=model.gap_tol, max_iter=model.max_iter, rho=model.rho)
+        model._solver()
         header = journal.header if journal else None
         is_unseeded = self.random_state is None
         self.seed_ = header["seed"] if header and is_unseeded else as_seed(self.random_state)
@@ -247,15 +263,21 @@ class BayesianSearch(BaseEstimator):
                 f"criterion={self.criterion!r} needs {needed} or more splits. Raise cv, or use "
                 "criterion='ebic'."
             )
-        params = space.request.params | {"verbose": False, "warm_start": False}
+        params = dict(space.request.params)
+        params |= dict.fromkeys(params.keys() & {"verbose", "warm_start"}, False)
+        own = type(model).score
+        scoring = self.scoring or (None if own is NetworkEstimator.score else own)
         whole = moments if self.criterion == "ebic" else None
-        evaluator = Evaluator(type(model), params, folds, whole, self.gamma, self.trial_tol or 0)
+        evaluator = Evaluator(
+            type(model), params, folds, whole, self.gamma, self.trial_tol or 0, scoring
+        )
         if journal is not None:
             settings = {"data": describe_data(rows), **describe_request(type(model), space.request)}
             positions = digest(part for split in splits for part in split)
             settings["splits"] = {"count": len(splits), "sha256": positions}
             for name in ("criterion", "gamma", "sampler", "trial_tol"):
                 settings[name] = describe(getattr(self, name))
+            settings["scoring"] = describe(scoring)
             resolved = {"params": describe(space.request.params), "ranges": space.describe()}
             journal.begin(self.seed_, settings, code, resolved)
         finished = sorted(journal.trials if journal else [], key=lambda trial: trial.trial)
@@ -291,7 +313,7 @@ def _check_hardware(model: NetworkEstimator, request: Request, length: int, size
     """Refuse a device that this machine lacks, or a size that fits under none of the categories."""
     for chosen in request.combinations():
         try:
-            type(model)(**request.params | request.values(chosen))._check_size(length, size)
+            type(model)(**request.merged(chosen))._check_size(length, size)
         except MemoryError as error:
             refusal = error
         else:

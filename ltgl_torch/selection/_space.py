@@ -4,25 +4,30 @@ import itertools
 import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
 from ..data._interface import Moments
+from ..models._interface import describe_choices, nested_params, with_values
 from ..penalties import HardConstraint
 from ._ranges import PENALTY_OF, WEIGHTS, Range, data_ranges
 
 # A weight is a number, and a category is its label: both fit JSON and a table.
 Setting = dict[str, Any]
 # All trials share their covariances, units and solver, so the other parameters cannot vary.
-_CATEGORICAL = (*WEIGHTS, "psi", "phi", "adaptive", "weights", "coupling", "latent_coupling")
+_NUMBERS = (*WEIGHTS, "strictness")
+_CATEGORICAL = [*_NUMBERS, "psi", "phi", "adaptive", "weights", "coupling", "latent_coupling"]
+_CATEGORICAL += ["sparsity", "n_factors"]
+# Beyond these, AutoLTGL takes in noise, or leaves out most of what is real.
+_STRICTNESS = 0.5, 3.0
 
 
 class Request:
     """The user's ``space`` laid over the estimator's parameters, before any data are seen.
 
-    ``params`` has the fixed values, and None for each weight in ``bounds``.
+    ``params`` has the fixed values, and None for each of the four weights that is in ``bounds``.
     """
 
     def __init__(self, params: Mapping[str, Any], space: Mapping[str, Any] | None) -> None:
@@ -31,39 +36,60 @@ class Request:
         self.params = dict(params)
         self.bounds: dict[str, tuple[float, float] | None] = {}
         self.categories: dict[str, dict[Any, Any]] = {}
+        self.nested: dict[str, Any] = {}  # of the nested parameters
         unset = {name: "auto" for name in WEIGHTS if params.get(name, 0) is None}
+        unset |= {"strictness": "auto"} if params.get("strictness") == 1 else {}
         entries = {**unset, **(space or {})}
-        for name in entries.keys() - params.keys():
-            raise ValueError(f"space: this model has no {name!r}. Choose from {', '.join(params)}.")
-        for name in sorted(entries, key=[*_CATEGORICAL, *params].index):
+        for name in entries:
+            if name.partition("__")[0] not in params:
+                known = ", ".join(params)
+                raise ValueError(f"space: this model has no {name!r}. Choose from {known}.")
+        for name in sorted((x for x in entries if x in params), key=[*_CATEGORICAL, *params].index):
             self._add(name, entries[name])
-        for flag in self.categories.get("adaptive", {"": self.params["adaptive"]}).values():
+        inner: dict[str, Any] = {}
+        for chosen in self.combinations():
+            inner |= nested_params(self.merged(chosen))
+        for name in (name for name in entries if name not in params):
+            if name not in inner:
+                raise ValueError(f"space: this model has no {name!r}. {describe_choices(inner)}")
+            self._add(name, entries[name])
+        if not self.categories:
+            self.params, self.nested = self.merged({}), {}
+        flags = self.categories.get("adaptive", {"": self.params.get("adaptive", False)})
+        for flag in flags.values():
             if not isinstance(flag, bool | np.bool_):
                 raise ValueError(f"adaptive must be True or False, not {flag!r}.")
 
     def _add(self, name: str, entry: Any) -> None:
-        if name in WEIGHTS and isinstance(entry, str) and entry == "auto":
-            self.params[name], self.bounds[name] = None, None
-        elif not isinstance(entry, list | tuple):
-            self.params[name] = entry
-        elif len(entry) == 1:
-            self.params[name] = entry[0]
-        elif name not in _CATEGORICAL:
+        is_nested, is_weight = "__" in name, name in WEIGHTS
+        if name in _NUMBERS and isinstance(entry, str) and entry == "auto":
+            self.bounds[name] = None if is_weight else _STRICTNESS
+        elif not isinstance(entry, list | tuple | range) or len(entry) == 1:
+            is_listed = isinstance(entry, list | tuple | range)
+            (self.nested if is_nested else self.params)[name] = entry[0] if is_listed else entry
+        elif name not in _CATEGORICAL and not is_nested:
             raise ValueError(
                 f"space: {name} cannot vary within a search. Give it one value; only "
-                f"{', '.join(_CATEGORICAL)} take several."
+                f"{', '.join(_CATEGORICAL)} and nested parameters take several."
             )
         elif not entry:
             raise ValueError(f"space: {name} has no values to choose from.")
-        elif name in WEIGHTS and len(entry) == 2 and all(isinstance(x, Real) for x in entry):
-            if not 0 < entry[0] < entry[1] < math.inf:
+        elif len(entry) == 2 and all(_is_number(x) for x in entry) and name != "weights":
+            is_whole = all(isinstance(x, Integral) for x in entry)
+            if is_whole and (name == "n_factors" or name.endswith(("__k", "__order", "__lag"))):
+                choices = list(range(entry[0], entry[1] + 1))
+                self.categories[name] = dict(zip(_labels(choices), choices, strict=True))
+            elif 0 < entry[0] < entry[1] < math.inf:
+                self.bounds[name] = float(entry[0]), float(entry[1])
+            else:
                 raise ValueError(
                     f"space: the range of {name} is on a log scale, so it needs 0 < low < high, "
                     f"not {entry!r}. A single number fixes it."
                 )
-            self.params[name], self.bounds[name] = None, (float(entry[0]), float(entry[1]))
         else:
             self.categories[name] = dict(zip(_labels(entry), entry, strict=True))
+        if is_weight and name in self.bounds:
+            self.params[name] = None
 
     def combinations(self) -> list[Setting]:
         """Return every choice of one label for each categorical parameter."""
@@ -71,8 +97,22 @@ class Request:
         return [dict(zip(self.categories, labels, strict=True)) for labels in products]
 
     def values(self, setting: Setting) -> dict[str, Any]:
-        """Replace labels by the objects that they stand for."""
-        return {k: self.categories[k][v] if k in self.categories else v for k, v in setting.items()}
+        """Replace labels by their objects, and leave out what the chosen penalties lack."""
+        found = {
+            k: self.categories[k][v] if k in self.categories else v for k, v in setting.items()
+        }
+        found = self.nested | found
+        outer = {name: value for name, value in found.items() if "__" not in name}
+        inner = nested_params(self.params | outer) if len(outer) < len(found) else {}
+        return {name: value for name, value in found.items() if name in outer or name in inner}
+
+    def merged(self, setting: Setting) -> dict[str, Any]:
+        """Return all the estimator's parameters under a setting."""
+        return with_values(self.params, self.values(setting))
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)
 
 
 class Space:
@@ -85,7 +125,7 @@ class Space:
         self.n_variables = moments.covariances.shape[-1]
         self.labels = {name: list(choices) for name, choices in request.categories.items()}
         self._ranges = {
-            tuple(chosen.values()): _ranges_for(request, request.values(chosen), moments)
+            tuple(chosen.values()): _ranges_for(request, chosen, moments)
             for chosen in request.combinations()
         }
         self.weights = [
@@ -142,14 +182,28 @@ class Space:
         ]
 
 
-def _ranges_for(request: Request, chosen: dict[str, Any], moments: Moments) -> dict[str, Range]:
-    ranges = data_ranges(request.params | chosen, moments)
+def _ranges_for(request: Request, chosen: Setting, moments: Moments) -> dict[str, Range]:
+    params = request.merged(chosen)
+    known = params | nested_params(params)
+    own = {
+        name: _bounded(bounds, known.get(name))
+        for name, bounds in request.bounds.items()
+        if bounds is not None and name not in WEIGHTS
+    }
+    # The weights' ranges suit the penalties as they are in the first trial.
+    params = request.merged(chosen | {name: span.start for name, span in own.items()})
+    ranges = data_ranges(params, moments) if "alpha" in params else {}
     for name, bounds in request.bounds.items():
         if bounds is not None and name in ranges:
-            low, high = bounds
-            start = ranges[name].start
-            ranges[name] = Range(low, high, start if low < start < high else (low * high) ** 0.5)
-    return ranges
+            ranges[name] = _bounded(bounds, ranges[name].start)
+    return ranges | own
+
+
+def _bounded(bounds: tuple[float, float], start: Any) -> Range:
+    low, high = bounds
+    return Range(
+        low, high, start if _is_number(start) and low < start < high else (low * high) ** 0.5
+    )
 
 
 def _labels(choices: Sequence[Any]) -> list[Any]:

@@ -1,4 +1,4 @@
-"""Monte Carlo cross-validation within each time."""
+"""Cross-validation: Monte Carlo within each time, or forward in time."""
 
 import math
 from collections.abc import Iterator
@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from sklearn.model_selection import BaseCrossValidator
 
-from ..data._interface import as_labels, as_rows, group_codes
+from ..data._interface import as_labels, as_rows, group_codes, has_subjects
 from ._checks import as_seed, check_count
 
 # Centring a time on fewer rows would leave nothing but zeros.
@@ -92,6 +92,58 @@ class MonteCarloCV(BaseCrossValidator):
                     "groups, or search with criterion='ebic' and cv=0."
                 )
             yield np.flatnonzero(~held), np.flatnonzero(held)
+
+
+class ForwardCV(BaseCrossValidator):
+    """Splits that learn from the past, and hold out the times that come next.
+
+    The last split holds out the last ``horizon`` times, the one before it those before them, and
+    so on. A model meets them with the network and the mean of its own last time.
+
+    Parameters
+    ----------
+    n_splits : int, default 5
+    horizon : int, default 1
+        How many times each split holds out.
+    """
+
+    def __init__(self, n_splits: int = 5, horizon: int = 1) -> None:
+        check_count("n_splits", n_splits, 1)
+        check_count("horizon", horizon, 1)
+        self.n_splits = n_splits
+        self.horizon = horizon
+
+    def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
+        """Return ``n_splits``."""
+        return self.n_splits
+
+    def split(
+        self, X: Any, y: Any = None, groups: Any = None
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield the positions of the learning rows and of the held-out rows.
+
+        Parameters
+        ----------
+        X, y
+            As in `MonteCarloCV.split`.
+        groups : ignored
+
+        Yields
+        ------
+        learning, held_out : ndarray of int
+        """
+        rows = as_rows(X, y, allow_gaps=True)
+        if has_subjects(rows.times):
+            raise ValueError("ForwardCV needs one series, not subjects × times.")
+        times, count = rows.time_index, len(rows.times)
+        if (first := count - self.n_splits * self.horizon) < 1:
+            raise ValueError(
+                f"{self.n_splits} splits that each hold out {self.horizon} leave none of the "
+                f"{count} times to learn from. Use fewer splits."
+            )
+        for start in range(first, count, self.horizon):
+            is_next = (start <= times) & (times < start + self.horizon)
+            yield np.flatnonzero(times < start), np.flatnonzero(is_next)
 
 
 def _time_codes(X: Any, y: Any) -> np.ndarray:

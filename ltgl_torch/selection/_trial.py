@@ -1,8 +1,9 @@
 """One setting, fitted to every split and scored."""
 
+import inspect
 import math
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,14 +11,15 @@ import numpy as np
 import pandas as pd
 
 from ..admm import Status
-from ..data._interface import Moments
+from ..data._interface import Moments, Rows
 from ..models._interface import (
     Fit,
     NetworkEstimator,
     Stages,
     fit_many,
-    mean_log_likelihood,
+    model_at_places,
     says_out_of_memory,
+    with_values,
 )
 from ._ebic import ebic
 from ._folds import Fold
@@ -25,6 +27,7 @@ from ._quiet import quietly
 from ._space import Setting
 
 METRICS = ("objective", "score", "score_std", "edges", "rank", "steps", "seconds")
+Scorer = Callable[[Any, Any, Any], float]
 STATUSES = ("converged", "max_iter", "failed")
 
 
@@ -72,6 +75,7 @@ class Evaluator:
     whole: Moments | None  # all rows, if the criterion is EBIC
     gamma: float
     trial_tol: float
+    scoring: Scorer | None  # the user's own
 
     def __call__(
         self,
@@ -84,7 +88,7 @@ class Evaluator:
     ) -> tuple[Trial, list[Stages]]:
         """Return the record, and a warm start for each fit. ``to_beat`` is the best objective."""
         began = time.perf_counter()
-        params = self.params | values | ({} if device is None else {"device": device})
+        params = with_values(self.params, values) | ({} if device is None else {"device": device})
         try:
             with quietly():
                 figures, stages = self._measure(params, starts, to_beat)
@@ -92,6 +96,24 @@ class Evaluator:
             text = " ".join([f"{type(error).__name__}: {error}", *getattr(error, "__notes__", ())])
             figures, stages = {"status": "failed", "error": text}, []
         return Trial(number, setting, seconds=time.perf_counter() - began, **figures), stages
+
+    def _score(self, model: NetworkEstimator, rows: Rows) -> float:
+        if len(rows.times) > (count := len(model.times_)):
+            model = model_at_places(
+                model, np.arange(len(rows.times)).clip(max=count - 1), rows.times
+            )
+        if self.scoring is None:
+            return model._score(rows)
+        X = (
+            rows.values.copy()
+            if rows.names is None
+            else pd.DataFrame(rows.values.copy(), None, rows.names)
+        )
+        groups = {} if rows.groups is None else {"groups": rows.groups}
+        takes = groups and "groups" in inspect.signature(self.scoring).parameters
+        return float(
+            self.scoring(model, X, rows.times[rows.time_index], **(groups if takes else {}))
+        )
 
     def _measure(
         self, params: dict[str, Any], starts: Sequence[Stages], to_beat: float
@@ -113,7 +135,7 @@ class Evaluator:
         fitted = fits(loose, list(zip(data, starts or [()] * len(data), strict=True)))
         scores, shapes = [], []
         for (_, held_out, _), (model, own, _) in zip(self.folds, fitted, strict=False):
-            scores.append(mean_log_likelihood(model.observed_precision_, held_out))
+            scores.append(self._score(model, held_out))
             shapes.append((edges_per_time(model), model.rank_.mean()))
             stages.append(own)
         if self.whole is None:

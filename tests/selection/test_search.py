@@ -185,7 +185,7 @@ def test_a_failed_trial_is_recorded_and_the_search_goes_on(X):
 
 
 def test_if_every_trial_scores_nan_the_error_gives_the_first_cause(X, monkeypatch):
-    monkeypatch.setattr("ltgl_torch.selection._trial.mean_log_likelihood", lambda *_: np.nan)
+    monkeypatch.setattr("ltgl_torch.selection._trial.Evaluator._score", lambda *_: np.nan)
     failing = search(n_trials=11, cv=1)
     with pytest.raises(ValueError, match=r"All 11 trials failed.*not finite"):
         failing.fit(X)

@@ -25,6 +25,10 @@ TERMS = {
     **{name: Term(penalties.get_penalty(name), THETA.diff(), 0.1) for name in oracle.NAMES},
     "offdiag": Term(penalties.get_penalty("linf_offdiag"), THETA.diff(), 0.1),
     "custom": Term(Frobenius(), THETA.diff(), 0.1),
+    "huber": Term(penalties.Huber(), THETA.diff(), 0.1),
+    "sum": Term(penalties.L1() + 0.5 * penalties.ElasticNet(), THETA.diff(), 0.1),
+    "scad": Term(penalties.SCAD(), THETA.diff(), 0.1),
+    "offset": Term(penalties.L1(), THETA - np.eye(4), 0.1),
     "box": Term(Box(0.1), THETA.diff()),
     "groups": Term(penalties.VariableGroups("aabb"), THETA.diff(), 0.1),
     "group lasso": Term(penalties.GroupLasso(), THETA, 0.1),
@@ -144,12 +148,12 @@ def on_fake_cuda(value, seen):
 def test_steps_between_checks_never_wait_for_the_device(ltgl, case):
     problem, solver = ltgl(CASES[case][0], extra=CASES[case][1]), ADMM()
     state = solver.init(problem)
-    for _ in range(7):
+    for _ in range(9):
         state = solver.step(problem, state)
     with FakeTensorMode(), Unguarded():
         run = on_fake_cuda(state._run, {})
         with HostReads() as counter:
-            # Step 7 renewed the proxes, and the next check is at step 10.
+            # Step 9 renewed the proxes, and the next check is at step 13.
             for _ in range(2):
                 assert not is_check_due(run := advance(run, solver), solver)
     assert {tensor.device.type for part in run.point for tensor in part} == {"cuda"}
@@ -160,7 +164,7 @@ def test_steps_between_checks_never_wait_for_the_device(ltgl, case):
 def test_torch_compile_captures_a_step_of_the_default_model_whole(ltgl):
     problem, solver, graphs = ltgl(PLAIN, "laplacian"), ADMM(), []
     state = solver.init(problem)
-    for _ in range(7):
+    for _ in range(9):
         state = solver.step(problem, state)
 
     def backend(graph, _):
@@ -170,7 +174,7 @@ def test_torch_compile_captures_a_step_of_the_default_model_whole(ltgl):
     compiled = torch.compile(solver.step, fullgraph=True, backend=backend)(problem, state)
     # The iterates, since they are in the float32 that the step is taken in.
     torch.testing.assert_close(compiled._run.point, solver.step(problem, state)._run.point)
-    assert len(graphs) == 1 and compiled.n_iter == 8
+    assert len(graphs) == 1 and compiled.n_iter == 10
 
 
 @pytest.mark.parametrize("setting", ["autocast", "medium", "one backend"])

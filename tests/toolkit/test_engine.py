@@ -103,7 +103,7 @@ def test_callbacks_see_every_check_and_can_stop(ltgl):
             events.append(result.status)
 
     result = ADMM().solve(ltgl(), callbacks=[Recorder(), lambda _, state: state.n_iter >= 6])
-    assert events == ["start", 1, 3, 6, Status.STOPPED]
+    assert events == ["start", 1, 4, 8, Status.STOPPED]
     assert "warm start" in result.status.advice
 
 
@@ -195,7 +195,7 @@ def test_the_engine_solves_a_problem_that_is_not_a_graphical_model(device):
     problem = Problem(sparse=Term(L1(), x, 0.9), near=Term(Distance(target), x)).to(device)
     result = ADMM(tol=1e-9).solve(problem)
     torch.testing.assert_close(result["x"], torch.nn.functional.softshrink(target, 0.9))
-    assert result.duality_gap == math.inf
+    assert 0 <= result.duality_gap < 1e-7
 
 
 def test_problems_are_modules(ltgl):

@@ -5,8 +5,8 @@ import pytest
 import torch
 
 from ltgl_torch import ADMM, Term, Variable
+from ltgl_torch.admm._setup import compile as _compile
 from ltgl_torch.admm._setup import metric as _metric
-from ltgl_torch.admm._setup import plan as _plan
 from ltgl_torch.admm._setup import x_step as _x_step
 from ltgl_torch.data import make_change_point
 from ltgl_torch.penalties import FusedLasso, Laplacian
@@ -87,7 +87,7 @@ def test_rescaling(ltgl, psi, regime, monkeypatch):
     if regime == "all terms":
         monkeypatch.setattr(_metric, "_WIDE_SPREAD", 1)
     if regime == "long series":
-        monkeypatch.setattr(_plan, "MAX_MIXED", 0)
+        monkeypatch.setattr(_compile, "MAX_MIXED", 0)
     used = sum(metric is not None for metric in ADMM().init(problem)._run.mixing.batch.metrics)
     expected = {"loss alone": (1, 1), "all terms": (2, 1), "long series": (2, 0)}
     assert used == expected[regime][isinstance(psi, Frobenius)]

@@ -84,7 +84,7 @@ def _progress(
     return Progress(
         n_iter=n_iter,
         primal=math.hypot(*(residual.primal for residual in residuals.values())),
-        dual=dual / plan.unit**2 / gradient,
+        dual=dual * plan.energy / plan.unit**2 / gradient,
         drift=_DRIFT_PER_STEP * pace * max(n_iter - _QUICK_STEPS, _MIN_HORIZON),
         residuals=residuals,
         rho=dict(zip(residuals, rhos, strict=True)),

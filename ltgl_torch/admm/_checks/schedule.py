@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from .._result import Progress
 
 # Tuning often pays early on. Later the iterates move slowly, and a check buys little.
-_FIRST_CHECKS = {1: 4, 4: 8, 8: 13}
 _INTERVALS = 6, 20
 _SHARE = 12
 # Of the last error: what a prox may add to it.
@@ -19,9 +18,7 @@ _RETRY_GROWTH = 1.2
 def next_check(history: Sequence[Progress], tol: float) -> int:
     """Return the next check's step: after the usual interval, or when the error should pass."""
     last = history[-1]
-    if last.n_iter in _FIRST_CHECKS:
-        return _FIRST_CHECKS[last.n_iter]
-    interval = min(max(last.n_iter // _SHARE, _INTERVALS[0]), _INTERVALS[1])
+    interval = min(max(last.n_iter // _SHARE, _INTERVALS[0]), _INTERVALS[1], len(history) + 2)
     if len(history) > 1 and 0 < tol < last.error < history[-2].error:
         rate = math.log(history[-2].error / last.error) / (last.n_iter - history[-2].n_iter)
         interval = min(interval, 2 + int(1.2 * math.log(last.error / tol) / rate))

@@ -27,6 +27,8 @@ _HIGHEST_ELSEWHERE = 80.0
 _LEAST_FOLLOWED = 0.1
 # Below this error what is left really is stiff, and the upper bounds widen.
 _FINE = 1e-4
+# A primal residual above the dual one that keeps this share over two checks shows a cycle.
+_STALLED = 0.8
 # ADMM is proved to converge for a fixed ρ.
 _FREEZE_AFTER = 5000
 # A term with less than this share of the x step's matrix would drown in its round-off.
@@ -50,7 +52,7 @@ def retuned(
     point: Point,
     mixing: Mixing,
     before: Point | None,
-    checks: Sequence[Progress | None],
+    checks: Sequence[Sequence[Progress]],
     n_iter: int,
 ) -> tuple[Point, Mixing, Point]:
     """Move each ρ towards its term's curvature. Also return the new marks."""
@@ -77,12 +79,13 @@ def retuned(
 
 
 def _tuned(
-    plan: Plan, olds: Sequence[float], moves: list[float], last: Progress | None
+    plan: Plan, olds: Sequence[float], moves: list[float], history: Sequence[Progress]
 ) -> list[float]:
-    error = last.error if last else 1.0
-    balance = (last.primal / last.dual) ** _BALANCE if last and last.dual > last.primal else 1.0
+    last = history[-1]
+    balance = (last.primal / last.dual) ** _BALANCE if last.dual > last.primal else 1.0
+    is_cycling = len(history) > 3 and last.primal > max(_STALLED * history[-3].primal, last.dual)
     # No one ρ suits entries on very different scales, so theirs may fall further.
-    room, fineness = plan.spread**0.2, max(1.0, _FINE / max(error, 1e-12)) ** 0.5
+    room, fineness = plan.spread**0.2, max(1.0, _FINE / max(last.error, 1e-12)) ** 0.5
     rhos: list[float] = []
     for block, old, moved_z, moved_u in zip(plan.split, olds, moves[::2], moves[1::2], strict=True):
         change = (moved_u / moved_z) ** _PULL if moved_z > 0 else _GROWTH if moved_u > 0 else 1.0
@@ -93,7 +96,7 @@ def _tuned(
             highest *= fineness * min(max(plan.curvature / rhos[0], _LEAST_FOLLOWED), 1)
             rho = min(max(rho, base * _LOWEST / room), base * highest)
         # A non-convex prox jumps unless its ρ is large enough, so that ρ never falls.
-        rhos.append(rho if block.penalty.convex else max(rho, old))
+        rhos.append(rho if block.penalty.convex else max(rho, old * _GROWTH**is_cycling))
     return within_round_off(plan, rhos)
 
 

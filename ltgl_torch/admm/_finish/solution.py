@@ -6,10 +6,11 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from ...penalties import HardConstraint, Penalty
+from ...penalties import HardConstraint
 from ...prox._interface import diagonal, symmetrize, tiny
 from .._result import Iterate, Progress
 from .._setup.plan import Block, Plan, converted
+from .absorbers import has_conjugate, is_certified
 
 # The start is within the tolerance of every set, so alternating projections settle quickly.
 _MAX_ROUNDS = 100
@@ -46,14 +47,10 @@ class Last:
     ) -> tuple[Tensor, Tensor]:
         """Return a multiplier, drawn towards ``y + push``, and the point where it is exact."""
         v, metric = self.v[term].to(like), self.plan.split[term].metric
-        if push is not None:
-            v = push.div(self.rho[term] * (1.0 if metric is None else metric)).add_(v)
+        rho = self.rho[term] * (1.0 if metric is None else metric.to(v))
+        v = v if push is None else push.div(rho).add_(v)
         z = self.outputs.pop(term) if term in self.outputs else self.prox(term, v)
-        return self.multiplier(term, v, z), z
-
-    def multiplier(self, term: int, v: Tensor, z: Tensor) -> Tensor:
-        metric = self.plan.split[term].metric
-        return (v - z).mul_(self.rho[term] * (1.0 if metric is None else metric.to(v)))
+        return (v - z).mul_(rho), z
 
     def iterate(self) -> Iterate:
         """Return a warm start, which does not keep other problems' memory alive."""
@@ -64,15 +61,6 @@ class Last:
         parts = zip(self.plan.split, self.v, self.z, self.rho, strict=True)
         terms = {block.name: (own(z), v - z, rho, block.metric) for block, v, z, rho in parts}
         return Iterate(self.plan.unstack(own(self.x)), terms, self.plan.unit)
-
-
-def has_conjugate(block: Block) -> bool:
-    return type(block.penalty).conjugate_value is not Penalty.conjugate_value
-
-
-def is_certified(plan: Plan) -> bool:
-    """Tell whether a certificate will judge the solution."""
-    return plan.loss is not None and plan.is_convex and has_conjugate(plan.split[0])
 
 
 def read_solution(last: Last, error: float = 0.0) -> dict[str, Tensor]:
@@ -99,7 +87,11 @@ def read_solution(last: Last, error: float = 0.0) -> dict[str, Tensor]:
         value = symmetrize(own[0][1] if own else value.to(plan.like))
         if error and own and plan.loss is not None and _knows_noise(own[0][0]):
             roots = diagonal(values[plan.loss.variable]).to(value).abs().clamp_min(tiny(last.x))
+            roots = roots if len(roots) == len(value) else roots.amin(0).expand(len(value), -1)
             value = own[0][0].penalty.drop_noise(value, roots.sqrt(), error)
+        if own and own[0][0].offset is not None:
+            value, own = value - own[0][0].offset, []
+        own = [(block, z) for block, z in own if block.offset is None]
         solution[name] = _reconcile(value, own) if len(own) > 1 else value
     return solution
 

@@ -11,8 +11,9 @@ from ...penalties import HardConstraint
 from ...prox._interface import diagonal
 from .._result import Result, Status
 from .._setup.plan import Plan
+from .absorbers import is_certified
 from .certificate import Bound, can_close, estimated_bound, lower_bounds
-from .solution import Last, is_certified, read_solution
+from .solution import Last, read_solution
 
 # An unbounded solve comes to rest near 1 / sqrt(eps) times the guess.
 _RUNAWAY = 1e6
@@ -31,7 +32,12 @@ _SHARES = 1.0, 0.25
 
 def make_result(last: Last, status: Status) -> Result:
     """Return the result of a solve that was cut short."""
-    return replace(next(_results(last, status, 0.0))[0], _iterate=last.iterate())
+    return finished(next(_results(last, status, 0.0))[0], last)
+
+
+def finished(result: Result, last: Last) -> Result:
+    """Return a result as users get it."""
+    return replace(result, variables=last.plan.shown(result.variables), _iterate=last.iterate())
 
 
 def _results(last: Last, status: Status, noise: float) -> Iterator[tuple[Result, Bound, float]]:
@@ -62,7 +68,7 @@ def certify(last: Last, tol: float, gap_tol: float | None) -> tuple[Result, floa
     noise = min(_NOISE_PER_ERROR * error, _LARGEST_NOISE)
     # The gap magnifies the iterate's round-off.
     tol = max(tol, torch.finfo(plan.like.dtype).eps ** 0.5)
-    unit = float(plan.split[0].weight.sum()) * plan.shape[-1] * is_certified(plan)
+    unit = float(plan.split[0].weight.sum()) * plan.shape[-1] * plan.energy * is_certified(plan)
     for share in _SHARES:
         for result, bound, fit in _results(last, Status.CONVERGED, share * noise):
             if not result.converged:
@@ -70,7 +76,7 @@ def certify(last: Last, tol: float, gap_tol: float | None) -> tuple[Result, floa
             gap = result.duality_gap
             asked = gap / gap_tol / max(1, abs(result.objective)) if gap_tol else 0.0
             misfit, rest = _excess(result, bound, unit, tol) if unit else (0.0, 0.0)
-            if max(misfit, rest) > 1 and not can_close(plan):
+            if max(misfit, rest) > 1 and (bound.is_void or not can_close(plan)):
                 estimate = estimated_bound(last, result.variables, fit)
                 misfit, rest = _excess(result, estimate, unit, tol)
                 if not gap_tol and gap > unit * tol:
@@ -97,7 +103,7 @@ def _objective(plan: Plan, variables: dict[str, Tensor]) -> tuple[float, float]:
 
 
 def _has_run_away(plan: Plan, variables: dict[str, Tensor]) -> bool:
-    if plan.loss is None or plan.loss.guess.shape != plan.shape:
+    if plan.loss is None or plan.loss.guess.shape != variables[plan.loss.variable].shape:
         return False
     return bool(
         (diagonal(variables[plan.loss.variable]) > _RUNAWAY * diagonal(plan.loss.guess)).any()
@@ -106,7 +112,7 @@ def _has_run_away(plan: Plan, variables: dict[str, Tensor]) -> bool:
 
 def _move_into_domain(plan: Plan, variables: dict[str, Tensor]) -> None:
     """Add to the loss's leading variable a little more of the guess than makes the loss finite."""
-    if plan.loss is None or plan.loss.guess.shape != plan.shape:
+    if plan.loss is None or plan.loss.guess.shape != variables[plan.loss.variable].shape:
         return
     term, guess, leading = plan.problem[plan.loss.name], plan.loss.guess, plan.loss.variable
     for exponent in range(-12, 40):

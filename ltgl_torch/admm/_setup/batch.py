@@ -17,14 +17,14 @@ Hints = Sequence[Tensor | None]  # one for each problem
 
 def structure(plan: Plan) -> Hashable:
     """Return what plans must share to be stepped together."""
-    terms = tuple((b.name, b.matrix.key(), b.metric is None) for b in plan.split)
+    terms = tuple((b.name, b.matrix, b.metric is None, b.offset is None) for b in plan.split)
     return plan.shape, plan.like.dtype, plan.like.device, plan.is_convex, terms, plan.equations.key
 
 
 def stacked(parts: Sequence[Tensor | None], like: Tensor) -> Tensor | None:
-    """Return each problem's (d, d) metric as (problems, 1, d, d)."""
+    """Return each problem's (d, d) or (k, d, d) part as (problems, 1 or k, d, d)."""
     given = [part for part in parts if part is not None]
-    return torch.stack(given).to(like)[:, None] if given else None
+    return torch.stack([x.view(-1, *x.shape[-2:]) for x in given]).to(like) if given else None
 
 
 class Terms:
@@ -106,8 +106,13 @@ class Batch:
 
     def __init__(self, plans: Sequence[Plan], dtype: torch.dtype) -> None:
         self.plans, self.like = plans, plans[0].like.to(dtype)
-        self.operators = [Operator(block.matrix, self.like) for block in plans[0].split]
         self.terms = [Terms(x, self.like) for x in zip(*(p.split for p in plans), strict=True)]
+        self.operators = [
+            Operator(
+                x.blocks[0].matrix, self.like, stacked([b.offset for b in x.blocks], self.like)
+            )
+            for x in self.terms
+        ]
         self.metrics = [stacked([plan.metrics[i] for plan in plans], self.like) for i in (0, 1)]
         self.keeps_symmetry = all(b.penalty.keeps_symmetry for p in plans for b in p.split)
         self.grams = torch.stack([plan.equations.grams for plan in plans])
@@ -119,10 +124,10 @@ class Mixing:
     def __init__(self, batch: Batch, rho: Sequence[Sequence[float]]) -> None:
         self.batch, self.rho, self.operators = batch, rho, batch.operators
         plans, equations = batch.plans, batch.plans[0].equations
-        # ρ has the units of 1 / x², which could overflow float32.
+        # ρ is of the order of the loss's curvature, which could overflow float32.
         factors = batch.grams.new_tensor(
             [
-                [value * plan.unit**2 for value in (*own, *[1.0] * len(plan.folded))]
+                [value * plan.unit**2 / plan.energy for value in (*own, *[1.0] * len(plan.folded))]
                 for plan, own in zip(plans, rho, strict=True)
             ]
         )
@@ -132,7 +137,7 @@ class Mixing:
             factor * terms.metric if equations.is_mixed and terms.metric is not None else factor
             for factor, terms in zip(self.factors, batch.terms, strict=True)
         ]
-        self.shape = len(plans), len(plans[0].variables) * plans[0].shape[0], *plans[0].shape[1:]
+        self.shape = len(plans), sum(plans[0].variables.values()), *plans[0].shape[1:]
 
     def steps(self, term: int) -> Tensor:
         """Return the steps of a term's prox, as (problems, matrices, 1 or d, 1 or d)."""
@@ -143,10 +148,12 @@ class Mixing:
         return _cat(steps)
 
     def x_step(self, vs: Sequence[Tensor], zs: Sequence[Tensor]) -> Tensor:
-        """Minimise ``Σ_i ρ_i ‖A_i x - (2 z_i - v_i)‖² / 2`` plus the quadratic terms."""
+        """Minimise ``Σ_i ρ_i ‖A_i x + b_i - (2 z_i - v_i)‖² / 2`` plus the quadratic terms."""
         total = self.batch.like.new_zeros(self.shape)
         for A, weight, v, z in zip(self.operators, self.weights, vs, zs, strict=True):
-            A.add_adjoint(total, v.lerp(z, 2), weight)
+            target = v.lerp(z, 2)
+            A.add_adjoint(total, target if A.offset is None else target.sub_(A.offset), weight)
+            del target
         # Rebinding frees each stack as soon as the next exists.
         total = self.solve(total)
         return total if self.batch.keeps_symmetry else symmetrize(total)

@@ -3,9 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from ...constraints._interface import Sparse
+from ...constraints._interface import Sparse, remembered
 
 _MAX_DIAGONALS = 12
 # With more entries a row than this, gathering them all would take more memory than a matmul.
@@ -19,16 +20,18 @@ class _Diagonal(NamedTuple):
 
 
 class Operator:
-    """Applies ``A`` and ``Aᵀ`` along the second axis: by slices, by gathering, or by a matmul."""
+    """Applies ``A x + b`` and ``Aᵀ`` on the second axis: by slices, gathering, or a matmul."""
 
-    def __init__(self, matrix: Sparse, like: Tensor) -> None:
-        self.length = matrix.shape[0]
+    def __init__(self, matrix: Sparse, like: Tensor, offset: Tensor | None = None) -> None:
+        self.length, self.offset = matrix.shape[0], offset
         self.diagonals: list[_Diagonal] = []
         self.dense: Tensor | None = None
         self.entries: tuple[Tensor, Tensor, Tensor] | None = None
-        offsets = np.unique(matrix.columns.numpy() - matrix.rows.numpy()).tolist()
-        if len(offsets) <= _MAX_DIAGONALS:
-            self.diagonals = [_diagonal(matrix, offset, like) for offset in offsets]
+        if (diagonals := _diagonals(matrix)) is not None:
+            self.diagonals = [
+                x._replace(factor=x.factor.to(like)) if isinstance(x.factor, Tensor) else x
+                for x in diagonals
+            ]
         elif len(matrix.values) > _MAX_GATHERED_PER_ROW * self.length:
             self.dense = matrix.dense().to(like)
         else:
@@ -36,11 +39,13 @@ class Operator:
             self.entries = rows, columns, matrix.values.to(like).view(-1, 1, 1)
 
     def apply(self, x: Tensor) -> Tensor:
-        """Return ``A x``."""
+        """Return ``A x + b``."""
         return self.add(x.new_zeros((len(x), self.length, *x.shape[2:])), x, 1.0)
 
     def add(self, total: Tensor, x: Tensor, scale: float) -> Tensor:
-        """Add ``scale A x`` to ``total``, and return that."""
+        """Add ``scale (A x + b)`` to ``total``, and return that."""
+        if self.offset is not None:
+            total.add_(self.offset, alpha=scale)
         if self.dense is not None:
             total.add_((self.dense @ x.flatten(2)).view_as(total), alpha=scale)
         if self.entries is not None:
@@ -67,11 +72,17 @@ class Operator:
                 total[:, part.columns].addcmul_(y[:, part.rows], scale, value=part.factor)
 
 
-def _diagonal(matrix: Sparse, offset: int, like: Tensor) -> _Diagonal:
+@remembered
+def _diagonals(matrix: Sparse) -> list[_Diagonal] | None:
+    offsets = np.unique(matrix.columns.numpy() - matrix.rows.numpy()).tolist()
+    return [_diagonal(matrix, x) for x in offsets] if len(offsets) <= _MAX_DIAGONALS else None
+
+
+def _diagonal(matrix: Sparse, offset: int) -> _Diagonal:
     chosen = matrix.columns.numpy() - matrix.rows.numpy() == offset
     rows = matrix.rows.numpy()[chosen]
     start, stop = int(rows[0]), int(rows[-1]) + 1
     factors = np.bincount(rows - start, matrix.values.numpy()[chosen])
     is_constant = (factors == factors[0]).all()
-    factor = float(factors[0]) if is_constant else like.new_tensor(factors).view(-1, 1, 1)
+    factor = float(factors[0]) if is_constant else torch.from_numpy(factors[:, None, None])
     return _Diagonal(slice(start, stop), slice(start + offset, stop + offset), factor)

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...constraints._interface import Sparse
+from ...constraints._interface import Sparse, remembered
 from ...prox._interface import diagonal
 from .banded import BlockLayout, CyclicReduction, inverse, rounded
 
@@ -22,11 +22,14 @@ _RANK_MARGIN = 1e-11
 Solver = Callable[[Tensor], Tensor]
 
 
+@remembered
 def across_variables(matrix: Sparse, length: int) -> Tensor | None:
     """Return ``C`` if the matrix is ``C ⊗ I``: it treats all times alike and keeps them apart."""
+    if matrix.shape[0] % length:
+        return None
     rows, columns, values = (x.numpy() for x in (matrix.rows, matrix.columns, matrix.values))
     places = rows // length, columns // length
-    small = np.zeros((-(-matrix.shape[0] // length), matrix.shape[1] // length))
+    small = np.zeros((matrix.shape[0] // length, matrix.shape[1] // length))
     small[places] = values
     is_alike = len(values) == length * np.count_nonzero(small) and (small[places] == values).all()
     return (
@@ -76,6 +79,9 @@ class NormalEquations:
                 "The terms do not determine every variable at every time. Put a term directly "
                 "on each variable."
             ) from None
+
+
+normal_equations = remembered(NormalEquations)
 
 
 def factorize(

@@ -162,7 +162,7 @@ class AutoLTGL(NetworkEstimator):
             except (_Halted, KeyboardInterrupt) as error:
                 halt = error.args[0] if isinstance(error, _Halted) else Status.INTERRUPTED
         self._keep_stage(stage, links[0], steps, halt)
-        self._warn_if_unconverged([self.result_], np.ones(1))
+        self._warn_if_unconverged([self.result_])
         return self
 
     def _fitting(self, moments: Moments, starts: Sequence[Result]) -> Fitting:

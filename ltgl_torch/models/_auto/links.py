@@ -8,7 +8,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components, depth_first_order, minimum_spanning_tree
 
 from ...constraints import Constraint
-from .._settings import as_coupling
+from .._couplings import as_coupling
 from .._steps import coupling_steps
 
 

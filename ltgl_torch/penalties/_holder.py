@@ -1,0 +1,39 @@
+"""Modules that hold users' numbers, and keep whatever autograd knows of them."""
+
+import copy
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+
+def as_float_tensor(values: Any, name: str) -> Tensor:
+    """Copy numbers into a tensor of their own: float64, unless they are a floating tensor."""
+    if isinstance(values, Tensor):
+        return values.clone() if values.is_floating_point() else values.double()
+    try:
+        return torch.from_numpy(np.array(values, dtype=np.float64, order="C"))
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"{name} must be a number or an array of numbers, not {values!r}."
+        ) from None
+
+
+class Holder(nn.Module):
+    """A module whose buffers may be part of an autograd graph. A deep copy leaves the graph."""
+
+    def _hold(self, name: str, values: Any) -> None:
+        """Keep a parameter itself, for an optimiser to change, and a copy of anything else."""
+        if isinstance(values, nn.Parameter):
+            self.register_parameter(name, values)
+        else:
+            self.register_buffer(name, as_float_tensor(values, name))
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        for buffer in self.buffers(recurse=False):
+            if buffer.requires_grad and id(buffer) not in memo:
+                memo[id(buffer)] = buffer.detach().clone()
+        memo[id(self)] = twin = type(self).__new__(type(self))
+        twin.__setstate__(copy.deepcopy(self.__getstate__(), memo))
+        return twin
