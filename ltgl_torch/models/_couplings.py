@@ -45,7 +45,7 @@ def as_coupling(value: Any, times: np.ndarray) -> Constraint:
     """Return the map that a parameter stands for."""
     if not (value is None or isinstance(value, Constraint) or value in ("elapsed", "grid")):
         raise ValueError(
-            f"coupling must be None, 'elapsed', 'grid' or a Constraint, not {value!r}."
+            f"coupling must be None, 'grid', 'elapsed' or a Constraint, not {value!r}."
         )
     if value == "grid":
         return _grid(times)

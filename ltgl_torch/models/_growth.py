@@ -7,31 +7,38 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy.sparse import csr_array
 from torch import Tensor
 
 from ..admm import Result, Term
 from ..admm._interface import Iterate
 from ..constraints import Constraint, Difference, Variable
-from ..data._interface import Moments, as_labels, order_times, time_text
+from ..data._interface import Moments, as_labels, as_numbers, time_text
 from ..penalties import HardConstraint
 from ._preset import Drift, Objective
 
 
 def joined(old: Moments, new: Moments) -> Moments:
-    """Return the moments of both, each time about its own location."""
-    labels = as_labels(old.times).append(as_labels(new.times))
-    if not labels.is_unique:
-        repeated = time_text(labels[labels.duplicated()][0])
-        raise ValueError(f"Time {repeated} is fitted already. partial_fit adds new times only.")
+    """Return the moments of both. Rows of a time that is there already are pooled with it."""
+    labels, count = as_labels(old.times).append(as_labels(new.times)), len(old.times)
+    places, times = labels.factorize()
     # Names may be in an order of the user's own; numbers and dates may not.
-    if labels.dtype != object and order_times(labels)[1][len(old.times) :].min() < len(old.times):
+    if as_numbers(times) is not None and (times[count:] < times[count - 1]).any():
         raise ValueError(f"New times must come after the last one, {time_text(old.times[-1])}.")
     names = ("covariances", "n_samples", "location", "means", "quantiles")
     parts = {name: (getattr(old, name), getattr(new, name)) for name in names}
-    arrays: dict[str, Any] = {
-        name: np.concatenate(x) for name, x in parts.items() if x[0] is not None
-    }
-    return replace(old, times=np.asarray(labels), **arrays)
+    arrays: dict[str, Any] = {k: np.concatenate(x) for k, x in parts.items() if x[0] is not None}
+    if len(times) < len(labels):
+        if old.quantiles is not None:
+            raise ValueError("The ranks of a fitted time cannot take more rows. Use fit.")
+        counts = np.bincount(places, arrays["n_samples"]).astype(old.n_samples.dtype)
+        pool = csr_array((arrays["n_samples"] / counts[places], (places, range(len(places)))))
+        centres = pool @ arrays["location"]
+        own = _moved(replace(old, **arrays), centres[places]).reshape(len(places), -1)
+        covariances = (pool @ own).reshape(-1, *old.covariances.shape[1:])
+        means = None if old.means is None else pool @ arrays["means"]
+        arrays = dict(zip(names, (covariances, counts, centres, means), strict=False))
+    return replace(old, times=np.asarray(times), **arrays)
 
 
 def about(moments: Moments, centre: np.ndarray | None = None) -> Moments:
@@ -39,10 +46,16 @@ def about(moments: Moments, centre: np.ndarray | None = None) -> Moments:
     if moments.means is None:
         return moments
     centre = np.average(moments.means, 0, moments.n_samples) if centre is None else centre
-    before, after = moments.means - moments.location, moments.means - centre
-    change = after[:, :, None] * after[:, None] - before[:, :, None] * before[:, None]
     location = np.zeros_like(moments.location) + centre
-    return replace(moments, covariances=moments.covariances + change, location=location)
+    return replace(moments, covariances=_moved(moments, location), location=location)
+
+
+def _moved(moments: Moments, location: np.ndarray) -> np.ndarray:
+    """Return the second moments about another location."""
+    means = moments.location if moments.means is None else moments.means
+    before, after = means - moments.location, means - location
+    change = after[:, :, None] * after[:, None] - before[:, :, None] * before[:, None]
+    return moments.covariances + change
 
 
 def reach_of(objective: Objective) -> int | None:

@@ -6,6 +6,7 @@ from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 import torch
 
 from ..admm import Result
@@ -18,7 +19,7 @@ from ._solving import solve
 from ._storage import refuse_unloaded
 
 # A new time moves the last few most. Settling those first spares steps on the whole series.
-_HEAD_START, _HEAD_STEPS = 3, 13
+_HEAD_START, _HEAD_STEPS = 3, 8
 _WEIGHTS = ("alpha", "tau", "beta", "eta")
 
 
@@ -26,12 +27,12 @@ class ConvexEstimator(NetworkEstimator):
     """An estimator to which times can be added."""
 
     def partial_fit(self, X: Any, y: Any = None, *, look_back: int | None = None) -> Self:
-        """Add times after the fitted ones. On a model that is not fitted, this is `fit`.
+        """Add times after the fitted ones, or rows to those. At first, this is `fit`.
 
         Parameters
         ----------
         X, y
-            As in `fit`, for the new times only. Without ``y``, whole numbers count on.
+            As in `fit`, for the new rows only. Without ``y``, whole numbers count on.
         look_back : int, optional
             Move only this many of the earlier times, and keep the weights, the scales and any
             global mean. The solve then costs the same however long the series is, and
@@ -56,12 +57,17 @@ class ConvexEstimator(NetworkEstimator):
                 "sample_weight or center='group', which need all the rows. Use fit."
             )
         if look_back is not None:
+            if pd.Index(old.times[: max(len(old.times) - look_back, 0)]).isin(new.times).any():
+                raise ValueError("Some rows are of a time before the look_back. Widen it.")
             moments = joined(old, about(new, old.location[0]))
             return self._fit_window(moments, len(old.times), int(look_back))
         moments = about(joined(old, new))
         self._check_size(*moments.location.shape)
         stages = getattr(self, "_stages", ()) or [self.result_]
-        starts, steps = [moved(stage, 0, len(new.times)) for stage in stages], 0.0
+        starts, steps = (
+            [moved(stage, 0, len(moments.times) - len(old.times)) for stage in stages],
+            0.0,
+        )
         scaled, _ = self._in_fitted_units(moments)
         objective = resolve(self.get_params(deep=False), scaled).objective
         reach, first = reach_of(objective), len(old.times) - _HEAD_START
@@ -136,7 +142,12 @@ class ConvexEstimator(NetworkEstimator):
         solution = self.result_.variables
         start = moved(replace(self.result_, _iterate=None), first, shape[0] - count)
         end = self._solve_end(
-            covariances, window(resolved.objective, first, {}), start, 0, free - first, self.max_iter
+            covariances,
+            window(resolved.objective, first, {}),
+            start,
+            0,
+            free - first,
+            self.max_iter,
         )
         variables = {k: torch.cat([x[:free], end[k][free - first :]]) for k, x in solution.items()}
         kept = self.precision_[:free], self.latent_[:free]

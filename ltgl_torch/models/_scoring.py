@@ -6,15 +6,18 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from scipy.special import logsumexp
 from sklearn.utils.validation import check_is_fitted
 
 from ..data._interface import (
     Rows,
+    as_numbers,
     as_rows,
     complete,
     from_scores,
     require_groups,
     rows_by_time,
+    time_text,
     times_matrices,
     to_scores,
 )
@@ -64,7 +67,7 @@ class Scoring(Readouts):
         Parameters
         ----------
         X, y, groups
-            As in `fit`. A time that was not fitted has the network of `at`.
+            As in `fit`. A time after the fitted ones has the last one's network and mean.
 
         Returns
         -------
@@ -92,12 +95,18 @@ class Scoring(Readouts):
         Parameters
         ----------
         X, y, groups
-            As in `score`.
+            As in `score`. Rows without times get the density of a mixture of all fitted times.
 
         Returns
         -------
         ndarray of shape (n,)
         """
+        check_is_fitted(self)
+        if y is None and len((rows := self._rows(X, y, groups)).times) == 1 < len(self.times_):
+            self._check_variables(rows)
+            models = (model_at(self, [time]) for time in self.times_)
+            each = [log_likelihoods(m._gaussian_precision(), m._centred(rows)) for m in models]
+            return logsumexp(each, 0, self.n_samples_[:, None] / self.n_samples_.sum())
         model, rows = self._aligned(X, y, groups)
         return log_likelihoods(model._gaussian_precision(), model._centred(rows))
 
@@ -157,7 +166,14 @@ class Scoring(Readouts):
             return self, rows
         places = pd.Index(self.times_).get_indexer(rows.times)
         if (places < 0).any():
-            return self.at(rows.times), rows
+            model, line = self.at(rows.times), as_numbers([self.times_[-1], *rows.times])
+            # A time among the fitted ones is more often a slip than a wish to interpolate.
+            if line is not None and (is_among := (places < 0) & (line[1:] < 0)).any():
+                raise ValueError(
+                    f"Time {time_text(rows.times[is_among.argmax()])} was not seen in fit, and is "
+                    "not after the last. To interpolate, use model.at(times)."
+                )
+            return model, rows
         return self, replace(rows, time_index=places[rows.time_index], times=self.times_)
 
     def _centred(self, rows: Rows) -> Rows:

@@ -27,7 +27,7 @@ _LAYOUT = {"NOP", "EXTENDED_ARG", "PUSH_NULL", "NOT_TAKEN"}
 _JUMPS = {*dis.hasjrel, *dis.hasjabs}
 
 
-def describe_code(kind: type, request: Request, scoring: Any) -> dict[str, Any]:
+def describe_code(kind: type, request: Request, scoring: Any = None) -> dict[str, Any]:
     """Return a hash for each parameter that brings code, and the Python they hold for."""
     choices = {name: [*options.values()] for name, options in request.categories.items()}
     hashes = {}

@@ -66,9 +66,11 @@ def make_folds(
     for number, (learning, held_out) in enumerate(splits):
         try:
             with quietly():
-                own = rows.take(learning)
-                # Times after the last that has rows to learn from are forecast.
-                moments = model._moments(replace(own, times=own.times[: own.time_index.max() + 1]))
+                own, count = rows.take(learning), rows.time_index[learning].max() + 1
+                is_forecast = rows.time_index[held_out].min() >= count
+                moments = model._moments(
+                    replace(own, times=own.times[:count]) if is_forecast else own
+                )
             refuse_hopeless(model, request, moments)
         except ValueError as error:
             lost[number] = str(error), learning

@@ -32,6 +32,10 @@ def test_each_row_has_its_density(model):
     rows, y = X[3:6].reshape(240, 10)[order], DAYS.repeat(80)[order]
     np.testing.assert_allclose(model.score_samples(rows, y), expected[order])
     assert model.score(rows, y) == pytest.approx(expected.mean())
+    laws = map(multivariate_normal, model.location_, model.covariance_)
+    np.testing.assert_allclose(
+        np.exp(model.score_samples(rows)), sum(x.pdf(rows) for x in laws) / 3
+    )
 
 
 def test_samples_follow_the_model(model):
@@ -101,6 +105,17 @@ def test_added_times_agree_with_a_refit(settings, is_loaded, tmp_path):
     np.testing.assert_allclose(model.location_, whole.location_, atol=1e-12)
 
 
+@pytest.mark.filterwarnings("ignore:.*mean")
+@pytest.mark.parametrize("center", ["time", "global", "none"])
+def test_rows_of_a_fitted_time_join_it(center):
+    model = LatentTimeGraphicalLasso(center=center).fit([X[0], X[1], X[2, :30]])
+    model.partial_fit([X[2, 30:], X[3]], [2, 3])
+    whole = clone(model).fit(X[:4])
+    assert model.n_samples_.tolist() == [80] * 4
+    np.testing.assert_allclose(model.empirical_covariance_, whole.empirical_covariance_, atol=1e-12)
+    np.testing.assert_allclose(model.location_, whole.location_, atol=1e-12)
+
+
 def test_a_new_time_takes_at_most_half_the_steps_of_a_refit(tmp_path):
     rows, model = (
         make_p2(10, 60, 80, 2, random_state=0).X,
@@ -157,7 +172,8 @@ def test_a_model_of_the_first_release_takes_new_times_with_its_past_held():
 @pytest.mark.parametrize(
     ("params", "arguments", "message"),
     [
-        ({}, {"y": [2]}, "Time 2 is fitted already"),
+        ({}, {"y": [0], "look_back": 2}, "before the look_back"),
+        ({"covariance": "kendall"}, {"y": [2]}, "cannot take more rows"),
         ({}, {"y": [-1]}, "must come after the last one, 2"),
         ({}, {"X": X[3:4, :, :9]}, "expecting 10 features"),
         ({}, {"look_back": -1}, "look_back must be a whole number"),
