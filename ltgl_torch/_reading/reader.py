@@ -3,33 +3,39 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 from ltgl_torch._reading.formats.files import load_table
-from ltgl_torch._reading.samples.assembly import Request, assemble
-from ltgl_torch._reading.samples.filters import Where, as_texts
+from ltgl_torch._reading.request import Bound, Names, Request, Where
+from ltgl_torch._reading.samples.assembly import assemble
 from ltgl_torch._reading.samples.result import Samples
-from ltgl_torch._reading.samples.timeline import Bound
-from ltgl_torch._reading.samples.windows import parse_window
-from ltgl_torch._reading.wording import check_choice, option
-
-Names = str | Sequence[str] | None
+from ltgl_torch._reading.shapes.date_parts import time_columns
+from ltgl_torch._reading.shapes.long import widen
+from ltgl_torch._reading.shapes.transposed import orient
 
 
 def read_samples(
     path: str | os.PathLike[str],
     *,
-    time: str | None = None,
+    time: Names = None,
     window: str | int | None = None,
-    transform: str | None = None,
+    transform: Names | Mapping[str, str | None] = None,
     groups: Names = None,
     columns: Names = None,
     drop: Names = None,
     keep: Names = None,
+    most_variable: int | None = None,
     where: Where = None,
     start: Bound = None,
     end: Bound = None,
+    names_from: Names = None,
+    values_from: Names = None,
+    transpose: bool | None = None,
+    time_pattern: str | None = None,
+    sample_sheet: str | os.PathLike[str] | None = None,
     missing_values: str | float | Sequence[str | float] | None = None,
     on_missing: str = "error",
     short_window: str = "merge",
@@ -38,33 +44,51 @@ def read_samples(
     delimiter: str | None = None,
     encoding: str | None = None,
     header_row: int | None = None,
+    table: str | int | None = None,
     sheet: str | int | None = None,
     key: str | None = None,
 ) -> Samples:
-    """Read a table with one row per sample and one column per variable.
+    """Read a table, wide, long or transposed, into rows of variables with their times.
 
     Parameters
     ----------
     path : path
-        Delimited text, xlsx, xls, Parquet, npy or npz; plain, or in gzip, bzip2, xz or zip.
-    time : str, optional
-        The column of times. Without ``window``, rows with equal values form one time.
+        Delimited text, a GEO series matrix or DataSet, xlsx, xls, Parquet, npy, npz or MATLAB;
+        plain, or in gzip, bzip2, xz or zip.
+    time : str or list of str, optional
+        The column of times, or those of its parts, such as year and month. Without ``window``,
+        rows with equal values form one time.
     window : {"day", "week", "month", "quarter", "year", "all"} or int, optional
         Pool the rows by calendar period, all together, or so many at a time. Without ``time``,
         the date column is found.
-    transform : {"log", "log-return"}, optional
-        log x_i, or log x_i − log x_{i−1} with the rows in time order.
+    transform : {"log", "log1p", "clr", "difference", "log-return", "none"}, list or dict, optional
+        log x_i; log(1 + x_i); log x_i less its row's mean; x_i − x_{i−1} in time order; or the
+        same of log x_i. By column: ``["log-return", "rate *=difference"]``, or the dict
+        ``{"*": "log-return", "rate *": "difference"}``.
     groups : str or list of str, optional
         Columns that mark rows which belong together, such as technical replicates.
     columns, drop, keep : str or list of str, optional
         Use only these columns; leave these out; use these although they look like identifiers.
         Each is a name, a pattern such as ``"Close *"`` or a range such as ``"first:last"``.
+    most_variable : int, optional
+        Keep only so many variables: those that vary most after the transform.
     where : str, list of str or dict, optional
         Conditions on rows: ``"stress=cold"``, ``"dose>=2"`` or ``{"stress": ["cold", "heat"]}``.
         All must hold, except that several ``=`` on one column are alternatives.
     start, end : str, date or number, optional
         The range of times, both included: ``end="2009"`` runs to the last day of 2009. The first
         log-return starts from the last complete row before the range.
+    names_from, values_from : str or list of str, optional
+        In a long table, the columns with the variables' names and with their values. Needed
+        only if there is a choice. ``names_from`` also names the rows of a transposed table.
+    transpose : bool, optional
+        Whether each row is a variable. By default so if the header holds dates, or the names
+        that ``time_pattern`` or ``sample_sheet`` refer to.
+    time_pattern : str, optional
+        A regular expression whose first brackets find the time in a sample's name.
+    sample_sheet : path, optional
+        A table with a row for each sample's name. Its columns serve as ``time``, ``groups`` and
+        ``where``.
     missing_values : str, number or list of them, optional
         Marks for a missing value, besides empty cells, NA and their like.
     on_missing : {"error", "keep", "drop-rows", "drop-variables"}
@@ -79,10 +103,12 @@ def read_samples(
         For text files; detected by default.
     header_row : int, optional
         The row of names, counted from 1, or 0 if there is none; detected by default.
+    table : int or str, optional
+        Of several tables below one another: a position counted from 1, or part of a title.
     sheet : str or int, optional
         A name, or a position counted from 1. By default the first sheet that holds numbers.
     key : str, optional
-        The array of an npz file; by default ``"X"``, or the only one.
+        The array of an npz or MATLAB file; by default ``"X"``, or the only one.
 
     Returns
     -------
@@ -92,44 +118,33 @@ def read_samples(
     ------
     ValueError
         If the file is absent, damaged, ambiguous or too large, or an option does not fit it.
+
+    Warns
+    -----
+    UserWarning
+        Of what would give a wrong network, such as a likely code for missing values, a wild cell
+        or pooled subjects. Each warning is also among the notes.
     """
-    check_choice("transform", transform, (None, "log", "log-return"))
-    check_choice("on_missing", on_missing, ("error", "keep", "drop-rows", "drop-variables"))
-    check_choice("short_window", short_window, ("merge", "drop", "keep"))
-    check_choice("day_first", day_first, (None, True, False))
-    check_choice("decimal", decimal, (None, ".", ","))
-    if header_row is not None and not str(header_row).isdecimal():
-        raise ValueError(
-            f"{option('header_row')} must be a row number, or 0 for none, not {header_row!r}."
-        )
-    request = Request(
-        time=None if time is None else str(time),
-        window=parse_window(window),
-        transform=transform,
-        groups=as_texts(groups),
-        columns=as_texts(columns),
-        drop=as_texts(drop),
-        keep=as_texts(keep),
-        where=where,
-        start=start,
-        end=end,
-        marks=as_texts(missing_values),
-        on_missing=on_missing,
-        short_window=short_window,
-        day_first=day_first,
-        decimal=decimal,
-    )
+    request = Request.of({name: value for name, value in locals().items() if name != "path"})
+    details = None
+    if sample_sheet is not None:
+        with _opened(sample_sheet) as file:
+            details = load_table(file, Request(), of_labels=True)
+    with _opened(path) as file:
+        found = load_table(file, request)
+        found.source = {"path": os.fspath(path), **found.source}
+        found, request = orient(found, request, details)
+        found, request, times = widen(found, request, time_columns(found, request))
+        samples = assemble(found, request, times)
+    for caution in found.cautions:
+        warnings.warn(caution, stacklevel=2)
+    return samples
+
+
+@contextmanager
+def _opened(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """Put the file's name before whatever is wrong with it."""
     try:
-        table = load_table(
-            Path(os.path.expanduser(path)),
-            encoding=encoding,
-            delimiter=delimiter,
-            header_row=None if header_row is None else int(header_row),
-            sheet=sheet,
-            key=key,
-            marks=request.marks,
-        )
-        table.source = {"path": os.fspath(path), **table.source}
-        return assemble(table, request)
+        yield Path(os.path.expanduser(path))
     except ValueError as error:
         raise ValueError(f"{os.fspath(path)}: {error}") from error

@@ -72,7 +72,8 @@ def run_job(settings: Settings, base: Path, console: Console) -> bool:
             if key in run or key in settings.get("data", {}):
                 warn(f"{key} has no effect without a search or stability.")
     source = load_source(settings)
-    console.say(source.samples.describe())
+    described = source.samples.describe().splitlines()
+    console.say("\n".join(line for line in described if line not in console.warnings))
     graphs = _plan_graphs(run.get("graphml", []), source.times)
     _check_folder(folder, settings, list(graphs))
     model = build_estimator(settings["model"], source, base)
@@ -134,7 +135,8 @@ def _check_folder(folder: Path, settings: Settings, planned: list[str]) -> None:
     # A search that goes on replaces its own results; its journal refuses other data or settings.
     is_own = "search" in _previous(folder) or not (folder / files.SUMMARY).exists()
     resumes = is_search and is_own and (folder / files.SEARCH / files.JOURNAL).exists()
-    inputs = [settings.get("data", {}).get("file"), settings["model"].get("edge_weights")]
+    data = settings.get("data", {})
+    inputs = [data.get("file"), data.get("sample_sheet"), settings["model"].get("edge_weights")]
     files.check_folder(
         folder,
         [

@@ -30,6 +30,18 @@ def texts(value: Any) -> list[str]:
     return [text(item) for item in (value if isinstance(value, list) else [value])]
 
 
+def one_or_more(value: Any) -> str | list[str]:
+    found = texts(value)
+    return found[0] if len(found) == 1 else found
+
+
+def transforms(value: Any) -> str | list[str] | dict[str, str]:
+    """In TOML also ``{ "*" = "log-return", rate = "difference" }``."""
+    if isinstance(value, dict):
+        return {columns: text(name) for columns, name in value.items()}
+    return one_or_more(value)
+
+
 def conditions(value: Any) -> list[str] | dict[str, list[str]]:
     if isinstance(value, dict):
         return {column: texts(allowed) for column, allowed in value.items()}
@@ -138,4 +150,4 @@ def choices(value: Any) -> dict[str, list[Any]]:
 
 
 # Their flags take several values, and may be repeated.
-PLURAL = (texts, conditions, ranges, choices)
+PLURAL = (texts, one_or_more, transforms, conditions, ranges, choices)

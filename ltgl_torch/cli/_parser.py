@@ -1,6 +1,7 @@
 """Flags, made from the table of options."""
 
 import argparse
+import os
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
@@ -77,7 +78,7 @@ def _options(command: str, section: str) -> list[Option]:
 def _add(group: Any, option: Option) -> None:
     form = option.form if isinstance(option.form, str) else "|".join(option.form)
     if option.key == "file":
-        group.add_argument("file", metavar=form, help=option.help)
+        group.add_argument("file", metavar=form, nargs="?", help=option.help)
         return
     shape: dict[str, Any] = {"metavar": form}
     if option.kind is kinds.switch:
@@ -104,6 +105,8 @@ def parse(argv: Sequence[str] | None) -> tuple[argparse.Namespace, Settings]:
             if "data" in sections and any(word == option.flag for option in SECTIONS[section]):
                 hint = f" It belongs to 'ltgl {home}'."
         raise ValueError(f"'ltgl {arguments.command}' has no option {word}.{hint}")
+    if "data" in sections and arguments.file is None:
+        arguments.file = _swallowed_file(arguments)
     settings: Settings = {name: {} for name in sections}
     for name, options in sections.items():
         for option in options:
@@ -115,3 +118,13 @@ def parse(argv: Sequence[str] | None) -> tuple[argparse.Namespace, Settings]:
     if arguments.command == "auto":
         settings["model"]["estimator"] = "auto"
     return arguments, settings
+
+
+def _swallowed_file(arguments: argparse.Namespace) -> str:
+    """In ``--time hour FILE``, the file passes for a second column."""
+    lists = [values for values in (arguments.time, arguments.transform) if len(values or ()) > 1]
+    if not lists:
+        raise ValueError(
+            f"The following arguments are required: FILE. See 'ltgl {arguments.command} --help'."
+        )
+    return max(lists, key=lambda values: os.path.exists(values[-1])).pop()

@@ -61,7 +61,8 @@ def write_page(
         settings["stability"] = f"{config['stability']} subsamples"
     if config.keys() & {"generate", "search", "stability"}:
         settings["seed"] = summary.get("seed")
-    notes = list(summary.get("data", {}).get("description", ()))
+    warned = summary.get("warnings", ())
+    notes = [line for line in summary.get("data", {}).get("description", ()) if line not in warned]
     if reading.get("window", "all") != "all":
         notes.append("Each time is a window of rows, named by where it starts.")
     has_trials = "search" in summary and (folder / files.TRIALS).exists()
@@ -71,7 +72,7 @@ def write_page(
         title=title or config.get("title") or default_title,
         notes=notes,
         # The report says this itself.
-        cautions=[w for w in summary.get("warnings", ()) if not w.startswith("Not converged")],
+        cautions=[w for w in warned if not w.startswith("Not converged")],
         settings=settings,
         search=pd.read_csv(folder / files.TRIALS) if has_trials else None,
         changes=_changes(summary, model),

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .. import data
-from ..data._interface import as_labels, order_times
+from ..data._interface import MANY_VARIABLES, as_labels, order_times
 from ._options import GENERATORS, Settings
 
 
@@ -29,7 +29,26 @@ def load_source(settings: Settings) -> Source:
         options = dict(settings["data"])
         options.pop("blocks", None)
         samples = data.read_samples(options.pop("file"), **options)
+        _require_a_network(samples, options)
     return Source(samples, order_times(as_labels(samples.y))[0], truth)
+
+
+def _require_a_network(samples: data.Samples, options: dict[str, Any]) -> None:
+    """Python may want one series or a whole genome from a file. A run has no use for either."""
+    rows, size = samples.X.shape
+    if size < 2:
+        raise ValueError(
+            f"Only one variable is left, and a network needs two. {samples.describe()}"
+        )
+    if (
+        "shape" in samples.source
+        and size >= max(MANY_VARIABLES, rows)
+        and "most_variable" not in options
+    ):
+        raise ValueError(
+            f"{samples.source['path']} has {size:,} variables. Say how many to fit, such as "
+            "most_variable=50 (--most-variable 50), or name them with columns (--columns)."
+        )
 
 
 def _generate(options: dict[str, Any], seed: int) -> tuple[data.Samples, data.SyntheticData]:

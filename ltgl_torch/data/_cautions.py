@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pandas as pd
 
+from .._reading._interface import differing_between
 from .._warnings import warn
 from ._noise.gaps import rows_by_time
 from ._rows import Rows, variable_text
@@ -24,7 +25,9 @@ def warn_of_misleading_rows(rows: Rows, center: str, *, names_dead_times: bool) 
         numbers, rows = np.flatnonzero(rows.weights), rows.take(rows.weights > 0)
     else:
         numbers = np.arange(len(rows.values))
-    found = [_too_few(rows), _constant_sum(rows), _moving_mean(rows, center, numbers)]
+    # Groups that differ also look like a moving mean.
+    means = _pooled_groups(rows, center) or _moving_mean(rows, center, numbers)
+    found = [_too_few(rows), _constant_sum(rows), means]
     for message in filter(None, [_dead_time(rows) if names_dead_times else "", *found]):
         warn(message)
 
@@ -64,6 +67,18 @@ def _constant_sum(rows: Rows) -> str:
     )
 
 
+def _pooled_groups(rows: Rows, center: str) -> str:
+    if rows.groups is None or center == "group":
+        return ""
+    if not len(found := differing_between(rows.groups, rows.values, rows.time_index)):
+        return ""
+    return (
+        f"The groups are pooled, and differ widely in {variable_text(rows.names, found[0])} and "
+        f"{len(found) - 1} more. Such differences pass for links. To subtract each group's own "
+        'mean, set center="group" (--center group).'
+    )
+
+
 def _moving_mean(rows: Rows, center: str, numbers: np.ndarray) -> str:
     """Look for the clearest step in a variable's mean, among rows that are given one mean."""
     values = rows.values
@@ -93,8 +108,8 @@ def _moving_mean(rows: Rows, center: str, numbers: np.ndarray) -> str:
         return (
             f"The values of {name}{others} follow a trend or wander, as prices do, which gives "
             "links and changes that are not there. Use differences or returns (--transform "
-            "log-return). If the rows are sorted by subject or condition instead, subtract each "
-            'one\'s mean with center="group".'
+            "difference or log-return). If the rows are sorted by subject or condition instead, "
+            'subtract each one\'s mean with center="group".'
         )
     place, variable = map(int, np.unravel_index(z_squared.argmax(), z_squared.shape))
     if z_squared[place, variable] < 2 * math.log(values.size) + _SHIFT_MARGIN:

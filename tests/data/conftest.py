@@ -1,7 +1,16 @@
+import csv
+import io
+import re
+import shlex
+from functools import partial
+from pathlib import Path
+
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 
+from ltgl_torch.cli._parser import parse
 from ltgl_torch.data import read_samples
 
 
@@ -41,3 +50,71 @@ def assert_prices(prices):
         assert samples.y.tolist() == [day.replace(day=1) for day in prices["Date"]]
 
     return check
+
+
+@pytest.fixture
+def cases():
+    """Made-up files, each in a shape that public files of some field have."""
+    return Path(__file__).parents[1] / "fixtures" / "tables"
+
+
+def _as_workbook(rows):
+    book, stream = openpyxl.Workbook(), io.BytesIO()
+    for row in rows:
+        book.active.append([float(c) if re.fullmatch(r"-?\d+(\.\d+)?", c) else c for c in row])
+    book.save(stream)
+    return stream.getvalue()
+
+
+def _as_text(rows, delimiter, decimal, encoding):
+    stream = io.StringIO()
+    marked = [[re.sub(r"^(-?\d+)\.(\d+)$", rf"\1{decimal}\2", c) for c in row] for row in rows]
+    csv.writer(stream, delimiter=delimiter).writerows(marked)
+    return stream.getvalue().encode(encoding)
+
+
+DIALECTS = {
+    "as it is": None,
+    "European": partial(_as_text, delimiter=";", decimal=",", encoding="utf-8-sig"),
+    "Unicode text": partial(_as_text, delimiter="\t", decimal=".", encoding="utf-16"),
+    "workbook": _as_workbook,
+}
+
+
+@pytest.fixture(params=DIALECTS)
+def case(request, cases, read):
+    """Read a comma-separated case, saved in each of several ways."""
+
+    def case(name, **options):
+        data, save = (cases / name).read_bytes(), DIALECTS[request.param]
+        rows = csv.reader(data.decode().splitlines(), skipinitialspace=True)
+        return read(save(rows) if save else data, **options)
+
+    return case
+
+
+@pytest.fixture
+def offers():
+    """The options that each piece of advice in a message gives, as its flags are understood."""
+
+    def offers(message):
+        found = []
+        for true, flags in re.findall(r"(=True )?\((--(?:'[^']*'|[^()'])*)\)", str(message)):
+            if true or re.search("[ =]", flags):  # and not the mere name of an option
+                settings = parse(["fit", "FILE", *shlex.split(flags)])[1]
+                found.append({k: v for k, v in settings["data"].items() if k != "file"})
+        return found
+
+    return offers
+
+
+@pytest.fixture
+def refused(offers):
+    """Expect a refusal, and return what following each of its offers reads."""
+
+    def refused(match, read, source, **options):
+        with pytest.raises(ValueError, match=match) as error:
+            read(source, **options)
+        return [read(source, **options | offer) for offer in offers(error.value)]
+
+    return refused

@@ -127,7 +127,8 @@ def test_returns_follow_the_dates_beside_labels(read):
 
 
 def test_returns_never_cross_series(read):
-    text = "d,who,a\n2020-01-01,x,1\n2020-01-01,y,10\n2020-01-02,x,2\n2020-01-02,y,30\n"
+    rows = ["2020-01-01,x,1,5", "2020-01-01,y,10,6", "2020-01-02,x,2,7", "2020-01-02,y,30,8"]
+    text = "\n".join(["d,who,a,b", *rows])
     with pytest.raises(ValueError, match=r"Row 3 repeats the time 2020-01-01.*--groups"):
         read(text, window="all", transform="log-return")
     samples = read(text, window="all", transform="log-return", groups="who")

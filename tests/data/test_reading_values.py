@@ -90,7 +90,7 @@ def test_groups_from_several_columns(read):
     assert samples.groups.tolist() == [0, 1, 2, 0, 2, 3]
 
 
-@pytest.mark.parametrize("cell", ["oops", "1.2.3", "inf", '"1,5"', "<0.1"])
+@pytest.mark.parametrize("cell", ["oops", "1.2.3", "inf", '"1,5"', ">0.1", "<0"])
 @pytest.mark.parametrize("row", [0, 2, 4])
 @pytest.mark.parametrize("other", ["", ",0.5"])
 def test_one_bad_cell_is_an_error_with_its_row(read, cell, row, other):

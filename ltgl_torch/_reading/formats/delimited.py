@@ -19,7 +19,7 @@ _NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"
 _VALUE = re.compile(VALUE, re.IGNORECASE)
 
 
-def read_grid(data: bytes, encoding: str | None, delimiter: str | None) -> Grid:
+def read_grid(data: bytes, encoding: str | None, delimiter: str | None, of_labels: bool) -> Grid:
     notes: list[str] = []
     encoding = choose_encoding(data, encoding, notes)
     try:
@@ -28,7 +28,8 @@ def read_grid(data: bytes, encoding: str | None, delimiter: str | None) -> Grid:
             # Excel writes and obeys a first line such as "sep=;".
             hint = re.match(r'"?sep=(.)"?\n', head)
             if delimiter is None:
-                delimiter = hint[1] if hint else _choose_delimiter(head.split("\n")[:500])
+                choose = _most_common if of_labels else _choose_delimiter
+                delimiter = hint[1] if hint else choose(head.split("\n")[:500])
             delimiter = _NAMES.get(delimiter, delimiter)
             if len(delimiter) != 1 or delimiter in '"\r\n':
                 raise ValueError(
@@ -92,6 +93,12 @@ def _choose_delimiter(lines: list[str]) -> str:
     # Commas may also lie inside numbers that spaces set apart.
     spaced = votes[" "] >= best and _share_of_values(splits[" "]) > _share_of_values(splits[","])
     return " " if chosen == "," and spaced else chosen
+
+
+def _most_common(lines: list[str]) -> str:
+    """The first delimiter that most lines have, for a table that may hold no numbers."""
+    half = sum(map(bool, lines)) / 2
+    return next((d for d in _DELIMITERS if sum(d in line for line in lines) > half), " ")
 
 
 def _share_of_values(rows: list[list[str]]) -> float:

@@ -39,7 +39,7 @@ def choose_encoding(data: bytes, declared: str | None, notes: list[str]) -> str:
     if 0 in head:
         raise ValueError(
             "The file holds zero bytes (NUL), so it is damaged text or a format that is not read. "
-            "Save it as CSV, xlsx, Parquet, npy or npz."
+            "Save it as CSV, xlsx, Parquet, npy, npz or mat."
         )
     if _decodes(data, "utf-8"):
         return "utf-8"

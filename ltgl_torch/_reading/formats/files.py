@@ -9,28 +9,48 @@ import lzma
 import re
 import zipfile
 import zlib
+from functools import partial
 from pathlib import Path
 
-from ltgl_torch._reading.formats import arrays, delimited, workbooks
+from ltgl_torch._reading.formats import arrays, delimited, geo, workbooks
 from ltgl_torch._reading.limits import check_bytes
-from ltgl_torch._reading.tables.layout import find_table
+from ltgl_torch._reading.request import Request
+from ltgl_torch._reading.tables.layout import find_table, plain_table
 from ltgl_torch._reading.tables.table import Table
 from ltgl_torch._reading.wording import listing, option, quote
 
 _DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, RuntimeError)
 _ZIP = b"PK\x03\x04"
+_CELLS = ("text", "xlsx", "xls")
+_APPLIES_TO = {
+    "encoding": ("text",),
+    "delimiter": ("text",),
+    "header_row": _CELLS,
+    "table": _CELLS,
+    "sheet": ("xlsx", "xls"),
+    "key": ("npz", "mat"),
+}
+_FROM_R = "write.csv in R"
+# Formats that are not read: how they begin, their name, and what saves them in one that is.
+_FOREIGN = [
+    (rb"MATLAB 7\.3", "MATLAB 7.3 (HDF5)", "save(..., '-v7') in MATLAB"),
+    (rb"\x89HDF\r\n", "HDF5 (as are h5ad, loom and NetCDF-4)", "to_csv in pandas or anndata"),
+    (rb"CDF[\x01\x02\x05]", "NetCDF", "to_dataframe and to_csv in xarray"),
+    (rb"[XB]\n\0\0\0[\x02\x03]|A\n[23]\n\d{6}\n", "RDS", _FROM_R),
+    (rb"RD[XAB][23]\n", "RData", _FROM_R),
+    (rb"\$FL[23]@", "SPSS", "Save As in SPSS"),
+    (rb"<stata_dta>|[n-s][\x01\x02]\x01\0", "Stata", "export delimited in Stata"),
+    (rb"\0{12}\xc2\xea\x81\x60|HEADER RECORD\*{7}", "SAS", "proc export in SAS"),
+    (rb"ARROW1\0|FEA1\0", "Feather", "to_parquet in pandas"),
+    (rb"SQLite format 3\0", "SQLite", "sqlite3 -csv -header"),
+    (rb"%%MatrixMarket", "Matrix Market", "scipy.io.mmread and numpy.save"),
+    (rb"%PDF-", "PDF", "the program that made it"),
+    (rb'\s*(\[\s*)?\{\s*"[^"\n]*"\s*:', "JSON", "read_json and to_csv in pandas"),
+]
 
 
-def load_table(
-    path: Path,
-    *,
-    encoding: str | None,
-    delimiter: str | None,
-    header_row: int | None,
-    sheet: str | int | None,
-    key: str | None,
-    marks: list[str],
-) -> Table:
+def load_table(path: Path, request: Request, *, of_labels: bool = False) -> Table:
+    """The file's table. ``of_labels`` is for a sample sheet, which need hold no numbers."""
     data = _read(path)
     try:
         data = _unpack(data)
@@ -39,30 +59,27 @@ def load_table(
         raise ValueError(
             f"The archive is cut short, damaged or encrypted ({error}). Fetch or save it again."
         ) from error
-
-    for name, value, kinds in [
-        ("encoding", encoding, ["text"]),
-        ("delimiter", delimiter, ["text"]),
-        ("header_row", header_row, ["text", "xlsx", "xls"]),
-        ("sheet", sheet, ["xlsx", "xls"]),
-        ("key", key, ["npz"]),
-    ]:
-        if value is not None and kind not in kinds:
+    for name, kinds in _APPLIES_TO.items():
+        if getattr(request, name) is not None and kind not in kinds:
             raise ValueError(f"{option(name)} does not apply to this {kind} file. Leave it out.")
 
+    find = plain_table if of_labels else partial(find_table, request=request)
     if kind == "text":
-        grid = delimited.read_grid(data, encoding, delimiter)
+        grid = delimited.read_grid(data, request.encoding, request.delimiter, of_labels)
         del data
-        table = find_table(grid, header_row, marks)
+        table = geo.read_geo(grid) or find(grid)
     elif kind == "parquet":
         table = arrays.read_parquet(data)
-    elif kind in ("npy", "npz"):
-        table = arrays.read_numpy(data, kind, key)
+    elif kind in _CELLS:
+        table = workbooks.read_workbook(data, kind, request.sheet, find)
     else:
-        table = workbooks.read_workbook(data, kind, sheet, header_row, marks)
+        table = arrays.read_arrays(data, kind, request.key, bool(request.transpose))
     table.source = {"format": kind, **table.source}
+    if of_labels and table.samples:
+        return table.samples
     if not len(table.row_numbers):
-        raise ValueError("The table has no rows.")
+        hint = f" Read GEO's supplementary file, with this one as its {option('sample_sheet')}."
+        raise ValueError("The table has no rows." + (hint if table.samples else ""))
     return table
 
 
@@ -123,5 +140,12 @@ def _format(data: bytes) -> str:
         return "xls"
     if data.startswith(b"\x93NUMPY"):
         return "npy"
+    for start, name, means in _FOREIGN:
+        if re.match(start, data):
+            raise ValueError(
+                f"The format is {name}, which is not read. Save the table again with {means}."
+            )
+    if data.startswith(b"MATLAB") and data[126:128] in (b"IM", b"MI"):
+        return "mat"
     # A column may be named PAR1, but text goes on without control bytes.
     return "parquet" if re.match(rb"PAR1(?![ -~\t\r\n])", data) else "text"

@@ -12,7 +12,7 @@ import numpy as np
 
 from ltgl_torch._reading.limits import check_cells
 from ltgl_torch._reading.tables.grid import Grid, gather
-from ltgl_torch._reading.tables.layout import NoTableError, find_table
+from ltgl_torch._reading.tables.layout import NoTableError
 from ltgl_torch._reading.tables.table import Table
 from ltgl_torch._reading.wording import damage_reported, listing, option, quote
 
@@ -20,7 +20,7 @@ Rows = Iterable[Sequence[Any]]
 
 
 def read_workbook(
-    data: bytes, kind: str, sheet: str | int | None, header_row: int | None, marks: list[str]
+    data: bytes, kind: str, sheet: str | int | None, find_table: Callable[[Grid], Table]
 ) -> Table:
     """The chosen sheet, or else the first visible one that holds a table of numbers."""
     with damage_reported("workbook"):
@@ -29,7 +29,7 @@ def read_workbook(
     candidates = [n for n in names if n not in hidden] if sheet is None else [_find(names, sheet)]
     for name in candidates:
         try:
-            table = find_table(_grid(sheets[name]), header_row, marks)
+            table = find_table(_grid(sheets[name]))
         except NoTableError:
             continue
         table.source["sheet"] = name

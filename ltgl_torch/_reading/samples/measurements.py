@@ -1,19 +1,21 @@
-"""The variables' values: parsed, checked for gaps, and transformed."""
+"""The variables' values: parsed, and checked for codes and gaps."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import re
+from dataclasses import dataclass, field
+from itertools import compress
 
 import numpy as np
 import pandas as pd
 
-from ltgl_torch._reading.samples.timeline import Times, show
+from ltgl_torch._reading.request import Request
+from ltgl_torch._reading.samples.outliers import likely_codes
+from ltgl_torch._reading.samples.timeline import show
 from ltgl_torch._reading.tables.batches import batches
 from ltgl_torch._reading.tables.numbers import NumberFormat, refuse_cell
 from ltgl_torch._reading.tables.table import Column, Table
-from ltgl_torch._reading.wording import count, listing, option, quote
-
-_COMMON_SENTINELS = (-99.99, -999.0, -999.9, -999.99, -9999.0, -99999.0)
+from ltgl_torch._reading.wording import count, listing, names, quote, setting
 
 
 @dataclass(eq=False)
@@ -23,97 +25,134 @@ class Measurements:
     table: Table
     variables: list[Column]
     values: np.ndarray
+    # For each column that is not a variable, the reason.
+    left_out: dict[str, str]
+    marks: list[str]
+    # Numbers that seem to stand for a missing value, and the marks that would declare each.
+    codes: dict[float, list[str]] = field(default_factory=dict)
 
     @classmethod
     def parse(
-        cls, table: Table, variables: list[Column], rows: np.ndarray, numbers: NumberFormat
+        cls,
+        table: Table,
+        variables: list[Column],
+        left_out: dict[str, str],
+        rows: np.ndarray,
+        numbers: NumberFormat,
     ) -> Measurements:
         values = np.empty((len(table.row_numbers), len(variables)), order="F")
         position = {column: index for index, column in enumerate(variables)}
         faults: dict[Column, np.ndarray] = {}
+        halved = np.zeros(len(variables), dtype=int)
         for batch in batches(variables):
-            parsed, bad = (x.reshape(len(batch.columns), -1) for x in numbers.parse(batch.joined))
-            values[:, [position[column] for column in batch.columns]] = parsed.T
-            wrong = (bad | np.isinf(parsed))[:, rows]
+            parsed, bad = numbers.parse(batch.joined)
+            if bad.any():
+                parsed[bad] = numbers.halved_limits(batch.joined.cells.filter(bad))
+            parsed, bad = (x.reshape(len(batch.columns), -1) for x in (parsed, bad))
+            places = [position[column] for column in batch.columns]
+            values[:, places], halved[places] = parsed.T, bad[:, rows].sum(axis=1)
+            wrong = (bad & np.isnan(parsed) | np.isinf(parsed))[:, rows]
             faults |= {batch.columns[k]: rows[wrong[k]] for k in np.flatnonzero(wrong.any(1))[:1]}
         if faults:
             column = min(faults, key=position.__getitem__)
             raise refuse_cell(column, np.sort(faults[column]), table, numbers.decimal)
-        lowest = set(np.fmin.reduce(values, axis=0)) & set(_COMMON_SENTINELS)
-        for value in sorted(lowest):
+        if halved.any():
             table.notes.append(
-                f"{value:g} was read as a number. If it marks a missing value, declare it with "
-                f"{option('missing_values')}."
+                f"Read {count(halved.sum(), 'cell')} below a limit, such as <1, as half the limit, "
+                f"in {names(compress(variables, halved))}."
             )
-        return cls(table, variables, values)
+        for mark in numbers.marks:
+            if own := re.fullmatch(r"(.+)=\s*(-?\d+\.?\d*)", mark):
+                for column in table.select(own[1].strip(), "missing_values") & position.keys():
+                    cells = values[:, position[column]]
+                    cells[cells == float(own[2])] = np.nan
+        measured = cls(table, variables, values, left_out, numbers.marks)
+        measured._find_codes(values if len(rows) == len(values) else values[rows])
+        return measured
+
+    def _find_codes(self, used: np.ndarray) -> None:
+        for code, is_coded in sorted(likely_codes(used).items()):
+            found, columns = (used == code).sum(axis=0), list(compress(self.variables, is_coded))
+            # In other columns the same number may be a measurement.
+            own = [f"{column.name}={show(code)}" for column in columns]
+            self.codes[code] = own if found[~is_coded].any() else [show(code)]
+            self.table.cautions.append(
+                f"{show(code)} was read as a number, in {count(found[is_coded].sum(), 'cell')} of "
+                f"{names(columns, 5)}, but looks like a code for a missing value, which would make "
+                f"false links. If it is one, set {self.declaring([code])}."
+            )
+
+    def declaring(self, codes: list[float]) -> str:
+        return setting(missing_values=[*self.marks, *(m for c in codes for m in self.codes[c])])
+
+    def leave_out(self, unwanted: np.ndarray, reason: str) -> None:
+        if unwanted.any():
+            self.left_out |= {column.name: reason for column in compress(self.variables, unwanted)}
+            self.variables = list(compress(self.variables, ~unwanted))
+            self.values = self.values[:, ~unwanted]
 
     def resolve_missing(
-        self, rows: np.ndarray, on_missing: str, left_out: dict[str, str]
+        self, rows: np.ndarray, request: Request, times: pd.Series | None
     ) -> np.ndarray:
         """Refuse gaps, keep them, or drop their rows or variables. Returns the rows that remain."""
         gaps = np.isnan(self.values)[rows]
         if not gaps.any():
             return rows
         in_row, per_variable = gaps.any(axis=1), gaps.sum(axis=0)
-        worst = np.argsort(-per_variable, kind="stable")[: np.count_nonzero(per_variable)]
         numbers = listing(np.sort(self.table.row_numbers[rows[in_row]]), 5)
-        if on_missing == "drop-rows" and not in_row.all():
-            self.table.notes.append(
-                f"Left out {count(int(in_row.sum()), 'row')} with missing values: {numbers}."
+        if request.on_missing == "drop-rows" and not in_row.all():
+            lost = _lost(times, in_row)
+            (self.table.cautions if lost else self.table.notes).append(
+                f"Left out {count(int(in_row.sum()), 'row')} with missing values: {numbers}{lost}."
             )
             return rows[~in_row]
-        is_lost = per_variable >= (len(rows) if on_missing == "keep" else 1)
-        if on_missing in ("keep", "drop-variables") and not is_lost.all():
-            left_out.update(
-                {self.variables[j].name: "missing values" for j in np.flatnonzero(is_lost)}
-            )
-            self.variables = [self.variables[j] for j in np.flatnonzero(~is_lost)]
-            self.values = self.values[:, ~is_lost]
+        is_lost = per_variable >= (len(rows) if request.on_missing == "keep" else 1)
+        if request.on_missing in ("keep", "drop-variables") and not is_lost.all():
+            self.leave_out(is_lost, "missing values")
             return rows
-        names = listing((f"{quote(self.variables[j].name)} ({per_variable[j]})" for j in worst), 5)
+        worst = np.argsort(-per_variable, kind="stable")[: np.count_nonzero(per_variable)]
+        where = listing((f"{quote(self.variables[j].name)} ({per_variable[j]})" for j in worst), 5)
         raise ValueError(
-            f"Found {count(int(gaps.sum()), 'missing value')}, in {names}; row {numbers}. Fill "
-            f"them in, or set {option('on_missing')} to 'keep', for the model to handle; "
-            "to 'drop-rows', which keeps "
-            f"{(~in_row).sum():,} of {count(len(rows), 'row')}; or to 'drop-variables', which "
-            f"keeps {(per_variable == 0).sum():,} of {count(len(per_variable), 'variable')}."
+            f"Found {count(int(gaps.sum()), 'missing value')}, in {where}; row {numbers}. "
+            + (
+                self._offers(gaps, worst, request, times)
+                if not gaps.all()
+                else "That is all cells."
+            )
         )
 
-    def log(self, rows: np.ndarray) -> np.ndarray:
-        values = self.values[rows]
-        wrong = values <= 0
-        if wrong.any():
-            row, index = divmod(int(wrong.argmax()), wrong.shape[1])
-            names = listing(quote(self.variables[j].name) for j in np.flatnonzero(wrong.any(0)))
-            raise ValueError(
-                f"{self.variables[index].locate(rows[row], self.table.row_numbers)} has no "
-                f"logarithm. Found {count(int(wrong.sum()), 'zero or negative value')}, in {names}."
-                f" Leave out {option('transform')}, leave out those columns with {option('drop')},"
-                f" or declare the value with {option('missing_values')}."
-            )
-        return np.log(values, out=values)
+    def _offers(
+        self, gaps: np.ndarray, worst: np.ndarray, request: Request, times: pd.Series | None
+    ) -> str:
+        n_rows, size = gaps.shape
 
-    def log_returns(
-        self, earlier: np.ndarray, rows: np.ndarray, series: np.ndarray, clock: Times | None
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """log x_i − log x_{i−1} within each series, and the rows that have a predecessor."""
-        lead_in = earlier[~pd.Index(series[earlier]).duplicated(keep="last")]
-        lead_in = lead_in[np.isin(series[lead_in], series[rows])]
-        used = np.concatenate([lead_in, rows])
-        previous = pd.Series(np.arange(len(used))).groupby(series[used]).shift(fill_value=-1)
-        later = np.flatnonzero(previous >= 0)
-        if not len(later):
-            raise ValueError(
-                f"A log-return needs two rows in a series. Leave out {option('transform')}."
+        def offer(dropped: np.ndarray, **more: object) -> str:
+            return (
+                f"Or {setting(**more, on_missing='drop-rows')} keeps {(~dropped).sum():,} of "
+                f"{count(n_rows, 'row')}{_lost(times, dropped)}."
             )
-        if len(lead_in) and clock is not None:
-            since = show(clock.values.iloc[lead_in[0]])
-            self.table.notes.append(f"The first return starts from the values of {since}.")
-        if lost := len(rows) - len(later):
-            self.table.notes.append(
-                f"Left out {count(lost, 'row')} with no earlier value to take a return from."
-            )
-        logs = self.log(used)
-        returns = logs[later]
-        returns -= logs[previous.to_numpy()[later]]
-        return returns, used[later]
+
+        offers = [f"Set {setting(on_missing='keep')}, which loses nothing: the model handles gaps."]
+        # The mix that keeps the most cells: drop the worst few variables, then incomplete rows.
+        most = min(len(worst), max(0, size - 2), 12)
+        mixes = [gaps[:, worst[k:]].sum(axis=1) > 0 for k in range(most + 1)]
+        k = int(np.argmax([(~dropped).sum() * (size - k) for k, dropped in enumerate(mixes)]))
+        if 0 < k < len(worst):
+            drop = [*request.drop, *(self.variables[j].name for j in worst[:k])]
+            offers.append(offer(mixes[k], drop=drop))
+        none = f"Dropping rows keeps 0 of {count(n_rows, 'row')}."
+        offers.append(none if mixes[0].all() else offer(mixes[0]))
+        if (whole := size - len(worst)) > 1:
+            dropping = setting(on_missing="drop-variables")
+            offers.append(f"Or {dropping} keeps {whole:,} of {size:,} variables.")
+        return " ".join(offers)
+
+
+def _lost(times: pd.Series | None, dropped: np.ndarray) -> str:
+    """Name the times that have no row left."""
+    if times is None or times.is_unique:
+        return ""
+    lost = times[dropped & ~times.isin(times[~dropped]).to_numpy()].unique()
+    return f", which loses {count(len(lost), 'time')} ({listing(map(show, lost))})" * bool(
+        len(lost)
+    )

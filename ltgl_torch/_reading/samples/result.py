@@ -27,9 +27,10 @@ class Samples:
     left_out : dict
         For each column that is not a variable, the reason.
     notes : tuple of str
-        Whatever else was left out, merged, renamed or assumed.
+        Whatever else was left out, reshaped, renamed or assumed, and then the warnings.
     source : dict
-        The path, and what was detected: format, encoding, delimiter, decimal mark, sheet, key.
+        The path, and what was detected: format, encoding, delimiter, decimal mark, sheet, key,
+        and the shape of a table that was pivoted or transposed.
     """
 
     X: pd.DataFrame

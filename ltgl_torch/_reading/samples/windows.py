@@ -5,22 +5,13 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from ltgl_torch._reading.request import CALENDAR
 from ltgl_torch._reading.samples.timeline import show
 from ltgl_torch._reading.wording import count, option
 
-CALENDAR = {"day": "D", "week": "W", "month": "M", "quarter": "Q", "year": "Y"}
 
-
-def parse_window(window: str | int | None) -> str | int | None:
-    text = str(window).strip().lower()
-    if window is None or text in CALENDAR or text == "all":
-        return window and text
-    if text.isdecimal() and int(text) > 0:
-        return int(text)
-    raise ValueError(
-        f"{option('window')} must be {', '.join(CALENDAR)}, all or a number of rows, "
-        f"not {window!r}."
-    )
+def periods(dates: pd.Series, window: str) -> pd.Series:
+    return dates.dt.to_period(CALENDAR[window]).dt.start_time.astype(dates.dtype)
 
 
 def label_windows(
@@ -29,7 +20,7 @@ def label_windows(
     """Each row's window, named by its start. The index lacks the rows that were dropped."""
     if window in CALENDAR:
         assert times is not None
-        labels = times.dt.to_period(CALENDAR[str(window)]).dt.start_time.astype(times.dtype)
+        labels = periods(times, str(window))
     else:
         labels = _count_windows(window if isinstance(window, int) else n_rows, times, n_rows)
     sizes = labels.value_counts().sort_index()

@@ -28,8 +28,11 @@ class Batch:
     def of(cls, columns: list[Column], n_rows: int | None = None) -> Batch:
         """Join columns of one table, or only their first ``n_rows`` rows."""
         parts = [column.cells[:n_rows] for column in columns]
-        flags = [c.stored_as_number[:n_rows] for c in columns if c.stored_as_number is not None]
-        joined = Column("", pa.concat_arrays(parts), np.concatenate(flags) if flags else None)
+        joined, flags = Column("", pa.concat_arrays(parts)), [c.stored_as_number for c in columns]
+        if any(each is not None for each in flags):
+            unflagged = np.zeros(len(parts[0]), dtype=bool)
+            stored = [unflagged if each is None else each[:n_rows] for each in flags]
+            joined.stored_as_number = np.concatenate(stored)
         return cls(columns, joined, np.arange(len(columns)).repeat(len(parts[0])))
 
     def where(self, wanted: np.ndarray) -> Batch:

@@ -9,6 +9,7 @@ from __future__ import annotations
 import datetime
 import re
 from collections.abc import Callable
+from itertools import pairwise
 
 import numpy as np
 import pyarrow as pa
@@ -16,14 +17,14 @@ import pyarrow.compute as pc
 
 from ltgl_torch._reading.tables.batches import Batch
 from ltgl_torch._reading.tables.numbers import MISSING
-from ltgl_torch._reading.tables.table import Column, among
-from ltgl_torch._reading.wording import option
+from ltgl_torch._reading.tables.table import Column, Table, among, matches
+from ltgl_torch._reading.wording import option, quote, setting
 
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
-_MONTH = (
+MONTH = (
     r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)(?:r?uary|ch|il|e|y|ust|t|t?ember|ober)?"
 )
-_NAME = rf"(?P<m>{_MONTH})\.?"
+_NAME = rf"(?P<m>{MONTH})\.?"
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
 _DAY = r"(?P<d>\d\d?)(?:st|nd|rd|th)?"
 _YEAR = r"(?P<y>\d{4}|\d\d)"
@@ -59,15 +60,26 @@ DATE = _unnamed(f"(?:{'|'.join(_FORMS)})(?:(?:t|,? +){_CLOCK}{_ZONE})?")
 
 def holds_dates(sample: Batch, *, bare: bool = False) -> np.ndarray:
     """In which columns most cells are dates; with ``bare``, years and yyyymm count too."""
-    return sample.without(MISSING).share(f"{DATE}|{_unnamed(_BARE)}" if bare else DATE) > 0.5
+    present = sample.without(MISSING)
+    # 06.00.00 is a time of day, though it is written like a date.
+    are_clocks = present.share(r"\d\d?\.(00|3[2-9]|[45]\d)\.\d\d") > 0.2
+    return ~are_clocks & (present.share(f"{DATE}|{_unnamed(_BARE)}" if bare else DATE) > 0.5)
+
+
+def dates_in(names: list[str]) -> list[str]:
+    """The date or year that each name is, or "". R writes X2001, and others 2001 [YR2001]."""
+    months = [name[:3] for name in names if re.fullmatch(rf"(?i){MONTH}-\d\d", name)]
+    cells = pa.array(names, pa.string())
+    if all(a != b for a, b in pairwise(months)):  # Jan-20, Feb-20 are months; Jan-20, Jan-21 days.
+        cells = pc.replace_substring_regex(cells, rf"(?i)^({MONTH}-\d\d)$", r"1-\1")
+    cells = pc.replace_substring_regex(cells, r"(?i)^(?:x|yr?_?|fy?)(\d)", r"\1")
+    cells = pc.replace_substring_regex(cells, r" \[\w+\]$", "")
+    is_date = matches(cells, f"{DATE}|{_unnamed(_BARE)}")
+    return [cell if found else "" for cell, found in zip(cells.to_pylist(), is_date, strict=True)]
 
 
 def parse_dates(
-    column: Column,
-    row_numbers: np.ndarray,
-    day_first: bool | None,
-    marks: list[str],
-    unused: np.ndarray,
+    column: Column, table: Table, day_first: bool | None, marks: list[str], unused: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each cell's date and time as written, and in UTC; NaT where it is missing or unused."""
     missing = among(column.text, MISSING + marks) | unused
@@ -78,16 +90,20 @@ def parse_dates(
     fields = [_fields(day) for day in days]
 
     def locate(index: int) -> str:
-        return column.locate(int(np.argmax(day_codes == index)), row_numbers)
+        return column.locate(int(np.argmax(day_codes == index)), table.row_numbers)
 
-    order = _day_comes_first(fields, locate) if day_first is None else day_first
+    order = day_first
+    if order is None and (order := _starts_months(fields)) is not None:
+        table.notes.append(f"The dates in {quote(column.name)} were taken as firsts of months.")
+    if order is None:
+        order = _day_comes_first(fields, locate)
     day_numbers = np.array([_day_number(each, order) for each in fields])[day_codes]
     times = np.array([_microseconds(clock) for clock in clocks])[clock_codes]
     bad = ((day_numbers == _NAT) | (times[:, 0] == _NAT)) & ~missing
     if bad.any():
         swap = "" if day_first is None else f", or check {option('day_first')}"
         raise ValueError(
-            f"{column.locate(int(bad.argmax()), row_numbers)} is not a date. "
+            f"{column.locate(int(bad.argmax()), table.row_numbers)} is not a date. "
             f"Write it like the others, or as 2024-01-31{swap}."
         )
     day_numbers[missing] = _NAT
@@ -107,6 +123,15 @@ def _fields(text: str) -> dict[str, str]:
     return {}
 
 
+def _starts_months(fields: list[dict[str, str]]) -> bool | None:
+    """Whether the day comes first in dates such as 1/4/1990, 1/7/1990, 1/1/1991. Nobody takes
+    samples in the first twelve days of January alone, year after year."""
+    loose = [each for each in fields if "first" in each]
+    firsts, seconds, years = ({int(f[key]) for f in loose} for key in ("first", "second", "y"))
+    is_monthly = len(years) > 1 and {1} in (firsts, seconds) and 3 < max(firsts | seconds) <= 12
+    return firsts == {1} if is_monthly else None
+
+
 def _day_comes_first(fields: list[dict[str, str]], locate: Callable[[int], str]) -> bool:
     pairs = {i: (int(f["first"]), int(f["second"])) for i, f in enumerate(fields) if "first" in f}
     day_first = [i for i, (first, second) in pairs.items() if first > 12 >= second]
@@ -120,7 +145,7 @@ def _day_comes_first(fields: list[dict[str, str]], locate: Callable[[int], str])
     if doubtful and not day_first and not month_first:
         raise ValueError(
             f"{locate(doubtful[0])} may be day/month or month/day, and no other date tells. "
-            f"Set {option('day_first')} to true for day/month, or to false (--no-day-first)."
+            f"Set {option('day_first')} for day/month, or {setting(day_first=False)}."
         )
     return bool(day_first)
 

@@ -42,6 +42,9 @@ class Grid:
         places = np.where(inside, self.row_starts[rows] + index, len(self.cells) - 1)
         return self.cells.take(places.ravel())
 
+    def row(self, row: int) -> list[str]:
+        return self.cells.slice(self.row_starts[row], self.row_lengths[row]).to_pylist()
+
     def strips(self, rows: np.ndarray, first: int = 0) -> Iterator[tuple[range, pa.Array]]:
         """Runs of columns from ``first`` on, each of a bounded size, and their cells."""
         step = max(1, BATCH_CELLS // max(1, len(rows)))

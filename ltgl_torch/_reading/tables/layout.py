@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import re
+from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
 
-from ltgl_torch._reading.tables.dates import DATE
+from ltgl_torch._reading.request import Request
+from ltgl_torch._reading.tables import stacks
+from ltgl_torch._reading.tables.dates import DATE, dates_in
 from ltgl_torch._reading.tables.grid import Grid
 from ltgl_torch._reading.tables.header import column_names, spread
 from ltgl_torch._reading.tables.margins import (
@@ -20,65 +23,129 @@ from ltgl_torch._reading.tables.margins import (
 )
 from ltgl_torch._reading.tables.numbers import NUMBER
 from ltgl_torch._reading.tables.table import Column, Table, among, matches
+from ltgl_torch._reading.tables.vocabulary import FEATURE, is_called
 from ltgl_torch._reading.wording import count, option, quote
+
+_CODES = re.compile(r".*:|transform\w*|t?codes?|factors?|units?|types?|scale", re.IGNORECASE)
 
 
 class NoTableError(ValueError):
     """The grid holds no numbers at all."""
 
 
-def find_table(grid: Grid, header_row: int | None, marks: list[str]) -> Table:
-    filled = np.logical_or.reduceat(~among(grid.cells, [""]), grid.row_starts)
-    rows = np.flatnonzero(filled & (grid.row_numbers >= (header_row or 0)))
-    advice = (
-        f"Check {option('header_row')}." if header_row else "Check that this is the right file."
-    )
-    if not len(rows):
-        raise NoTableError(f"Found no rows. {advice}")
-    top = Margin(grid, rows[:MARGIN_ROWS], marks)
-    if not top.value.any():
-        raise NoTableError(f"Found no numbers; it begins {quote(top.first_cell(0))}. {advice}")
-    # Words at the top may be titles, so a column is judged by the lower half of these rows.
-    lower = np.flatnonzero(top.value.any(axis=1))
-    lower = lower[len(lower) // 2 :]
-    numeric = top.value[lower].sum(axis=0) > top.word[lower].sum(axis=0)
-    usual = float(np.median(top.value[lower].sum(axis=1)))
+@dataclass
+class _Top:
+    """The first rows, and what they show of the table."""
 
-    if header_row is None:
-        header, start = _find_header(top, numeric, usual)
-    else:
-        header, start = ([0], 1) if header_row else ([], 0)
-    names, headings, used = _name_columns(top, header, numeric)
-    if header and start < len(rows) and _names_the_index(top, start, names, numeric):
-        names[0] = top.first_cell(start)
+    margin: Margin
+    # Which columns hold values, and how many values a row has.
+    numeric: np.ndarray
+    usual: float
+    # The adjacent rows that may hold names, and the first row below them.
+    header: list[int]
+    start: int
+
+    @classmethod
+    def of(cls, grid: Grid, rows: np.ndarray, header_row: int | None, marks: list[str]) -> _Top:
+        if not len(rows):
+            raise NoTableError(f"Found no rows. {_advice(header_row)}")
+        top = Margin(grid, rows[:MARGIN_ROWS], marks)
+        if not top.value.any():
+            begins = quote(top.first_cell(0))
+            raise NoTableError(f"Found no numbers; it begins {begins}. {_advice(header_row)}")
+        # Words at the top may be titles, so a column is judged by the lower half of these rows.
+        lower = np.flatnonzero(top.value.any(axis=1))
+        lower = lower[len(lower) // 2 :]
+        numeric = top.value[lower].sum(axis=0) > top.word[lower].sum(axis=0)
+        usual = float(np.median(top.value[lower].sum(axis=1)))
+        if header_row is None:
+            return cls(top, numeric, usual, *_find_header(top, numeric, usual))
+        return cls(top, numeric, usual, [0] if header_row else [], min(header_row, 1))
+
+
+def find_table(grid: Grid, request: Request) -> Table:
+    header_row, marks = request.header_row, request.missing_values
+    rows = _filled_rows(grid, header_row)
+    top = _Top.of(grid, rows, header_row, marks)
+    rows = without_footer(grid, rows, top.start, top.numeric, top.usual, marks)
+    sections = _sections(grid, rows, top, marks)
+    if len(sections) > 1 or request.table is not None:
+        chosen = stacks.choose(sections, request.table, grid)
+        rows, is_first = chosen.rows, chosen is sections[0]
+        own = _Top.of(grid, rows, header_row if is_first else None, marks)
+        if not own.header and not is_first:  # It goes on under the names of the first.
+            rows = np.concatenate([sections[0].rows[: top.start], rows[own.start :]])
+            own = _Top.of(grid, rows, header_row, marks)
+        top, rows = own, without_footer(grid, rows, own.start, own.numeric, own.usual, marks)
+
+    margin, numeric, header, start = top.margin, top.numeric, top.header, top.start
+    names, headings, used = _name_columns(margin, header, numeric)
+    if header and start < len(margin.numbers) and _names_the_index(margin, start, names, numeric):
+        names[0] = margin.first_cell(start)
         used, start = [*used, start], start + 1
-    while header and start < len(top.numbers) and _is_subheading(top, start, numeric):
+    while header and start < len(margin.numbers) and _is_subheading(margin, start, numeric):
         start += 1
     if not header:
         grid.notes.append(
             "Found no row of names, so the columns are 'column 1', 'column 2' and so on. "
             f"If there is one, give it with {option('header_row')}."
         )
-    note_left_out(grid, "above the data", [i for i in range(start) if i not in used], top)
+    note_left_out(grid, "above the data", [i for i in range(start) if i not in used], margin)
 
-    body = without_footer(grid, rows[start:], numeric, usual, marks)
-    body = without_interruptions(grid, body, [top.cells(i) for i in used])
+    body = without_interruptions(grid, rows[start:], [margin.cells(i) for i in used])
     if not len(body):
-        raise NoTableError(f"Found no rows of numbers below the names. {advice}")
+        raise NoTableError(f"Found no rows of numbers below the names. {_advice(header_row)}")
     if header:
         names = _align(grid, body, names, int(grid.row_lengths[rows[header]].max()))
-    return Table(
-        _columns(grid, body, names, headings), grid.row_numbers[body], grid.notes, grid.source
-    )
+    return _table(grid, body, names, headings)
+
+
+def plain_table(grid: Grid, rows: np.ndarray | None = None) -> Table:
+    """Names in the first full row, and any cells below: a table that need hold no numbers."""
+    rows = _filled_rows(grid, None) if rows is None else rows
+    if not len(rows):
+        raise NoTableError(f"Found no rows. {_advice(None)}")
+    filled = Margin(grid, rows[:MARGIN_ROWS], []).filled.sum(axis=1)
+    header = int(np.argmax(filled >= max(np.median(filled) - 1, 1 + (filled[0] < filled[-1]))))
+    names, body = grid.row(rows[header]), rows[header + 1 :]
+    if len(body) and (grid.row_lengths[body] == len(names) + 1).all():
+        names = ["", *names]
+    blank = [""] * (grid.width + 1)
+    return _table(grid, body, [*names, *blank], blank)
+
+
+def _advice(header_row: int | None) -> str:
+    return f"Check {option('header_row')}." if header_row else "Check that this is the right file."
+
+
+def _filled_rows(grid: Grid, first: int | None) -> np.ndarray:
+    filled = np.logical_or.reduceat(~among(grid.cells, [""]), grid.row_starts)
+    return np.flatnonzero(filled & (grid.row_numbers >= (first or 0)))
+
+
+def _sections(grid: Grid, rows: np.ndarray, top: _Top, marks: list[str]) -> list[stacks.Section]:
+    sections = stacks.split(grid, rows, int(top.margin.value.sum(axis=0).argmax()), marks)
+    # A few lines of settings or totals above the names are no table of their own.
+    longest, above = max(section.size for section in sections), 0
+    while len(sections) > 1 and above + len(sections[0].rows) <= top.start:
+        values = top.margin.value[above : above + len(sections[0].rows)].sum(axis=1)
+        if (values > 1).sum() >= max(3, longest / 4):
+            break
+        above += len(sections.pop(0).rows)
+    sections[0].rows = rows[: above + len(sections[0].rows)]
+    sections[0].n_leading += above
+    return sections
 
 
 def _find_header(top: Margin, numeric: np.ndarray, usual: float) -> tuple[list[int], int]:
     """The adjacent rows that may hold names, and the first row below them."""
     values, words = top.value[:, numeric].sum(axis=1), top.word[:, numeric].sum(axis=1)
     first_full = int(np.argmax((top.value.sum(axis=1) > usual / 2) & (values > words)))
-    wide = (
-        (words > 0) & (top.filled[:, numeric].sum(axis=1) > numeric.sum() / 2) & (words >= values)
+    # The first column needs no name, if the others have one: it is the index of R or pandas.
+    filled = top.filled[:, numeric].sum(axis=1) + (
+        top.filled[:, 1:].all(axis=1) & ~top.filled[:, 0]
     )
+    wide = (words > 0) & (filled > numeric.sum() / 2) & (words >= values)
     # Words beside numbers are bad cells rather than names, if a row of words alone stands above.
     only_words = wide & (values == 0)
     above = np.flatnonzero((only_words if only_words[:first_full].any() else wide)[:first_full])
@@ -95,8 +162,11 @@ def _find_header(top: Margin, numeric: np.ndarray, usual: float) -> tuple[list[i
 
 
 def _numbers_are_names(top: Margin, row: int, numeric: np.ndarray) -> bool:
-    """Whether a row of numbers is a header, as with gene or ticker codes, or 0, 1, 2."""
-    if top.word[row, numeric].any():
+    """Whether a row of numbers is a header, as with dates, ticker codes, or 0, 1, 2."""
+    if top.word[row, numeric].any() or is_called(top.cells(row)[0], FEATURE):
+        return True
+    dates = [[*filter(None, dates_in(top.cells(i)))] for i in range(len(top.numbers))[row:][:2]]
+    if len(set(dates[0])) >= max(3, top.value[row].sum(), 2 * len(dates[-1])):
         return True
     fractional = (top.value & ~top.whole)[row + 1 :].sum(axis=0) > top.whole[row + 1 :].sum(axis=0)
     fractional &= top.filled[row]
@@ -126,7 +196,12 @@ def _names_the_index(top: Margin, row: int, names: list[str], numeric: np.ndarra
 
 
 def _is_subheading(top: Margin, row: int, numeric: np.ndarray) -> bool:
-    """Whether a row below the names holds only units or dashes."""
+    """Whether a row below the names holds only units, dashes or codes."""
+    if top.word[row, 0] and numeric[0] and (top.whole[row] == top.value[row]).all():
+        label, *below = (top.cells(i)[0] for i in range(len(top.numbers))[row:][:4])
+        among_dates = matches(pa.array(below, pa.string()), DATE).any()
+        if (among_dates and not re.search(r"\d", label)) or _CODES.fullmatch(label):
+            return True
     dashes = set(top.cells(row)) <= {"", "-", "–"}
     return dashes or bool(top.word[row, numeric].any() and not top.value[row].any())
 
@@ -135,6 +210,15 @@ def _align(grid: Grid, body: np.ndarray, names: list[str], header_length: int) -
     """Refuse numbers to the right of the last name, the sign of a row that has slipped."""
     n_named = max((index + 1 for index, name in enumerate(names) if name), default=0)
     is_text = grid.stored_as_number is None
+    # R leaves the column of row names out of the header, without a delimiter.
+    lengths = grid.row_lengths[body]
+    if is_text and n_named == header_length == lengths.max() - 1:
+        last = grid.take(body, [header_length])
+        is_full = (lengths > header_length).all() and not among(last, [""]).all()
+        is_column = is_full or matches(last, VALUE).mean() > 0.5
+        if is_column and _are_row_names(grid.take(body, [0]), names[0]):
+            grid.notes.append("The header is one name short, so the first column is row names.")
+            return ["", *names[:-1]]
     strips = (matches(cells, VALUE) for _, cells in grid.strips(body, n_named))
     strays = (column for strip in strips for column in strip.reshape(-1, len(body)))
     for index, stray in enumerate(strays, n_named):
@@ -142,11 +226,6 @@ def _align(grid: Grid, body: np.ndarray, names: list[str], header_length: int) -
         aside = stray.mean() <= (0 if is_text else 0.5)
         if aside or (stray.all() and index < header_length):
             continue
-        # R leaves the column of row names out of the header, without a delimiter.
-        short_by_one = is_text and stray.mean() > 0.5 and index == header_length == len(names) - 1
-        if short_by_one and _are_row_names(grid.take(body, [0]), names[0]):
-            grid.notes.append("The header is one name short, so the first column is row names.")
-            return ["", *names[:-1]]
         raise ValueError(
             f"Row {grid.row_numbers[body[stray.argmax()]]} has a number in column {index + 1}, but "
             f"there are only {count(n_named, 'name')}. Put quotes round cells that contain the "
@@ -158,15 +237,16 @@ def _align(grid: Grid, body: np.ndarray, names: list[str], header_length: int) -
 def _are_row_names(cells: pa.Array, first_name: str) -> bool:
     if re.search("date|time|day", first_name, re.IGNORECASE) and matches(cells, DATE).all():
         return False
-    if matches(cells, r"\d{1,18}").all():
-        return bool((np.diff(cells.cast(pa.int64()).to_numpy()) > 0).all())
-    return len(cells.unique()) == len(cells) and not matches(cells, NUMBER).any()
+    # Numbers are names only if whole, or as R tells repeats apart: 7, 7.1.
+    whole = matches(cells, r"\d+")
+    are_values = (matches(cells, NUMBER) & ~whole).sum() > whole.sum()
+    return len(cells.unique()) == len(cells) and not are_values
 
 
-def _columns(grid: Grid, body: np.ndarray, names: list[str], headings: list[str]) -> list[Column]:
+def _table(grid: Grid, body: np.ndarray, names: list[str], headings: list[str]) -> Table:
     columns = []
     for indices, strip in grid.strips(body):
-        filled = (~among(strip, [""])).reshape(-1, len(body)).sum(axis=1)
+        filled = (~among(strip, [""])).reshape(len(indices), -1).sum(axis=1)
         for place, index in enumerate(indices):
             if (name := names[index]) or filled[place]:
                 cells = strip.slice(place * len(body), len(body))
@@ -174,4 +254,4 @@ def _columns(grid: Grid, body: np.ndarray, names: list[str], headings: list[str]
                 stored = None if flags is None else flags[body, index]
                 label = name or f"column {index + 1}"
                 columns.append(Column(label, cells, stored, bool(name), headings[index]))
-    return columns
+    return Table(columns, grid.row_numbers[body], grid.notes, grid.source)

@@ -10,11 +10,11 @@ import pyarrow.compute as pc
 
 from ltgl_torch._reading.tables.dates import DATE
 from ltgl_torch._reading.tables.grid import Grid
-from ltgl_torch._reading.tables.numbers import MISSING, NUMBER
+from ltgl_torch._reading.tables.numbers import BELOW_LIMIT, MISSING, NUMBER
 from ltgl_torch._reading.tables.table import among, matches
 from ltgl_torch._reading.wording import count, listing, quote
 
-VALUE = f"{NUMBER}|{DATE}"
+VALUE = f"{NUMBER}|{DATE}|{BELOW_LIMIT}"
 # Titles and footers are looked for in this many rows at each end.
 MARGIN_ROWS = 500
 _SUMMARY = re.compile(
@@ -47,14 +47,14 @@ class Margin:
 
 
 def without_footer(
-    grid: Grid, body: np.ndarray, numeric: np.ndarray, usual: float, marks: list[str]
+    grid: Grid, rows: np.ndarray, start: int, numeric: np.ndarray, usual: float, marks: list[str]
 ) -> np.ndarray:
-    end = Margin(grid, body[-MARGIN_ROWS:], marks)
+    end = Margin(grid, rows[start:][-MARGIN_ROWS:], marks)
     kept = len(end.numbers)
     while kept and _is_footer(end, kept - 1, numeric, usual):
         kept -= 1
     note_left_out(grid, "below the data", list(range(kept, len(end.numbers))), end)
-    return body[: len(body) - len(end.numbers) + kept]
+    return rows[: len(rows) - len(end.numbers) + kept]
 
 
 def _is_footer(end: Margin, row: int, numeric: np.ndarray, usual: float) -> bool:

@@ -40,6 +40,7 @@ def _pattern(decimal: str, thousands: str) -> str:
 
 _PATTERNS = {".": _pattern(r"\.", ","), ",": _pattern(",", r"\.")}
 NUMBER = "|".join(_PATTERNS.values())
+BELOW_LIMIT = r"< ?[\d.,]+(?:e[-+]?\d+)?"
 
 
 @dataclass(frozen=True)
@@ -67,6 +68,12 @@ class NumberFormat:
             sentinels = np.where(np.isnan(sentinels), _convert(marks, ","), sentinels)
             values = np.where(np.isin(values, sentinels), np.nan, values)
         return values, bad
+
+    def halved_limits(self, cells: pa.Array) -> np.ndarray:
+        """Half the limit for cells such as "<1", and NaN for the others."""
+        limits = pc.utf8_ltrim(cells, "< ")
+        halves = _on_some(_convert, limits, matches(cells, BELOW_LIMIT), self.decimal) / 2
+        return np.where(halves > 0, halves, np.nan)
 
 
 def holds_numbers(sample: Batch, marks: list[str]) -> np.ndarray:

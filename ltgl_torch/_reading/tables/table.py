@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
 from fnmatch import fnmatchcase
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ltgl_torch._reading.wording import listing, option, quote
+from ltgl_torch._reading.wording import listing, names, option, quote
 
 
 def matches(cells: pa.Array, pattern: str) -> np.ndarray:
@@ -37,6 +39,25 @@ class Column:
     heading: str = ""
     # The order of an ordered categorical.
     categories: list[str] | None = None
+    # Whether it is known to describe the samples, whatever its cells look like.
+    describes: bool = False
+    # Where the file has each row's cell, if the table was reshaped.
+    origin: Callable[[int], str] | None = None
+    # The name in the file, which other columns may share.
+    written: str = ""
+
+    @classmethod
+    def of(cls, name: str, values: Iterable[object]) -> Column:
+        series = pd.Series(values)
+        if series.dtype.kind in "iu":
+            return cls(name, pa.array(series))
+        if series.dtype.kind == "f":
+            numbers = series.to_numpy(dtype=float, na_value=np.nan)
+            return cls(name, pa.array(numbers, from_pandas=True))
+        ordered = isinstance(series.dtype, pd.CategoricalDtype) and series.dtype.ordered
+        categories = [c.strip() for c in series.cat.categories.astype(str)] if ordered else None
+        text = pa.array(series.astype(str).where(series.notna(), "").tolist(), pa.string())
+        return cls(name, pc.utf8_trim_whitespace(text), categories=categories)
 
     @property
     def is_text(self) -> bool:
@@ -46,39 +67,73 @@ class Column:
     def text(self) -> pa.Array:
         return self.cells if self.is_text else self.cells.cast(pa.string()).fill_null("")
 
+    @cached_property
+    def codes(self) -> np.ndarray:
+        """A number for each distinct cell, from 0 in the order in which they first occur."""
+        return self.text.dictionary_encode().indices.to_numpy()
+
     def take(self, rows: np.ndarray) -> Column:
+        """The cells of these rows; −1 gives an empty one."""
         stored = None if self.stored_as_number is None else self.stored_as_number[rows]
-        return replace(self, cells=self.cells.take(rows), stored_as_number=stored)
+        cells = self.cells.take(pa.array(rows, mask=rows < 0))
+        cells = cells.fill_null("") if self.is_text and cells.null_count else cells
+        return replace(self, cells=cells, stored_as_number=stored)
 
     def locate(self, row: int, row_numbers: np.ndarray) -> str:
         """A cell and its place, for a message."""
         cell = quote(self.text[int(row)].as_py())
+        if self.origin:
+            return f"{cell} in {self.origin(row)}"
         return f"{cell} in row {row_numbers[row]} of column {quote(self.name)}"
+
+
+def combined(columns: Iterable[Column], rows: np.ndarray) -> np.ndarray:
+    """A number for each distinct combination of cells in these rows, in order of occurrence."""
+    codes = np.zeros(len(rows), dtype=np.int64)
+    for column in columns:
+        codes = pd.factorize(codes * len(column.cells) + column.codes[rows])[0]
+    return codes
+
+
+def n_distinct(columns: Iterable[Column], rows: np.ndarray) -> int:
+    return int(combined(columns, rows).max()) + 1
 
 
 @dataclass(eq=False)
 class Table:
     columns: list[Column]
-    # Each row's number as an editor or a spreadsheet shows it.
+    # Each row's number as an editor or a spreadsheet shows it; a transposed table's sample names.
     row_numbers: np.ndarray
     notes: list[str] = field(default_factory=list)
     # What was detected: format, encoding, delimiter, sheet.
     source: dict[str, str] = field(default_factory=dict)
-    # The times, where the format itself says which they are.
+    # The times, where the format or the shape says which they are.
     time: Column | None = None
+    # The details of the samples, where the format itself has variables in rows.
+    samples: Table | None = None
+    # Notes on what would give a wrong network. They are raised as warnings too.
+    cautions: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         taken = {column.name for column in self.columns}
         seen: Counter[str] = Counter()
+        renamed = []
         for column in self.columns:
             name = column.name
+            column.written = column.written or name
             if seen[name]:
                 while (new := f"{name}.{seen[name]}") in taken:
                     seen[name] += 1
                 column.name = new
                 taken.add(new)
-                self.notes.append(f"Another column is also named {quote(name)}: now {quote(new)}.")
+                renamed.append(f"{quote(name)}: now {quote(new)}")
             seen[name] += 1
+        if renamed:
+            self.notes.append(f"Another column is also named {listing(renamed, 4)}.")
+
+    @property
+    def rows(self) -> np.ndarray:
+        return np.arange(len(self.row_numbers))
 
     @cached_property
     def _by_name(self) -> dict[str, Column]:
@@ -117,4 +172,4 @@ class Table:
         return found or [self.find(selector, asked_by)]
 
     def names(self) -> str:
-        return listing((quote(column.name) for column in self.columns), most=12)
+        return names(self.columns, most=12)

@@ -4,19 +4,17 @@ from __future__ import annotations
 
 import operator
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ltgl_torch._reading.request import Where, as_texts
 from ltgl_torch._reading.tables.numbers import NumberFormat, refuse_cell
 from ltgl_torch._reading.tables.table import Column, Table, among
 from ltgl_torch._reading.wording import count, listing, option, quote
-
-Where = str | Sequence[str] | Mapping[str, Any] | None
 
 _ORDER = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 
@@ -37,19 +35,32 @@ def parse_conditions(where: Where, table: Table) -> list[Condition]:
         ]
     conditions: dict[tuple[Column, str], Condition] = {}
     for text in as_texts(where):
-        # A name may itself contain a relation, so try each place in turn.
-        places = list(re.finditer(r"==|!=|<=|>=|=|<|>", text))
-        if not places:
-            raise ValueError(
-                f"{option('where')} needs the form COLUMN=VALUE, or the same with !=, <, <=, > "
-                f"or >=, not {quote(text)}."
-            )
-        place = next((p for p in places if table.get(text[: p.start()].strip())), places[0])
-        column = table.find(text[: place.start()].strip(), "where")
-        relation = place[0].replace("==", "=")
+        name, relation, value = _parts(text, table)
+        column = table.find(name, "where")
         condition = conditions.setdefault((column, relation), Condition(column, relation, []))
-        condition.values.append(text[place.end() :].strip())
+        condition.values.append(value)
     return list(conditions.values())
+
+
+def split_conditions(where: Where, table: Table) -> tuple[Where, Where]:
+    """The conditions on this table's columns, and those that must wait until it is reshaped."""
+    if isinstance(where, Mapping):
+        now = {name: values for name, values in where.items() if table.get(str(name))}
+        return now, {name: values for name, values in where.items() if name not in now}
+    texts = [text for text in as_texts(where) if table.get(_parts(text, table)[0])]
+    return texts, [text for text in as_texts(where) if text not in texts]
+
+
+def _parts(text: str, table: Table) -> tuple[str, str, str]:
+    # A name may itself contain a relation, so try each place in turn.
+    places = list(re.finditer(r"==|!=|<=|>=|=|<|>", text))
+    if not places:
+        raise ValueError(
+            f"{option('where')} needs the form COLUMN=VALUE, or the same with !=, <, <=, > "
+            f"or >=, not {quote(text)}."
+        )
+    place = next((p for p in places if table.get(text[: p.start()].strip())), places[0])
+    return text[: place.start()].strip(), place[0].replace("==", "="), text[place.end() :].strip()
 
 
 def matching_rows(conditions: list[Condition], table: Table, numbers: NumberFormat) -> np.ndarray:
@@ -69,20 +80,6 @@ def matching_rows(conditions: list[Condition], table: Table, numbers: NumberForm
         )
         table.notes.append(f"Left out {count(int((~passing).sum()), 'row')} not meeting {wanted}.")
     return np.flatnonzero(passing)
-
-
-def as_texts(values: Any) -> list[str]:
-    """An option that takes one value or several, as a list of text."""
-    if values is None:
-        return []
-    return [str(value).strip() for value in ([values] if np.isscalar(values) else _listed(values))]
-
-
-def _listed(values: Any) -> list[Any]:
-    try:
-        return list(values)
-    except TypeError:
-        return [values]
 
 
 def _equal(condition: Condition, numbers: NumberFormat) -> np.ndarray:

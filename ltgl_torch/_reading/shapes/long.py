@@ -1,0 +1,220 @@
+"""Long tables: one value in each row, beside the name of its variable."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from ltgl_torch._reading.limits import check_cells
+from ltgl_torch._reading.request import Request
+from ltgl_torch._reading.shapes.regroup import joined_names, narrow, regroup
+from ltgl_torch._reading.tables.kinds import label_kinds
+from ltgl_torch._reading.tables.table import Column, Table, among, combined, matches, n_distinct
+from ltgl_torch._reading.tables.vocabulary import (
+    ASSET,
+    FEATURE,
+    MEASUREMENT,
+    PLACE,
+    TIME,
+    UNIT,
+    is_called,
+)
+from ltgl_torch._reading.wording import count, names, option, quote, setting
+
+# A table with more columns is wide already.
+_MOST_COLUMNS = 60
+
+
+@dataclass
+class _Parts:
+    """The rows in use, and the columns by what they may do."""
+
+    rows: np.ndarray
+    times: list[Column]
+    groups: list[Column]
+    labels: list[Column]
+    values: list[Column]
+
+    def keys(self, naming: list[Column]) -> list[Column]:
+        """What tells samples apart: time, groups, and labels such as a replicate's number."""
+        keys = [column for column in [*self.times, *self.groups] if column not in naming]
+        while (cells := self.count(*keys, *naming)) < len(self.rows):
+            gains = {c: self.count(*keys, *naming, c) / cells for c in self.labels}
+            # A sample's label adds rows and fills them. A flag on a value only scatters the cells.
+            size = self.count(*keys)
+            fitting = [c for c, g in gains.items() if g > max(1, 0.6 * self.count(*keys, c) / size)]
+            if not fitting:
+                break
+            keys.append(max(fitting, key=gains.__getitem__))
+        return keys
+
+    def count(self, *columns: Column) -> int:
+        return n_distinct(columns, self.rows)
+
+    def may_name(self, column: Column, *, strictly: bool = False) -> bool:
+        """Whether a pivot by this column fills each cell about once, and several in a row."""
+        if is_called(column.name, TIME, UNIT) or not 1 < self.count(column) <= len(self.rows) / 2:
+            return False
+        keys = self.keys([column])
+        cells, size = self.count(*keys, column), self.count(*keys)
+        if strictly:
+            return size > 3 and cells == len(self.rows) >= 0.9 * size * self.count(column)
+        return cells >= 1.5 * size and (cells >= 0.9 * len(self.rows) or _lists_variables(column))
+
+
+def widen(
+    table: Table, request: Request, times: list[Column]
+) -> tuple[Table, Request, list[Column]]:
+    """Pivot the table if that is asked for, or is the only reading that makes sense."""
+    if not request.names_from and not request.values_from:
+        times_repeat = not times or n_distinct(times, table.rows) < len(table.rows)
+        if not times_repeat or len(table.columns) > _MOST_COLUMNS or "shape" in table.source:
+            return table, request, times
+    trial = replace(table, notes=[])
+    rows, columns, rest = narrow(trial, request)
+    naming = [table.find(name, "names_from") for name in request.names_from]
+    groups = [table.find(name, "groups") for name in request.groups]
+    free = [column for column in columns if column not in [*times, *groups, *naming]]
+    kinds = label_kinds(free, table, request.missing_values)
+    kept = {table.get(name) for name in request.keep}
+    numeric = [column for column in free if column not in kinds or column in kept]
+    values = [c for selector in request.values_from for c in table.select(selector, "values_from")]
+    values = values or [c for c in map(table.get, request.columns) if c and c in free] or numeric
+    # Once the values are settled, other numbers may be labels, such as doses.
+    is_settled = bool(naming and request.values_from)
+    labels = [c for c in free if c not in values and (is_settled or c not in numeric)]
+    parts = _Parts(rows, times, groups, labels, values)
+
+    if not naming and not (naming := _find_names(parts, request)):
+        return table, request, times
+    if len(values) != 1 and not request.values_from:
+        raise ValueError(f"Set {option('values_from')}: {_choose_values(parts, naming)}.")
+    table.notes += trial.notes
+    rest = replace(rest, columns=[name for name in rest.columns if table.get(name) not in values])
+    wide, carried = _pivot(table, parts, naming)
+    return wide, rest, [carried[column] for column in times]
+
+
+def _lists_variables(column: Column) -> bool:
+    return is_called(column.name, FEATURE, ASSET)
+
+
+def _is_worded(column: Column) -> bool:
+    return not matches(column.text[:100], r"[\d.]*").all()
+
+
+def _find_names(parts: _Parts, request: Request) -> list[Column]:
+    """The column of names if there is no choice, and none if the table is not long."""
+    values, candidates = parts.values, parts.labels
+    is_plain = len(values) == 1 or bool(request.values_from)
+    if not is_plain:
+        if len(values) == 2 and not (request.keep or request.columns or parts.groups):
+            _refuse_numbers_as_names(parts)
+        # Rows of stations or firms may well be samples. Prices and readings by name are not.
+        has_bars = sum(is_called(c.name, "open|high|low|close") for c in values) > 2
+        if parts.groups or not any(is_called(c.name, MEASUREMENT) for c in values):
+            return []
+        candidates = [column for column in candidates if has_bars or _lists_variables(column)]
+    options: list[Column] = []
+    for column in sorted(candidates, key=_lists_variables, reverse=True):
+        # A ticker and its company's name say the same.
+        is_new = all(parts.count(o, column) > min(map(parts.count, (o, column))) for o in options)
+        if is_new and parts.may_name(column):
+            options.append(column)
+    # Numbers such as 1, 2, 3 more often stand for subjects or runs than for variables.
+    is_clear = any(is_called(c.name, FEATURE, ASSET, PLACE) or _is_worded(c) for c in options)
+    if len(options) == 1 and is_plain and is_clear:
+        return options
+    if options:
+        likely = [column for column in options if _lists_variables(column)] or options
+        choices = [[column] for column in likely] + [options] * (len(options) > 1)
+        offers = "; or ".join(_offer(parts, naming) for naming in choices)
+        if not is_plain:
+            offers = _choose_values(parts, choices[0])
+        raise ValueError(f"The table seems long. Choose: {offers}.")
+    for group in parts.groups if is_plain else ():
+        if parts.may_name(group):
+            raise ValueError(
+                f"That leaves the one variable {names(values)}, and so no network. The table is "
+                f"long: leave out {option('groups')}. {_offer(parts, [group])}."
+            )
+    if request.values_from:
+        raise ValueError(f"Say which column names the variables, with {option('names_from')}.")
+    return []
+
+
+def _refuse_numbers_as_names(parts: _Parts) -> None:
+    for column, other in (parts.values, parts.values[::-1]):
+        if parts.times and parts.may_name(column, strictly=True):
+            raise ValueError(
+                f"{quote(column.name)} has the same values at every time, as names do in a long "
+                f"table. {_offer(replace(parts, values=[other]), [column])}. If it is a variable, "
+                f"name it in {option('keep')}."
+            )
+
+
+def _offer(parts: _Parts, naming: list[Column]) -> str:
+    given = setting(
+        names_from=[column.name for column in naming],
+        values_from=[column.name for column in parts.values],
+    )
+    return f"{given} gives {count(parts.count(*naming) * len(parts.values), 'variable')}"
+
+
+def _choose_values(parts: _Parts, naming: list[Column]) -> str:
+    if not parts.values:
+        return f"no column of numbers is left beside {names(naming)}"
+    likely = [column for column in parts.values if is_called(column.name, MEASUREMENT)]
+    offers = (_offer(replace(parts, values=[c]), naming) for c in (likely or parts.values)[:4])
+    return f"{'; or '.join(offers)}. The columns of numbers are {names(parts.values)}"
+
+
+def _pivot(table: Table, parts: _Parts, naming: list[Column]) -> tuple[Table, dict[Column, Column]]:
+    """The wide table, and the new form of each column that describes its rows."""
+    nameless = np.all([among(column.text, [""]) for column in naming], axis=0)[parts.rows]
+    if nameless.any() and not nameless.all():
+        table.notes.append(f"Left out {count(nameless.sum(), 'row')} with no {names(naming)}.")
+        parts = replace(parts, rows=parts.rows[~nameless])
+    keys, rows, values = parts.keys(naming), parts.rows, parts.values
+    is_copy = pd.Index(combined([*keys, *naming, *values], rows)).duplicated()
+    sample, variable = combined(keys, rows), combined(naming, rows)
+    shape = variable.max() + 1, sample.max() + 1
+    check_cells(shape[0] * shape[1] * len(values), shape[0] * len(values))
+    places = np.full(shape, -1)
+    is_first = ~pd.Index(variable * shape[1] + sample).duplicated()
+    places[variable[is_first], sample[is_first]] = rows[is_first]
+    if (clashes := ~is_first & ~is_copy).any():
+        k = clashes.argmax()
+        first, second = table.row_numbers[[places[variable[k], sample[k]], rows[k]]]
+        raise ValueError(
+            f"Rows {first} and {second} give two values for the same {names([*keys, *naming])}. "
+            "Remove one, or add a column that tells the samples apart."
+        )
+    if shape[0] > 1 and (places >= 0).sum() < 1.1 * shape[1]:
+        raise ValueError(
+            f"The variables in {names(naming)} hardly ever share a {names(keys)}, so nothing "
+            "links them. Round the times, so that values taken together have the same one."
+        )
+    if is_copy.any():
+        table.notes.append(f"Left out {count(is_copy.sum(), 'row')} that only repeated others.")
+
+    firsts = rows[np.unique(sample, return_index=True)[1]]
+    steady = [c for c in table.columns if c not in values and parts.count(*keys, c) == shape[1]]
+    carried = {c: replace(c.take(firsts), describes=True) for c in [*steady, *keys, *parts.times]}
+    own = joined_names(naming, places.max(axis=1))
+    own = [f"{value.name} {name}" if len(values) > 1 else name for value in values for name in own]
+    offsets = len(table.row_numbers) * np.arange(len(values))[:, None, None]
+    places = np.where(places < 0, -1, places + offsets).reshape(-1, shape[1])
+    table.notes.append(
+        f"Pivoted the long table: {names(naming)} names the variables, {names(values)} holds "
+        f"their values, and there is a row for each {' and '.join(quote(k.name) for k in keys)}."
+    )
+    return replace(
+        table,
+        columns=[*(carried[column] for column in steady), *regroup(table, values, places, own)],
+        row_numbers=table.row_numbers[firsts],
+        source={**table.source, "shape": "long"},
+        time=None,
+    ), carried

@@ -1,0 +1,179 @@
+"""Codes, wild cells, gaps, identifiers and pooling are named, and the advice on them works."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from ltgl_torch import TimeGraphicalLasso
+from ltgl_torch.data import read_samples
+
+# A warning that a test does not expect is a false alarm.
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+
+@pytest.fixture
+def warned(offers):
+    """Expect one warning, and return what following its offer reads."""
+
+    def warned(match, read, source, **options):
+        with pytest.warns(UserWarning, match=match) as caught:
+            described = read(source, **options).describe()
+        (warning,) = caught
+        assert str(warning.message) in described
+        return [read(source, **options | offer) for offer in offers(warning.message)]
+
+    return warned
+
+
+def noise(n_rows=60, names="abc", seed=0):
+    values = np.random.default_rng(seed).normal(50, 5, (n_rows, len(names)))
+    return pd.DataFrame(values.round(1), columns=list(names))
+
+
+def test_a_code_for_missing_values(case, cases, warned):
+    (samples,) = warned("-200 was read", case, "minus200.csv", time="day", on_missing="keep")
+    np.testing.assert_array_equal(
+        samples.X, pd.read_csv(cases / "minus200.csv", na_values=-200, index_col=0)
+    )
+    assert samples.X.corr().loc["temp", "humid"] < -0.6
+
+
+@pytest.mark.parametrize("code", [9999, -77, 0, 555.5, -9.99e33])
+@pytest.mark.parametrize("n_coded", [2, 50])
+def test_whatever_its_number_and_share(read, warned, code, n_coded):
+    frame = noise()
+    frame.loc[: n_coded - 1, "b"] = code
+    text = frame.to_csv(index=False)
+    (samples,) = warned("of 'b', but looks like a code", read, text, window=30, on_missing="keep")
+    assert samples.X.isna().sum().tolist() == [0, n_coded, 0]
+
+
+def test_a_code_is_declared_only_where_it_is_one(read, warned):
+    answers = np.random.default_rng(0).integers(1, 6, 60)
+    frame = pd.DataFrame({"mood": [9, 9, 9, *answers[3:]], "sleep": np.arange(60) * 5 % 13})
+    text = frame.to_csv(index=False)
+    (samples,) = warned("mood=9", read, text, window=30, on_missing="keep")
+    assert samples.X.isna().sum().tolist() == [3, 0]
+
+
+def test_a_code_under_a_logarithm_is_not_spared(case, refused):
+    options = {"time": "day", "transform": "log", "on_missing": "keep"}
+    (samples,) = refused("seems to mark a gap", case, "minus200.csv", **options)
+    assert samples.X.isna().sum().sum() == 10 and samples.X.max().max() < 5
+
+
+@pytest.mark.parametrize("transform", [None, "log-return"])
+def test_a_wild_cell(case, warned, transform):
+    warned("in row 26 of column 'a'", case, "spike.csv", window="all", transform=transform)
+    assert case("spike_reference.csv", window="all", transform=transform).X.shape[1] == 3
+
+
+def test_ordinary_data_raise_no_alarm(read):
+    rng = np.random.default_rng(0)
+    for values in (
+        rng.standard_t(4, (1000, 20)),
+        rng.poisson(2, (200, 20)),
+        rng.integers(1, 8, (40, 20)),
+        rng.integers(0, 2, (40, 20)),
+        rng.normal(size=(500, 20)).clip(-1, 1).round(2),
+        rng.exponential(size=(200, 20)).round(1) * (rng.random((200, 20)) < 0.3),
+    ):
+        frame = (
+            pd.DataFrame(values).add_prefix("v").assign(arm=rng.choice(list("xyz"), len(values)))
+        )
+        assert read(frame.to_csv(index=False), window=20).X.shape == values.shape
+
+
+def test_every_offer_on_gaps_keeps_what_it_says(case, offers):
+    with pytest.raises(ValueError, match=r"33 of 36.*12 of 36 rows, which loses 2 times") as error:
+        case("ragged.csv", time="day")
+    keep, mix, rows = offers(error.value)
+    assert case("ragged.csv", time="day", **keep).X.shape == (36, 4)
+    assert case("ragged.csv", time="day", **mix).X.shape == (33, 3)
+    with pytest.warns(UserWarning, match=r"loses 2 times \(2, 3\)"):
+        assert case("ragged.csv", time="day", **rows).X.shape == (12, 4)
+
+
+def test_values_below_a_limit(case, read):
+    samples = case("less_than_one.csv", window="year")
+    assert samples.X.shape == (24, 3) and samples.X.iloc[:3, 1].tolist() == [2, 0.5, 0.5]
+    assert "6 cells below a limit" in samples.describe()
+    text = "t;a;b\n1;< 0,4;<2\n1;1,5;3\n"
+    assert read(text, time="t").X.to_numpy().tolist() == [[0.2, 1], [1.5, 3]]
+    assert read(text, time="t", missing_values="<2", on_missing="keep").X["b"].isna()[0]
+
+
+def test_counts_with_zeros(case, cases, refused):
+    logs = np.log1p(pd.read_csv(cases / "counts_with_zeros.csv").iloc[:, 1:])
+    (samples,) = refused("For counts", case, "counts_with_zeros.csv", time="day", transform="log")
+    np.testing.assert_allclose(samples.X, logs)
+    ratios = case("counts_with_zeros.csv", time="day", transform="clr").X
+    np.testing.assert_allclose(ratios, logs.sub(logs.mean(axis=1), axis=0), atol=1e-14)
+
+
+@pytest.mark.parametrize(
+    "transform",
+    [
+        {"rate b": None, "rate *": "difference", "*": "log-return"},
+        ["rate b=none", "rate *=difference", "log-return"],
+    ],
+)
+def test_transforms_by_column(read, transform):
+    frame = noise(names=["price", "rate a", "rate b"])
+    samples = read(frame.to_csv(index=False), window="all", transform=transform)
+    expected = [np.log(frame["price"]).diff(), frame["rate a"].diff(), frame["rate b"]]
+    np.testing.assert_allclose(samples.X, np.transpose(expected)[1:])
+    with pytest.raises(ValueError, match=r"--transform.*Did you mean 'price'"):
+        read(frame.to_csv(index=False), window="all", transform="prize=log")
+
+
+def test_subjects(case, warned):
+    (samples,) = warned("different 'subjno'.*'happy', 'sad'", case, "subjects.csv", time="dayno")
+    assert list(samples.X) == ["happy", "sad", "tired"]
+    assert samples.groups.tolist() == np.repeat([0, 1, 2], 12).tolist()
+
+
+def test_each_subjects_own_mean_turns_the_link_round(cases):
+    samples = read_samples(cases / "subjects.csv", time="dayno", groups="subjno")
+    model = TimeGraphicalLasso(alpha=0.05, standardize=True)
+    with pytest.warns(UserWarning, match="groups are pooled.*--center group"):
+        model.fit(samples.X, samples.y, groups=samples.groups)
+    assert (model.precision_[:, 0, 1] < 0).all()
+    model.set_params(center="group").fit(samples.X, samples.y, groups=samples.groups)
+    assert (model.precision_[:, 0, 1] > 0).all()
+
+
+def test_identifiers_under_any_name(cases, read):
+    text = (cases / "subjects.csv").read_text().replace("subjno,dayno,beep", "Vp,Tg,Signal")
+    with pytest.warns(UserWarning, match="different 'Vp'"):
+        assert list(read(text, window="all").X) == ["happy", "sad", "tired"]
+
+
+def test_stations_that_are_alike_are_only_noted(read):
+    text = noise().assign(station=["north", "south"] * 30).to_csv(index=False)
+    assert "2 different 'station' are pooled" in read(text, window=30).describe()
+
+
+def test_groups_that_also_move_with_time_get_a_mean_for_each_time(read, warned):
+    hour, batch = np.repeat([0, 1, 2], 20), np.tile([0, 1], 30)
+    frame = noise().add(30 * hour + 20 * batch, axis=0).assign(hour=hour, batch=batch)
+    (samples,) = warned("--groups batch hour", read, frame.to_csv(index=False), time="hour")
+    assert samples.X.groupby(samples.groups).std().max().max() < 8
+
+
+@pytest.mark.parametrize("form", ["{f} {t}", "{t}.{f}", "{t}_{f}_px"])
+@pytest.mark.parametrize("more", [[], ["Adj Close"]])
+def test_closing_prices_are_suggested(read, warned, form, more):
+    fields = [*more, "Open", "High", "Low", "Close", "Volume"]
+    text = noise(names=[form.format(f=f, t=t) for f in fields for t in ("AB", "C")]).to_csv()
+    (samples,) = warned("Open, high, low and close", read, text, window=30)
+    assert list(samples.X) == [form.format(f="Close", t=t) for t in ("AB", "C")]
+
+
+def test_a_warning_points_at_the_callers_line(cases):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        read_samples(cases / "spike.csv", window=10)
+    assert [warning.filename for warning in caught] == [__file__]
