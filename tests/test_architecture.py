@@ -60,8 +60,9 @@ def test_packages_meet_only_at_their_stated_interfaces():
         ("admm/_setup", {"_iteration", "_checks", "_finish", "_run"}),
         ("admm/_checks", {"_finish", "_run"}),
         ("admm/_finish", {"_iteration", "_checks", "_run"}),
-        ("_reading/formats", {"samples"}),
-        ("_reading/tables", {"formats", "samples"}),
+        ("_reading/formats", {"shapes", "samples"}),
+        ("_reading/tables", {"formats", "shapes", "samples"}),
+        ("_reading/shapes", {"formats", "samples"}),
         ("_reading/samples", {"formats"}),
     ],
 )

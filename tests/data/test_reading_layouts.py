@@ -35,6 +35,13 @@ def test_a_delimiter_at_the_end_of_each_row_shifts_nothing(read):
     pd.testing.assert_frame_equal(read(text, window="all").X, VALUES)
 
 
+def test_row_names_before_an_empty_last_column_get_a_warning(read):
+    text = VALUES.assign(note="").set_axis(range(1, 25)).to_csv(index_label=False)
+    with pytest.warns(UserWarning, match="one column off"):
+        read(text, window="all")
+    pd.testing.assert_frame_equal(read("," + text, window="all").X, VALUES)
+
+
 def test_date_and_time_of_day(cases, read):
     head, *body = (cases / "date_and_time.csv").read_text().splitlines()
     expected = pd.read_csv(cases / "date_and_time.csv", sep=";", decimal=",")[["a", "b", "c"]]

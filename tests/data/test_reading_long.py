@@ -37,7 +37,9 @@ def test_a_long_table_is_pivoted_unasked(case, cases):
         lambda f: f.sort_values("ticker"),
         lambda f: f.sample(frac=1, random_state=0),
         lambda f: f[["value", "ticker", "date"]].set_axis(["Wert", "Messort", "Tag"], axis=1),
-        lambda f: f.assign(firm=f.ticker + " Inc", unit="USD", flag=["ok"] * 28 + ["late"] * 2),
+        lambda f: f.assign(
+            firm=f.ticker + " Inc", unit="USD", scale=1.5, flag=["ok"] * 28 + ["late"] * 2
+        ),
         lambda f: f.reset_index(),
         lambda f: pd.concat([f, f[4:6]]),
     ],
@@ -114,6 +116,12 @@ def test_gaps_and_bad_cells_keep_their_place_in_the_file(read):
     bad = PRICES.assign(value=PRICES.value.astype(str).mask(PRICES.index == 7, "oops"))
     with pytest.raises(ValueError, match="'oops' in row 9 of column 'value'"):
         read(bad.to_csv(index=False), window="week")
+
+
+def test_a_name_in_two_spellings_gets_a_warning(read):
+    text = PRICES.to_csv(index=False).replace("WELL", "Well.", 1)
+    with pytest.warns(UserWarning, match=r"'Well\.', 'WELL'"):
+        read(text, window="week", on_missing="keep")
 
 
 def test_readings_that_never_coincide_are_refused(read):

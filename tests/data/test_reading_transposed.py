@@ -19,7 +19,7 @@ def test_genes_in_rows_are_refused_with_the_options_that_read_them(case, cases, 
     for options in ({"window": 3}, {"time": "gene"}):
         with pytest.raises(ValueError, match=r"--transpose.*--time-pattern.*--sample-sheet"):
             case("genes_in_rows.csv", **options)
-    (samples,) = refused("Each row", case, "genes_in_rows.csv")
+    (samples,) = refused("Each row", case, "genes_in_rows.csv", time="hour")
     expected = pd.read_csv(cases / "genes_in_rows.csv", index_col=0).T
     assert list(samples.X) == list(expected) and np.array_equal(samples.X, expected)
     assert samples.y.tolist() == [0] * 4 + [2] * 4 + [4] * 4
@@ -40,6 +40,11 @@ def test_the_offered_pattern_finds_the_time(read, refused, form, times):
     (samples,) = refused("Each row", read, text)
     assert np.array_equal(samples.X, VALUES.T) and samples.y.tolist() == times * 2
     assert samples.summary()["times"] == [str(time) for time in times]
+
+
+def test_times_as_words_keep_the_order_of_the_file(read):
+    text = sideways([f"{c}{r}" for c in ("pre", "post") for r in (1, 2, 3)])
+    assert list(read(text, time_pattern="pre|post").y.cat.categories) == ["pre", "post"]
 
 
 def test_a_replicate_is_never_offered_as_the_time(read, refused):

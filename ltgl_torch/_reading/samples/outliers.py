@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
 
 import numpy as np
 
@@ -61,25 +60,24 @@ def _apart(values: np.ndarray, gap: float, least: int = 4) -> np.ndarray:
     So a code may fill most of a column.
     """
     found = np.zeros(values.shape, dtype=bool)
-    for columns, distinct in _distinct(values):
-        sizes = (~np.isnan(distinct)).sum(axis=1, keepdims=True)
-        quarter = np.maximum((sizes - 1) // 4, 1).clip(max=len(values) - 1)
-        low, high = (np.take_along_axis(distinct, k, 1) for k in (quarter, sizes - 1 - quarter))
-        lower, upper = distinct[:, :-1], distinct[:, 1:]
+    width = max(1, BATCH_CELLS // len(values))
+    for first in range(0, values.shape[1], width):
+        columns = slice(first, first + width)
+        ordered = np.sort(values[:, columns].T, axis=1)
+        lower, upper = ordered[:, :-1], ordered[:, 1:]
         steps = upper - lower
-        is_wide = (steps > gap * (high - low)) & (sizes >= least)
+        # Each value's place among the distinct ones.
+        ranks = np.pad(steps > 0, [(0, 0), (1, 0)]).cumsum(axis=1)
+        last = ranks[:, -1:]
+        quarter = np.maximum(last // 4, 1)
+        low, high = (
+            np.take_along_axis(ordered, (ranks >= k).argmax(axis=1, keepdims=True), 1)
+            for k in (quarter, last - quarter)
+        )
+        is_wide = (steps > gap * (high - low)) & (last + 1 >= least)
         is_high = is_wide & (lower >= high) & (steps > lower - low)
         is_low = is_wide & (upper <= low) & (steps > high - upper)
         ceiling = np.min(upper, 1, where=is_high, initial=np.inf)
         floor = np.max(lower, 1, where=is_low, initial=-np.inf)
         found[:, columns] = (values[:, columns] >= ceiling) | (values[:, columns] <= floor)
     return found
-
-
-def _distinct(values: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
-    """For runs of columns, a row each with its distinct values in order, padded with NaN."""
-    width = max(1, BATCH_CELLS // len(values))
-    for first in range(0, values.shape[1], width):
-        ordered = np.sort(values[:, first : first + width].T, axis=1)
-        ordered[:, 1:][ordered[:, 1:] == ordered[:, :-1]] = np.nan
-        yield slice(first, first + width), np.sort(ordered, axis=1)

@@ -35,24 +35,30 @@ def label_samples(
         table.notes.append(f"Joined the sample sheet by {quote(column.name)}: {names(added)}.")
         covered &= places >= 0
     if pattern := request.time_pattern:
-        sources = [table.find(name, "time") for name in request.time] or labels
+        sources = [*filter(None, map(table.get, request.time))] or labels
         found = {source: extract(pattern, source) for source in sources}
         source = max(found, key=lambda each: found[each].notna().sum(), default=None)
         if source is None or found[source].isna().all():
             raise ValueError(
                 f"{option('time_pattern')} {pattern.pattern} matches none of {_examples(sources)}."
             )
-        numbers, has_time = pd.to_numeric(found[source], errors="coerce"), found[source].notna()
-        table.time = Column.of(
-            "time", numbers if numbers[has_time].notna().all() else found[source]
-        )
+        table.time = Column.of("time", _typed(found[source]))
         table.notes.append(f"Took the times from the names in {quote(source.name)}.")
-        request, covered = replace(request, time=[]), covered & has_time.to_numpy()
+        request, covered = replace(request, time=[]), covered & found[source].notna().to_numpy()
     described = [c for c in table.columns if c.describes and is_called(c.name, TIME)]
     if len(described) == 1 and not request.time and not table.time:
         table.time = described[0]
         table.notes.append(f"Took the times from {quote(table.time.name)}.")
     return table, request, covered
+
+
+def _typed(times: pd.Series) -> pd.Series:
+    numbers, present = pd.to_numeric(times, errors="coerce"), times.dropna()
+    if numbers.count() == len(present):
+        return numbers
+    # Words such as pre and post have no order but that of the file.
+    are_words = not present.str.contains(r"\d").all()
+    return times.astype(pd.CategoricalDtype(present.unique(), ordered=True)) if are_words else times
 
 
 def best_join(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -20,8 +21,9 @@ from ltgl_torch._reading.tables.vocabulary import (
     TIME,
     UNIT,
     is_called,
+    words,
 )
-from ltgl_torch._reading.wording import count, names, option, quote, setting
+from ltgl_torch._reading.wording import count, listing, names, option, quote, setting
 
 # A table with more columns is wide already.
 _MOST_COLUMNS = 60
@@ -79,9 +81,10 @@ def widen(
     free = [column for column in columns if column not in [*times, *groups, *naming]]
     kinds = label_kinds(free, table, request.missing_values)
     kept = {table.get(name) for name in request.keep}
-    numeric = [column for column in free if column not in kinds or column in kept]
+    numeric = [c for c in free if c in kept or (c not in kinds and n_distinct([c], rows) > 1)]
     values = [c for selector in request.values_from for c in table.select(selector, "values_from")]
-    values = values or [c for c in map(table.get, request.columns) if c and c in free] or numeric
+    picked = [column for column in map(table.get, request.columns) if column and column in free]
+    values = values or (picked if picked and len(picked) == len(request.columns) else numeric)
     # Once the values are settled, other numbers may be labels, such as doses.
     is_settled = bool(naming and request.values_from)
     labels = [c for c in free if c not in values and (is_settled or c not in numeric)]
@@ -109,14 +112,14 @@ def _find_names(parts: _Parts, request: Request) -> list[Column]:
     """The column of names if there is no choice, and none if the table is not long."""
     values, candidates = parts.values, parts.labels
     is_plain = len(values) == 1 or bool(request.values_from)
+    has_bars = sum(is_called(c.name, "open|high|low|close") for c in values) > 2
     if not is_plain:
         if len(values) == 2 and not (request.keep or request.columns or parts.groups):
             _refuse_numbers_as_names(parts)
         # Rows of stations or firms may well be samples. Prices and readings by name are not.
-        has_bars = sum(is_called(c.name, "open|high|low|close") for c in values) > 2
         if parts.groups or not any(is_called(c.name, MEASUREMENT) for c in values):
             return []
-        candidates = [column for column in candidates if has_bars or _lists_variables(column)]
+        candidates = [c for c in candidates if has_bars or is_called(c.name, FEATURE, ASSET, PLACE)]
     options: list[Column] = []
     for column in sorted(candidates, key=_lists_variables, reverse=True):
         # A ticker and its company's name say the same.
@@ -133,6 +136,8 @@ def _find_names(parts: _Parts, request: Request) -> list[Column]:
         offers = "; or ".join(_offer(parts, naming) for naming in choices)
         if not is_plain:
             offers = _choose_values(parts, choices[0])
+            if not _lists_variables(likely[0]) and not has_bars:
+                offers += f". If all are variables, set {setting(groups=likely[0].name)}"
         raise ValueError(f"The table seems long. Choose: {offers}.")
     for group in parts.groups if is_plain else ():
         if parts.may_name(group):
@@ -204,6 +209,12 @@ def _pivot(table: Table, parts: _Parts, naming: list[Column]) -> tuple[Table, di
     steady = [c for c in table.columns if c not in values and parts.count(*keys, c) == shape[1]]
     carried = {c: replace(c.take(firsts), describes=True) for c in [*steady, *keys, *parts.times]}
     own = joined_names(naming, places.max(axis=1))
+    spellings = pd.Index([words(normalize("NFKC", name).casefold()) for name in own])
+    if len(alike := np.array(own)[spellings.duplicated(keep=False)]):
+        table.cautions.append(
+            f"Names that differ only in spelling became separate variables: "
+            f"{listing(map(quote, alike))}. If they mean the same, write them alike."
+        )
     own = [f"{value.name} {name}" if len(values) > 1 else name for value in values for name in own]
     offsets = len(table.row_numbers) * np.arange(len(values))[:, None, None]
     places = np.where(places < 0, -1, places + offsets).reshape(-1, shape[1])

@@ -21,13 +21,13 @@ def narrow(table: Table, request: Request) -> tuple[np.ndarray, list[Column], Re
     Returns the rows and columns that remain, and the request for the reshaped table.
     """
     now, later = split_conditions(request.where, table)
-    rows = table.rows
+    dropped, rows = set(map(table.get, request.drop)), table.rows
+    columns = [column for column in table.columns if column not in dropped]
     if conditions := parse_conditions(now, table):
-        decimal = request.decimal or choose_decimal(table.columns, table)
+        decimal = request.decimal or choose_decimal(columns, table)
         rows = matching_rows(conditions, table, NumberFormat(decimal, request.missing_values))
-    dropped = set(map(table.get, request.drop))
     rest = replace(request, where=later, drop=[n for n in request.drop if not table.get(n)])
-    return rows, [column for column in table.columns if column not in dropped], rest
+    return rows, columns, rest
 
 
 def regroup(

@@ -54,6 +54,8 @@ def _labels(table: Table, request: Request, sheet: Table | None = None) -> list[
 def _has_variables_in_rows(table: Table, request: Request, sheet: Table | None) -> bool:
     if table.samples or request.transpose is not None or table.time:
         return bool(table.samples or request.transpose)
+    if not (sheet or request.time_pattern) and with_dates(table.columns[:1]):
+        return False
     header = Column.of("sample", [column.written for column in table.columns])
     labels = _labels(table, request, sheet)
     if sheet:
@@ -68,14 +70,21 @@ def _has_variables_in_rows(table: Table, request: Request, sheet: Table | None) 
             )
         return bool(share[0] > 0 and not fits_rows)
 
+    return _is_plainly_sideways(table, request, header, labels)
+
+
+def _is_plainly_sideways(
+    table: Table, request: Request, header: Column, labels: list[Column]
+) -> bool:
+    """Whether the times run across the table. Refuses if samples do, whose times are unknown."""
     # Something must name the rows, and nothing may date them.
-    dated = [
-        c for c in with_dates(labels) if n_distinct([c], table.rows) > len(table.rows) / 10 + 1
-    ]
-    undated = [column for column in labels if not with_dates([column])]
+    dated, n_rows = with_dates(labels), len(table.row_numbers)
+    undated = [column for column in labels if column not in dated]
     first = max(undated, key=lambda column: is_called(column.name, FEATURE), default=None)
     times = [table.get(name) for name in request.time]
-    if first is None or dated or any(time and time is not table.columns[0] for time in times):
+    if first is None or any(n_distinct([c], table.rows) > n_rows / 10 + 1 for c in dated):
+        return False
+    if any(time and time is not table.columns[0] for time in times):
         return False
     is_worded = not matches(first.text, r"[-\d.,:/ ]*").all()
     if not is_worded and not is_called(first.name, FEATURE, ".*(id|code)"):
@@ -84,21 +93,21 @@ def _has_variables_in_rows(table: Table, request: Request, sheet: Table | None) 
         return True
     if times and not any(times) and among(first.text, request.time).any():
         return True
-    is_long = n_distinct([first], table.rows) <= len(table.rows) / 2
+    is_long = n_distinct([first], table.rows) <= n_rows / 2
     if is_long or len(table.columns) < 4 or is_called(first.name, UNIT, TIME):
         return False
     lists_genes = is_called(first.name, FEATURE) or matches(first.text, _GENE).mean() > 0.5
-    if (has_samples := _names_samples(header, first)) or lists_genes:
-        doubt = (
-            ""
-            if has_samples and lists_genes
-            else " If the rows are samples, set transpose to false (--no-transpose)."
-        )
-        raise ValueError(
-            f"Each row seems to be a variable ({listing(map(quote, first.text[:3].to_pylist()))}), "
-            f"and each column a sample. {_advice([header], len(table.rows), transpose=True)}{doubt}"
-        )
-    return False
+    if not (has_samples := _names_samples(header, first)) and not lists_genes:
+        return False
+    advice = _advice([header], n_rows, transpose=True)
+    if request.window not in (None, "all") and guess_pattern(header):
+        advice += " Times from the names need no window."
+    if not (has_samples and lists_genes):
+        advice += " If the rows are samples, set transpose to false (--no-transpose)."
+    examples = listing(map(quote, first.text[:3].to_pylist()))
+    raise ValueError(
+        f"Each row seems to be a variable ({examples}), and each column a sample. {advice}"
+    )
 
 
 def _dates(header: Column, n_numeric: int) -> list[str]:
@@ -186,16 +195,17 @@ def _samples(
         _, key, places = best_join([header], table.samples)
         details = [c.take(places) for c in table.samples.columns if key and c is not key]
         details = [replace(column, describes=True) for column in details]
-    # A sample sheet's verdict on times goes before the header's.
     dates = [] if request.time_pattern else _dates(header, len(numeric))
     if dates:
         header = Column.of("year" if max(map(len, dates)) == 4 else "date", dates)
-    # The corner cell may name the row of samples, rather than the column of variables.
-    if request.time and table.get(request.time[0]) is table.columns[0]:
-        header.name = request.time[0]
+    # Times across the top have no name of their own, unless it is in the corner.
+    has_times = bool(dates) or _are_times(header.text.to_pylist())
+    if has_times and request.time and not (sheet or details):
+        is_row = among(table.columns[0].text, request.time).any()
+        header.name = header.name if is_row else request.time[0]
     samples = Table([header, *details], np.arange(len(numeric)), table.notes, table.source)
     samples, request, covered = label_samples(samples, samples.columns, request, sheet)
-    if dates or _are_times(header.text.to_pylist()):
+    if has_times:
         samples.time = samples.time or header
         covered &= ~among(header.text, [""])
     if not (samples.time or request.time or request.window):

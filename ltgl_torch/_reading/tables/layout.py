@@ -23,10 +23,10 @@ from ltgl_torch._reading.tables.margins import (
 )
 from ltgl_torch._reading.tables.numbers import NUMBER
 from ltgl_torch._reading.tables.table import Column, Table, among, matches
-from ltgl_torch._reading.tables.vocabulary import FEATURE, is_called
+from ltgl_torch._reading.tables.vocabulary import FEATURE, UNIT, is_called
 from ltgl_torch._reading.wording import count, option, quote
 
-_CODES = re.compile(r".*:|transform\w*|t?codes?|factors?|units?|types?|scale", re.IGNORECASE)
+_CODES = re.compile(r"[a-z].*:|transform\w*|t?codes?|factors?|units?|types?|scale", re.IGNORECASE)
 
 
 class NoTableError(ValueError):
@@ -197,10 +197,11 @@ def _names_the_index(top: Margin, row: int, names: list[str], numeric: np.ndarra
 
 def _is_subheading(top: Margin, row: int, numeric: np.ndarray) -> bool:
     """Whether a row below the names holds only units, dashes or codes."""
-    if top.word[row, 0] and numeric[0] and (top.whole[row] == top.value[row]).all():
-        label, *below = (top.cells(i)[0] for i in range(len(top.numbers))[row:][:4])
-        among_dates = matches(pa.array(below, pa.string()), DATE).any()
-        if (among_dates and not re.search(r"\d", label)) or _CODES.fullmatch(label):
+    if len(place := np.flatnonzero(top.word[row] & numeric)) == 1:
+        label, *below = (top.cells(i)[place[0]] for i in range(len(top.numbers))[row:][:4])
+        above_dates = matches(pa.array(below, pa.string()), DATE).any()
+        are_whole = (top.whole[row] == top.value[row]).all() and not re.search(r"\d", label)
+        if _CODES.fullmatch(label) or (above_dates and are_whole):
             return True
     dashes = set(top.cells(row)) <= {"", "-", "–"}
     return dashes or bool(top.word[row, numeric].any() and not top.value[row].any())
@@ -210,15 +211,9 @@ def _align(grid: Grid, body: np.ndarray, names: list[str], header_length: int) -
     """Refuse numbers to the right of the last name, the sign of a row that has slipped."""
     n_named = max((index + 1 for index, name in enumerate(names) if name), default=0)
     is_text = grid.stored_as_number is None
-    # R leaves the column of row names out of the header, without a delimiter.
-    lengths = grid.row_lengths[body]
-    if is_text and n_named == header_length == lengths.max() - 1:
-        last = grid.take(body, [header_length])
-        is_full = (lengths > header_length).all() and not among(last, [""]).all()
-        is_column = is_full or matches(last, VALUE).mean() > 0.5
-        if is_column and _are_row_names(grid.take(body, [0]), names[0]):
-            grid.notes.append("The header is one name short, so the first column is row names.")
-            return ["", *names[:-1]]
+    if is_text and _has_row_names(grid, body, names[:n_named], header_length):
+        grid.notes.append("The header is one name short, so the first column is row names.")
+        return ["", *names[:-1]]
     strips = (matches(cells, VALUE) for _, cells in grid.strips(body, n_named))
     strays = (column for strip in strips for column in strip.reshape(-1, len(body)))
     for index, stray in enumerate(strays, n_named):
@@ -234,13 +229,29 @@ def _align(grid: Grid, body: np.ndarray, names: list[str], header_length: int) -
     return names
 
 
-def _are_row_names(cells: pa.Array, first_name: str) -> bool:
-    if re.search("date|time|day", first_name, re.IGNORECASE) and matches(cells, DATE).all():
+def _has_row_names(grid: Grid, body: np.ndarray, names: list[str], header_length: int) -> bool:
+    """R leaves the column of row names out of the header, without a delimiter."""
+    lengths = grid.row_lengths[body]
+    if not names or lengths.max() != header_length + 1:
+        return False
+    first, last = grid.take(body, [0]), grid.take(body, [len(names)])
+    if re.search("date|time|day", names[0], re.IGNORECASE) and matches(first, DATE).all():
+        return False
+    if among(last, [""]).all():
+        if first[:3].to_pylist() == ["1", "2", "3"] and not is_called(
+            names[0], UNIT, "id|index|no?|nr"
+        ):
+            grid.cautions.append(
+                f"Rows end in an empty cell that has no name, and 1, 2, 3 was read as "
+                f"{quote(names[0])}. If these are row names from R, every name is one column off: "
+                "put a delimiter before the first."
+            )
         return False
     # Numbers are names only if whole, or as R tells repeats apart: 7, 7.1.
-    whole = matches(cells, r"\d+")
-    are_values = (matches(cells, NUMBER) & ~whole).sum() > whole.sum()
-    return len(cells.unique()) == len(cells) and not are_values
+    whole = matches(first, r"\d+(\.0+)?")
+    are_names = (matches(first, NUMBER) & ~whole).sum() <= whole.sum()
+    is_column = lengths.min() > header_length or matches(last, VALUE).mean() > 0.5
+    return bool(is_column and are_names and len(first.unique()) == len(first))
 
 
 def _table(grid: Grid, body: np.ndarray, names: list[str], headings: list[str]) -> Table:
@@ -254,4 +265,4 @@ def _table(grid: Grid, body: np.ndarray, names: list[str], headings: list[str]) 
                 stored = None if flags is None else flags[body, index]
                 label = name or f"column {index + 1}"
                 columns.append(Column(label, cells, stored, bool(name), headings[index]))
-    return Table(columns, grid.row_numbers[body], grid.notes, grid.source)
+    return Table(columns, grid.row_numbers[body], grid.notes, grid.source, cautions=grid.cautions)

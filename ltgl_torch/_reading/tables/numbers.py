@@ -134,7 +134,7 @@ def refuse_cell(column: Column, rows: np.ndarray, table: Table, decimal: str) ->
         advice += f", check {option('decimal')} (now {quote(decimal)})"
     return ValueError(
         f"{column.locate(rows[0], table.row_numbers)} is not a finite number{others}. "
-        f"Correct it, {advice}, or leave the column out with {option('drop')}."
+        f"Correct it, {advice}, or leave {quote(column.name)} out with {option('drop')}."
     )
 
 
