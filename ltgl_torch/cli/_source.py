@@ -8,8 +8,11 @@ import numpy as np
 import pandas as pd
 
 from .. import data
-from ..data._interface import MANY_VARIABLES, as_labels, order_times
+from ..data._interface import as_labels, order_times
 from ._options import GENERATORS, Settings
+
+# A reshaped table with so many is a whole genome, whose fit nobody means to wait for.
+_MANY_VARIABLES = 1000
 
 
 @dataclass(frozen=True)
@@ -40,11 +43,8 @@ def _require_a_network(samples: data.Samples, options: dict[str, Any]) -> None:
         raise ValueError(
             f"Only one variable is left, and a network needs two. {samples.describe()}"
         )
-    if (
-        "shape" in samples.source
-        and size >= max(MANY_VARIABLES, rows)
-        and "most_variable" not in options
-    ):
+    is_unchosen = "shape" in samples.source and "most_variable" not in options
+    if is_unchosen and size >= max(_MANY_VARIABLES, rows):
         raise ValueError(
             f"{samples.source['path']} has {size:,} variables. Say how many to fit, such as "
             "most_variable=50 (--most-variable 50), or name them with columns (--columns)."

@@ -1,6 +1,5 @@
 """What the packages above may use of this one, besides its public names. Users may not."""
 
-from .._reading._interface import MANY_VARIABLES
 from ._cautions import warn_of_misleading_rows
 from ._moments import Moments, given_moments, require_groups
 from ._noise.em import (
@@ -18,7 +17,6 @@ from ._rows import Rows, as_rows, group_codes, to_numpy, variable_text
 from ._times import as_labels, order_times, runs_of, time_text
 
 __all__ = [
-    "MANY_VARIABLES",
     "Moments",
     "RowOptions",
     "Rows",

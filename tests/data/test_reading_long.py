@@ -89,6 +89,8 @@ def test_numbers_as_names_are_not_a_variable(read, refused):
     (samples,) = refused("'key' has the same values", read, text, window="week")
     assert list(samples.X) == ["10107", "14593", "11"]
     assert list(read(text, window="week", keep="key").X) == ["key", "value"]
+    placed = PRICES.assign(lat=[1.5, 2.5, 3.5] * 10).to_csv(index=False)
+    assert_wide(*refused("'lat' has the same values", read, placed, window="week"))
 
 
 def test_subjects_and_replicates_stay_rows(read):

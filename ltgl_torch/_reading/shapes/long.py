@@ -153,10 +153,13 @@ def _find_names(parts: _Parts, request: Request) -> list[Column]:
 def _refuse_numbers_as_names(parts: _Parts) -> None:
     for column, other in (parts.values, parts.values[::-1]):
         if parts.times and parts.may_name(column, strictly=True):
+            # A station's latitude only stands for the station.
+            size = parts.count(column)
+            alike = (c for c in parts.labels if parts.count(c) == parts.count(c, column) == size)
+            offer = _offer(replace(parts, values=[other]), [next(alike, column)])
             raise ValueError(
                 f"{quote(column.name)} has the same values at every time, as names do in a long "
-                f"table. {_offer(replace(parts, values=[other]), [column])}. If it is a variable, "
-                f"name it in {option('keep')}."
+                f"table. {offer}. If it is a variable, name it in {option('keep')}."
             )
 
 
