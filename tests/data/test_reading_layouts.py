@@ -38,8 +38,34 @@ def test_a_delimiter_at_the_end_of_each_row_shifts_nothing(read):
 def test_row_names_before_an_empty_last_column_get_a_warning(read):
     text = VALUES.assign(note="").set_axis(range(1, 25)).to_csv(index_label=False)
     with pytest.warns(UserWarning, match="one column off"):
-        read(text, window="all")
+        pd.testing.assert_frame_equal(read(text, window="all").X, VALUES)
     pd.testing.assert_frame_equal(read("," + text, window="all").X, VALUES)
+
+
+@pytest.mark.filterwarnings("ignore:Each row ends in an empty cell")
+@pytest.mark.parametrize(
+    ("names", "last"),
+    [
+        (range(1, 25), ""),
+        ([f"m{k}" for k in range(24)], ""),
+        (pd.date_range("2020", periods=24), "ctl"),
+    ],
+    ids=["numbers", "words", "dates"],
+)
+def test_row_names_before_the_times(read, names, last):
+    frame = VALUES.assign(day=[1, 2] * 12, last=last).set_axis(names)[["day", "a", "b", "last"]]
+    samples = read(frame.to_csv(sep="\t", index_label=False), time="day")
+    assert samples.X.equals(VALUES) and samples.y.tolist() == [1, 2] * 12
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("first", ["day", "Sample name", "Step", "Weight"])
+def test_a_closing_delimiter_after_a_first_column_that_suits_its_name(read, first):
+    cells = {"Sample name": [f"m{k}" for k in range(24)], "Weight": np.arange(24) + 0.5}
+    text = VALUES.set_axis(pd.Index(cells.get(first, range(1, 25)), name=first)).to_csv()
+    head, *body = text.splitlines()
+    samples = read("\n".join([head, *(line + "," for line in body)]), window="all")
+    pd.testing.assert_frame_equal(samples.X[["a", "b"]], VALUES)
 
 
 def test_date_and_time_of_day(cases, read):
@@ -57,6 +83,7 @@ def test_date_and_time_of_day(cases, read):
     [
         ("QS", {"Quarter": "Q{quarter}", "Year": "%Y"}),
         ("MS", {"Jahr": "%Y", "Monat": "%b"}),
+        ("MS", {"y": "%Y", "m": "%m"}),
         ("D", {"dd": "%d", "mm": "%m", "yyyy": "%Y"}),
         ("5h", {"year": "%Y", "DOY": "%j", "hour": "%H"}),
         ("90min", {"YY": "%Y", "MM": "%m", "DD": "%d", "hh": "%H", "mm": "%M"}),
@@ -111,6 +138,18 @@ def test_what_sets_tables_apart(read, between, names):
     assert list(samples.X) == list(names) and np.array_equal(samples.X, VALUES[12:])
 
 
+@pytest.mark.parametrize("titles", [("", ""), ("# Low\n", "# High\n"), ("2019\n", "2020\n")])
+def test_dates_that_start_again_start_a_table(read, titles):
+    days = pd.date_range("2020", periods=12, name="date")
+    first, second = (VALUES[k : k + 12].set_axis(days).to_csv() for k in (0, 12))
+    text = f"{titles[0]}{first}\n{titles[1]}{second}"
+    with pytest.raises(ValueError, match=f"holds 2 tables.*{titles[1].strip()}"):
+        read(text, window="all")
+    assert np.array_equal(read(text, window="all", table=2).X, VALUES[12:])
+    later = VALUES[12:].set_axis(days + pd.Timedelta(days=12)).to_csv()
+    assert np.array_equal(read(f"{first}\n{later}", window="all").X, VALUES)
+
+
 def test_stacked_tables_of_years(read):
     text = (
         "GDP\nLand,2001,2002,2003\nA,1,2,4\nB,3,1,2\n\nCPI\nLand,2001,2002,2003\nA,5,7,6\nB,9,7,8"
@@ -129,7 +168,9 @@ def test_a_row_of_codes_under_the_header(case, cases, refused):
     np.testing.assert_allclose(mixed.X["SPREAD"], samples.X["SPREAD"])
 
 
-@pytest.mark.parametrize("codes", ["factors,0,1\ntcode,5,2\n", "Series ID,1205,2207\n"])
+@pytest.mark.parametrize(
+    "codes", ["factors,0,1\ntcode,5,2\n", "Series ID,1205,2207\n", "Transform,log,diff\n"]
+)
 def test_other_rows_of_codes(read, codes):
     body = VALUES.set_axis(pd.date_range("2020", periods=24)).to_csv(header=False)
     pd.testing.assert_frame_equal(read(f"date,a,b\n{codes}{body}", window="all").X, VALUES)

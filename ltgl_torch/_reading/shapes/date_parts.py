@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -16,13 +17,13 @@ from ltgl_torch._reading.wording import names, option, quote
 
 _HOUR, _SIXTY = r"(?:[01]?\d|2[0-4])", r"[0-5]?\d"
 _CLOCK = rf"{_HOUR}(?::\d\d(?::\d\d(?:[.,]\d+)?)?.{{0,9}}|\.\d\d\.\d\d)"
-_CLOCK_NAME = r"(.* )?(time|hour|hr|hh|hhmm|zeit|uhrzeit|heure|hora|ora|tijd|stunde)( .*)?"
+_CLOCK_NAME = r"(.* )?(time|hour|hr|hh?|hhmm|zeit|uhrzeit|heure|hora|ora|tijd|stunde)( .*)?"
 # Each part's names, its cells, and the parts that it may follow.
 _PARTS = {
-    "year": ("year|yr|yy|yyyy|jahr|ann[eé]e|a[ñn]n?o|jaar", r"[12]\d{3}", ""),
-    "month": ("month|mon?|mm|monat|mois|mese?|maand", rf"m?(?:0?[1-9]|1[0-2])|{MONTH}", "year"),
+    "year": ("year|yr|y|yy|yyyy|jahr|ann[eé]e|a[ñn]n?o|jaar", r"[12]\d{3}", ""),
+    "month": ("month|mon?|mm?|monat|mois|mese?|maand", rf"m?(?:0?[1-9]|1[0-2])|{MONTH}", "year"),
     "quarter": ("quarter|qtr|q|quartal|trimestre", "q?[1-4]", "year"),
-    "day": ("day|dd|dy|day of month|tag|jour|d[ií]a|giorno|dag", r"[0-2]?\d|3[01]", "month"),
+    "day": ("day|dd?|dy|day of month|tag|jour|d[ií]a|giorno|dag", r"[0-2]?\d|3[01]", "month"),
     "day of year": ("doy|day of year|j ?day|yday|julian( day)?", r"[0-3]?\d?\d", "year"),
     "clock": (_CLOCK_NAME, _CLOCK, "date, day, day of year"),
     "hour": (_CLOCK_NAME, _HOUR, "date, day, day of year"),
@@ -73,7 +74,10 @@ def date_columns(table: Table, known: Column | None = None) -> list[Column]:
             f"Several columns hold dates: {names(found)}. Choose one with {option('time')}."
         )
     dates = (plain or found)[:1]
-    if dates and n_distinct(dates, table.rows) == len(table.rows):
+    if dates and (
+        matches(dates[0].text[:500], r".*\d:\d\d.*").any()
+        or n_distinct(dates, table.rows) == len(table.rows)
+    ):
         return dates
     parts = _parts([*dates, *(c for c in table.columns[:40] if c not in dates)], bool(dates))
     return list(parts.values()) if len(parts) > 1 else dates
@@ -82,8 +86,6 @@ def date_columns(table: Table, known: Column | None = None) -> list[Column]:
 def _parts(columns: list[Column], has_date: bool, by_name: bool = True) -> dict[str, Column]:
     """The columns that make up a date, from its largest part on. A whole date comes first."""
     parts, last = ({"date": columns[0]}, "date") if has_date else ({}, "")
-    if has_date and matches(columns[0].text[:500], r".*\d:\d\d.*").any():
-        return parts
     for part, (name, cells, after) in _PARTS.items():
         if last not in after.split(", "):
             continue
@@ -108,8 +110,7 @@ def join(columns: list[Column], table: Table) -> Column | None:
     """One column of dates from its parts. Other columns together make labels, such as "2 b"."""
     if len(columns) < 2:
         return columns[0] if columns else None
-    dates = with_dates(columns)
-    dates = sorted(dates, key=lambda column: _holds(column, _CLOCK))[:1]
+    dates = sorted(with_dates(columns), key=lambda column: _holds(column, _CLOCK))[:1]
     ordered = [*dates, *(column for column in columns if column not in dates)]
     parts = _parts(ordered, bool(dates))
     if len(parts) < len(columns) and (dates or len(columns) > 2):
@@ -135,11 +136,9 @@ def _as_dates(texts: dict[str, pa.Array]) -> pa.Array:
     if "quarter" in texts:
         return glue(number("year"), number("quarter", 1), "Q")
     if "day of year" in texts:
-        years, days = (
-            pc.replace_substring_regex(number(part), r"^\d*\D.*", "1").cast(pa.int64()).to_numpy()
-            for part in ("year", "day of year")
-        )
-        day = pa.array(((years - 1970).astype("M8[Y]").astype("M8[D]") + days - 1).astype(str))
+        ordinals = glue(number("year"), number("day of year", 3), "-").to_pandas()
+        days = pd.to_datetime(ordinals, format="%Y-%j", errors="coerce")
+        day = pa.array(days.to_numpy().astype("M8[D]").astype(str))
     elif "date" in texts:
         day = texts["date"]
     else:

@@ -25,7 +25,8 @@ def column_names(rows: list[list[str]], numeric: list[bool]) -> tuple[list[str],
     def merit(index: int) -> tuple[int, bool, int]:
         cells = [cell for cell in rows[index] if cell]
         units = sum(bool(_UNIT.fullmatch(cell)) for cell in cells) >= len(cells) / 2
-        return distinct(rows[index]), not units, index
+        codes = re.match(r"(?i)transform|tcode", rows[index][0])
+        return distinct(rows[index]), not (units or codes), index
 
     best = max(range(len(rows)), key=merit)
     # A lone cell above the names is a title, which spans nothing in particular.

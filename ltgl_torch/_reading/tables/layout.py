@@ -10,21 +10,20 @@ import pyarrow as pa
 
 from ltgl_torch._reading.request import Request
 from ltgl_torch._reading.tables import stacks
+from ltgl_torch._reading.tables.alignment import align
 from ltgl_torch._reading.tables.dates import DATE, dates_in
 from ltgl_torch._reading.tables.grid import Grid
 from ltgl_torch._reading.tables.header import column_names, spread
 from ltgl_torch._reading.tables.margins import (
     MARGIN_ROWS,
-    VALUE,
     Margin,
     note_left_out,
     without_footer,
     without_interruptions,
 )
-from ltgl_torch._reading.tables.numbers import NUMBER
 from ltgl_torch._reading.tables.table import Column, Table, among, matches
-from ltgl_torch._reading.tables.vocabulary import FEATURE, UNIT, is_called
-from ltgl_torch._reading.wording import count, option, quote
+from ltgl_torch._reading.tables.vocabulary import FEATURE, is_called
+from ltgl_torch._reading.wording import option, quote
 
 _CODES = re.compile(r"[a-z].*:|transform\w*|t?codes?|factors?|units?|types?|scale", re.IGNORECASE)
 
@@ -96,7 +95,7 @@ def find_table(grid: Grid, request: Request) -> Table:
     if not len(body):
         raise NoTableError(f"Found no rows of numbers below the names. {_advice(header_row)}")
     if header:
-        names = _align(grid, body, names, int(grid.row_lengths[rows[header]].max()))
+        names = align(grid, body, names, int(grid.row_lengths[rows[header]].max()))
     return _table(grid, body, names, headings)
 
 
@@ -205,53 +204,6 @@ def _is_subheading(top: Margin, row: int, numeric: np.ndarray) -> bool:
             return True
     dashes = set(top.cells(row)) <= {"", "-", "–"}
     return dashes or bool(top.word[row, numeric].any() and not top.value[row].any())
-
-
-def _align(grid: Grid, body: np.ndarray, names: list[str], header_length: int) -> list[str]:
-    """Refuse numbers to the right of the last name, the sign of a row that has slipped."""
-    n_named = max((index + 1 for index, name in enumerate(names) if name), default=0)
-    is_text = grid.stored_as_number is None
-    if is_text and _has_row_names(grid, body, names[:n_named], header_length):
-        grid.notes.append("The header is one name short, so the first column is row names.")
-        return ["", *names[:-1]]
-    strips = (matches(cells, VALUE) for _, cells in grid.strips(body, n_named))
-    strays = (column for strip in strips for column in strip.reshape(-1, len(body)))
-    for index, stray in enumerate(strays, n_named):
-        # Cells of a workbook cannot slip, so a few there are only sums worked out at the side.
-        aside = stray.mean() <= (0 if is_text else 0.5)
-        if aside or (stray.all() and index < header_length):
-            continue
-        raise ValueError(
-            f"Row {grid.row_numbers[body[stray.argmax()]]} has a number in column {index + 1}, but "
-            f"there are only {count(n_named, 'name')}. Put quotes round cells that contain the "
-            "delimiter, or name that column."
-        )
-    return names
-
-
-def _has_row_names(grid: Grid, body: np.ndarray, names: list[str], header_length: int) -> bool:
-    """R leaves the column of row names out of the header, without a delimiter."""
-    lengths = grid.row_lengths[body]
-    if not names or lengths.max() != header_length + 1:
-        return False
-    first, last = grid.take(body, [0]), grid.take(body, [len(names)])
-    if re.search("date|time|day", names[0], re.IGNORECASE) and matches(first, DATE).all():
-        return False
-    if among(last, [""]).all():
-        if first[:3].to_pylist() == ["1", "2", "3"] and not is_called(
-            names[0], UNIT, "id|index|no?|nr"
-        ):
-            grid.cautions.append(
-                f"Rows end in an empty cell that has no name, and 1, 2, 3 was read as "
-                f"{quote(names[0])}. If these are row names from R, every name is one column off: "
-                "put a delimiter before the first."
-            )
-        return False
-    # Numbers are names only if whole, or as R tells repeats apart: 7, 7.1.
-    whole = matches(first, r"\d+(\.0+)?")
-    are_names = (matches(first, NUMBER) & ~whole).sum() <= whole.sum()
-    is_column = lengths.min() > header_length or matches(last, VALUE).mean() > 0.5
-    return bool(is_column and are_names and len(first.unique()) == len(first))
 
 
 def _table(grid: Grid, body: np.ndarray, names: list[str], headings: list[str]) -> Table:

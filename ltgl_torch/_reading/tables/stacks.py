@@ -29,32 +29,42 @@ def split(grid: Grid, rows: np.ndarray, probe: int, marks: list[str]) -> list[Se
     """Cut the rows where a title or other names interrupt the values. ``probe`` is a column
     that mostly holds values: only the rows in which it does not need a closer look."""
     doubtful = np.flatnonzero(~matches(grid.take(rows, [probe]), VALUE))
-    places = np.union1d(doubtful, (doubtful + 1).clip(max=len(rows) - 1))
+    places = np.unique(np.add.outer(doubtful, [-1, 0, 1]).clip(0, len(rows) - 1))
     if not len(places):
         return [Section(rows, "", 0)]
     near = Margin(grid, rows[places], marks)
-    bare = np.flatnonzero(~near.value.any(axis=1) & near.word.any(axis=1))
+    set_apart = near.numbers > grid.row_numbers[rows[places - 1]] + 1
+    # Alone after an empty line, even a year is a title.
+    is_lone = (set_apart | (places == 0)) & (near.filled.sum(axis=1) == 1)
+    is_lone &= np.roll(~near.value.any(axis=1), -1)
+    bare = np.flatnonzero(is_lone | (~near.value.any(axis=1) & near.word.any(axis=1)))
     runs = [run for run in np.split(bare, np.flatnonzero(np.diff(bare) > 1) + 1) if len(run)]
 
     cuts = {0: ("", 0)}
     seen: set[tuple[str, ...]] = set()
+    first_cells: set[str] = set()
     for run in runs:
         begin, below = int(places[run[0]]), run[-1] + 1
         if below == len(places):
             break
-        is_names = [_holds_names(near, row, below) for row in run]
-        lines = [row for row in run[~np.array(is_names)] if near.first_cell(row)[0] != "#"]
-        titles = [row for row in lines if near.filled[row].sum() < near.filled[below].sum()]
-        set_apart = begin > 0 and near.numbers[run[0]] > grid.row_numbers[rows[begin - 1]] + 1
+        headers = [row for row in run if _holds_names(near, row, below)]
+        lines = [
+            r for r in run if r not in headers and near.filled[r].sum() < near.filled[below].sum()
+        ]
+        titles = [row for row in lines if near.first_cell(row)[0] != "#"]
         # A heading among row labels only groups the rows. Where values belong, it is a title.
-        out_of_place = set_apart and any((near.word[r] & near.value[below]).any() for r in titles)
-        # Joined files and printed pages repeat the same lines, and are one table.
-        texts = {tuple(near.cells(row)) for row in [*titles, *run[is_names]]}
-        dates = set(dates_in(near.cells(below))) - {""}
-        has_dates_on_top = len(dates) >= max(3, near.value[below].sum())
-        if begin == 0 or ((any(is_names) or out_of_place or has_dates_on_top) and texts - seen):
-            cuts[begin] = near.first_cell(titles[-1]) if titles else "", len(run) + has_dates_on_top
+        out_of_place = set_apart[run[0]] and (near.word[titles] & near.value[below]).any()
+        dates = dates_in(near.cells(below))
+        has_dates_on_top = len(set(dates) - {""}) >= max(3, near.value[below].sum())
+        # Joined files and printed pages repeat the same lines, and are one table unless their
+        # dates start again.
+        texts = {tuple(near.cells(row)) for row in [*titles, *headers]}
+        is_new = texts - seen or (set_apart[run[0]] and dates[0] in first_cells - {""})
+        if begin == 0 or (is_new and (headers or out_of_place or has_dates_on_top)):
+            title = near.first_cell((titles or lines)[-1]) if lines else ""
+            cuts[begin] = title, len(run) + has_dates_on_top
         seen |= texts
+        first_cells.add(dates[0])
     parts = np.split(rows, list(cuts)[1:])
     return [Section(part, *cut) for part, cut in zip(parts, cuts.values(), strict=True)]
 

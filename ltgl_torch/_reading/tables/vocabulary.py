@@ -38,6 +38,8 @@ FEATURE = (
     "|compound|analyte|otu|asv|taxon|taxa|feature|variable|parameter|pollutant|indicator|series"
     f"|measure|metric|item|sensor|channel|roi)s?(?:{_NUMBERED}| ?symbol)?|id ref|entrez(?: id)?"
 )
+# Other headings over the names of rows.
+CAPTION = "(?:.* )?(?:name|label|code|key|country|region|state|city|firm|species)|no?|step|frame"
 # Numbers beside a variable's name that belong to no sample.
 ANNOTATION = "chr|chromosome|start|end|position|(?:gene )?length|entrez(?: id)?|lat|long?|m z|mz|rt"
 ASSET = f"(?:ticker|symbol|stock|asset|permno){_NUMBERED}?"
