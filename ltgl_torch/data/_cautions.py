@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pandas as pd
 
+from .._reading._interface import differing_between
 from .._warnings import warn
 from ._noise.gaps import rows_by_time
 from ._rows import Rows, variable_text
@@ -69,9 +70,6 @@ def _constant_sum(rows: Rows) -> str:
 def _pooled_groups(rows: Rows, center: str) -> str:
     if rows.groups is None or center == "group":
         return ""
-    # Only here, so that a fit on arrays does not load the reader.
-    from .._reading._interface import differing_between
-
     if not len(found := differing_between(rows.groups, rows.values, rows.time_index)):
         return ""
     return (

@@ -58,6 +58,28 @@ def test_a_code_is_declared_only_where_it_is_one(read, warned):
     assert samples.X.isna().sum().tolist() == [3, 0]
 
 
+@pytest.mark.parametrize(("top", "code"), [(7, 9), (7, 99), (7, -1), (2, 9)])
+def test_a_code_beside_a_short_scale(read, warned, top, code):
+    frame = pd.DataFrame(np.random.default_rng(0).integers(1, top + 1, (60, 3)), columns=[*"abc"])
+    frame.loc[[3, 20], ["a", "b"]] = code
+    text = frame.to_csv(index=False)
+    (samples,) = warned(f"^{code} was read", read, text, window=30, on_missing="keep")
+    assert samples.X.isna().sum().tolist() == [2, 2, 0]
+
+
+def test_a_negative_code_beside_widely_spread_amounts(read, warned):
+    frame = noise().assign(b=np.arange(60) * 370 % 1013)
+    frame.loc[[3, 20, 21], "b"] = -200
+    (samples,) = warned("-200 was", read, frame.to_csv(index=False), window=30, on_missing="keep")
+    assert samples.X.isna().sum().tolist() == [0, 3, 0]
+
+
+def test_the_end_of_a_long_tail_is_no_code(read, warned):
+    sizes = [*range(1, 21), 30, 40, 60, 100, 150, 330, 330]
+    text = noise(len(sizes)).assign(b=sizes).to_csv(index=False)
+    assert warned("^Far from all other values", read, text, window="all") == []
+
+
 def test_a_code_under_a_logarithm_is_not_spared(case, refused):
     options = {"time": "day", "transform": "log", "on_missing": "keep"}
     (samples,) = refused("seems to mark a gap", case, "minus200.csv", **options)
@@ -75,6 +97,8 @@ def test_ordinary_data_raise_no_alarm(read):
     for values in (
         rng.standard_t(4, (1000, 20)),
         rng.poisson(2, (200, 20)),
+        rng.poisson(3, (60, 20)),
+        rng.integers(-3, 4, (40, 20)),
         rng.integers(1, 8, (40, 20)),
         rng.integers(0, 2, (40, 20)),
         rng.normal(size=(500, 20)).clip(-1, 1).round(2),
@@ -103,6 +127,13 @@ def test_values_below_a_limit(case, read):
     text = "t;a;b\n1;< 0,4;<2\n1;1,5;3\n"
     assert read(text, time="t").X.to_numpy().tolist() == [[0.2, 1], [1.5, 3]]
     assert read(text, time="t", missing_values="<2", on_missing="keep").X["b"].isna()[0]
+
+
+@pytest.mark.parametrize("sign", ["<", "<=", "≤"])
+def test_a_column_mostly_below_limits_is_a_variable_and_holds_no_code(read, sign):
+    cells = [f"{sign}{limit}" for limit in range(1, 10)] + [f"{sign}1"] * 9 + [*range(90, 96)]
+    samples = read(noise(24).assign(b=cells).to_csv(index=False), window="all")
+    assert samples.X["b"].tolist() == [*np.arange(1, 10) / 2, *[0.5] * 9, *range(90, 96)]
 
 
 def test_counts_with_zeros(case, cases, refused):
@@ -149,6 +180,30 @@ def test_identifiers_under_any_name(cases, read):
     text = (cases / "subjects.csv").read_text().replace("subjno,dayno,beep", "Vp,Tg,Signal")
     with pytest.warns(UserWarning, match="different 'Vp'"):
         assert list(read(text, window="all").X) == ["happy", "sad", "tired"]
+
+
+def test_identifiers_in_any_order_of_rows_and_columns(cases, read):
+    frame = pd.read_csv(cases / "subjects.csv").rename(columns={"subjno": "Vp", "beep": "ping"})
+    text = frame.sample(frac=0.9, random_state=0).iloc[:, ::-1].to_csv(index=False)
+    with pytest.warns(UserWarning, match="different 'Vp'"):
+        assert list(read(text, time="dayno").X) == ["tired", "sad", "happy"]
+
+
+@pytest.mark.parametrize(
+    "first",
+    [
+        {"stage": np.repeat([1, 2, 3, 4], 6)},
+        {"dose": np.tile([0, 10, 50], 8), "day": np.repeat(range(1, 9), 3)},
+        {"score": np.tile(range(1, 13), 2), "sex": np.repeat(["f", "m"], 12)},
+    ],
+    ids=["sorted by it", "doses", "a table of scores"],
+)
+def test_numbers_that_may_be_labels_stay_with_a_warning(read, warned, first):
+    name, text = next(iter(first)), pd.DataFrame(first).join(noise(24)).to_csv(index=False)
+    with pytest.warns(UserWarning, match=f"laid out like.*'{name}'"):
+        assert list(read(text, window="all").X) == [name, *"abc"]
+    assert list(warned(name, read, text, window="all")[0].X) == [*"abc"]
+    assert list(read(text, window="all", keep=name).X) == [name, *"abc"]
 
 
 def test_stations_that_are_alike_are_only_noted(read):

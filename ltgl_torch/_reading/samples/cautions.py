@@ -12,7 +12,15 @@ from ltgl_torch._reading.limits import MANY_VARIABLES
 from ltgl_torch._reading.samples.measurements import Measurements
 from ltgl_torch._reading.samples.outliers import wild_cells
 from ltgl_torch._reading.tables.table import Column, combined, n_distinct
-from ltgl_torch._reading.tables.vocabulary import SOURCE, TIME, is_called, words
+from ltgl_torch._reading.tables.vocabulary import (
+    ASSET,
+    CAPTION,
+    FEATURE,
+    SOURCE,
+    TIME,
+    is_called,
+    words,
+)
 from ltgl_torch._reading.wording import count, names, option, quote, setting
 
 # Means that explain this share of two variables' variance can correlate them by as much.
@@ -86,7 +94,8 @@ def of_pooling(
                 f"links. To subtract each one's own mean, set {setting(groups=own, center='group')}"
                 f"; or choose one with {option('where')}."
             )
-        if is_called(column.name, SOURCE) and 1 < (size := groups.max() + 1) <= len(rows) / 2:
+        is_source = is_called(column.name, SOURCE, ASSET, FEATURE, CAPTION)
+        if is_source and 1 < (size := groups.max() + 1) <= len(rows) / 2:
             table.notes.append(f"Rows of {size:,} different {quote(column.name)} are pooled.")
     return ""
 

@@ -44,10 +44,12 @@ class Measurements:
         position = {column: index for index, column in enumerate(variables)}
         faults: dict[Column, np.ndarray] = {}
         halved = np.zeros(len(variables), dtype=int)
+        halves: set[float] = set()
         for batch in batches(variables):
             parsed, bad = numbers.parse(batch.joined)
             if bad.any():
                 parsed[bad] = numbers.halved_limits(batch.joined.cells.filter(bad))
+                halves.update(np.unique(parsed[bad]))
             parsed, bad = (x.reshape(len(batch.columns), -1) for x in (parsed, bad))
             places = [position[column] for column in batch.columns]
             values[:, places], halved[places] = parsed.T, bad[:, rows].sum(axis=1)
@@ -67,11 +69,13 @@ class Measurements:
                     cells = values[:, position[column]]
                     cells[cells == float(own[2])] = np.nan
         measured = cls(table, variables, values, left_out, numbers.marks)
-        measured._find_codes(values if len(rows) == len(values) else values[rows])
+        measured._find_codes(values if len(rows) == len(values) else values[rows], halves)
         return measured
 
-    def _find_codes(self, used: np.ndarray) -> None:
+    def _find_codes(self, used: np.ndarray, halves: set[float]) -> None:
         for code, is_coded in sorted(likely_codes(used).items()):
+            if code in halves:
+                continue
             found, columns = (used == code).sum(axis=0), list(compress(self.variables, is_coded))
             # In other columns the same number may be a measurement.
             own = [f"{column.name}={show(code)}" for column in columns]

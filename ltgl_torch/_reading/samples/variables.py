@@ -9,9 +9,10 @@ import pandas as pd
 
 from ltgl_torch._reading.request import Request
 from ltgl_torch._reading.samples.measurements import Measurements
-from ltgl_torch._reading.tables.kinds import DESCRIBES, label_kinds
+from ltgl_torch._reading.tables.design import comes_in_blocks, crossed_numbers
+from ltgl_torch._reading.tables.kinds import DESCRIBES, label_kinds, with_dates
 from ltgl_torch._reading.tables.table import Column, Table
-from ltgl_torch._reading.wording import listing, names, option, quote
+from ltgl_torch._reading.wording import listing, names, option, quote, setting
 
 _DETAILS = re.compile(r"sample|meta ?data|detail|annotation|info|design|descri", re.IGNORECASE)
 
@@ -47,16 +48,20 @@ def choose_variables(
     variables = [column for column in variables if column not in reasons]
     left_out = {column.name: reasons[column] for column in table.columns if column in reasons}
     why = listing(f"{quote(name)} ({reason})" for name, reason in left_out.items())
-    if len(variables) == 1 and not columns and {"text", "identifier"} & {*left_out.values()}:
+    lost = [c for c in labels if c.named and reasons[c] != "dates"]
+    if len(variables) == 1 and lost and not columns:
         raise ValueError(
             f"Only one variable is left, {names(variables)}, and a network needs two. The other "
-            f"columns are {why}."
+            f"columns are {why}. If one of them names the variables of a long table, give it as "
+            f"{option('names_from')}."
         )
     if not variables:
         raise ValueError(
             f"No column is left as a variable: {why}. Name the variables with {option('columns')}."
         )
-    _note_doubts(table, [column for column in variables if column not in forced], labels)
+    if unasked := [column for column in variables if column not in forced]:
+        _note_doubts(table, unasked, labels)
+        _warn_of_numbered_labels(table, unasked, drop)
     return variables, left_out
 
 
@@ -100,4 +105,19 @@ def _note_doubts(table: Table, variables: list[Column], labels: set[Column]) -> 
             f"Kept as variables, though they stand among the labels: "
             f"{names(early)}. If they only describe the "
             f"samples, use {option('drop')}."
+        )
+
+
+def _warn_of_numbered_labels(table: Table, variables: list[Column], drop: list[str]) -> None:
+    found = [column for column in crossed_numbers(table) if column in variables]
+    # After dates, steps may be a rate or a setting.
+    before = table.columns[: table.columns.index(variables[0])]
+    if not found and comes_in_blocks(variables[0]) and not with_dates(before):
+        found = variables[:1]
+    if found:
+        table.cautions.append(
+            f"Read as variables, though laid out like the numbers of subjects or times: "
+            f"{names(found)}. If they only label the rows, name them in {option('groups')} or "
+            f"{option('time')}, or set {setting(drop=[*drop, *(c.name for c in found)])}. If they "
+            f"were measured, name them in {option('keep')}."
         )

@@ -44,7 +44,7 @@ class Batch:
 
     def distinct(self) -> Batch:
         """Each text once in each column that has it."""
-        codes = self.joined.text.dictionary_encode().indices.to_numpy()
+        codes = self.joined.codes
         first = np.unique(self.owners * len(codes) + codes, return_index=True)[1]
         return Batch(self.columns, self.joined.take(first), self.owners[first])
 

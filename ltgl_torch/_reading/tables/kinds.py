@@ -10,14 +10,13 @@ import pyarrow as pa
 
 from ltgl_torch._reading.tables.batches import Batch, batches
 from ltgl_torch._reading.tables.dates import holds_dates
+from ltgl_torch._reading.tables.design import crossed_numbers
 from ltgl_torch._reading.tables.numbers import MISSING, holds_numbers
-from ltgl_torch._reading.tables.table import Column, Table, among, matches
+from ltgl_torch._reading.tables.table import Column, Table, among
 from ltgl_torch._reading.tables.vocabulary import IDENTIFIER, is_called
 
 DESCRIBES = "describes the samples"
 _ARRAYS = ("npy", "npz", "mat")
-# A design has a few columns, and needs some rows to show its regularity.
-_DESIGN_COLUMNS, _DESIGN_ROWS = 6, 12
 
 
 def label_kinds(columns: list[Column], table: Table, marks: list[str]) -> dict[Column, str]:
@@ -43,14 +42,9 @@ def label_kinds(columns: list[Column], table: Table, marks: list[str]) -> dict[C
         for kind, found in tests.items():
             for column in compress(batch.columns, found):
                 kinds.setdefault(column, kind)
-    # A design stands before the measurements. Beside dates, steps may be a rate or a setting.
-    for column in table.columns[:_DESIGN_COLUMNS]:
-        if with_dates([column]):
-            break
-        if column in columns and column not in kinds:
-            if column.origin or not _follows_a_design(column):
-                break
-            kinds[column] = "identifier"
+    for column, is_label in crossed_numbers(table).items():
+        if is_label and column in columns:
+            kinds.setdefault(column, "identifier")
     return kinds
 
 
@@ -89,18 +83,3 @@ def _counts_rows(batch: Batch, among_these: np.ndarray) -> np.ndarray:
     steps = np.diff(counters.reshape(-1, n_rows))
     found[found.copy()] = (steps == 1).all(axis=1) | (steps == -1).all(axis=1)
     return found & (n_rows >= 8)
-
-
-def _follows_a_design(column: Column) -> bool:
-    """Whether whole numbers come in one block each, as subjects do, or count and start again."""
-    if len(column.cells) < _DESIGN_ROWS or not matches(column.text, r"\d{1,18}").all():
-        return False
-    numbers = column.text.cast(pa.int64()).to_numpy()
-    starts = np.flatnonzero(np.diff(numbers, prepend=-1))
-    runs, lengths = numbers[starts], np.diff(starts, append=len(numbers))
-    n_distinct, is_even = len(np.unique(runs)), (lengths == lengths[0]).all()
-    if len(runs) == n_distinct:
-        return bool(n_distinct >= 3 and np.median(lengths) >= max(4, lengths.max() / 2))
-    counts_on = (np.diff(runs) == 1) | (runs[1:] == runs.min())
-    is_long = len(runs) > 20 and n_distinct > 4
-    return bool((is_even and counts_on.all()) or (is_long and counts_on.mean() >= 0.9))

@@ -40,7 +40,7 @@ def _pattern(decimal: str, thousands: str) -> str:
 
 _PATTERNS = {".": _pattern(r"\.", ","), ",": _pattern(",", r"\.")}
 NUMBER = "|".join(_PATTERNS.values())
-BELOW_LIMIT = r"< ?[\d.,]+(?:e[-+]?\d+)?"
+BELOW_LIMIT = r"(?:<=?|≤) ?[\d.,]+(?:e[-+]?\d+)?"
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ class NumberFormat:
 
     def halved_limits(self, cells: pa.Array) -> np.ndarray:
         """Half the limit for cells such as "<1", and NaN for the others."""
-        limits = pc.utf8_ltrim(cells, "< ")
+        limits = pc.utf8_ltrim(cells, "<=≤ ")
         halves = _on_some(_convert, limits, matches(cells, BELOW_LIMIT), self.decimal) / 2
         return np.where(halves > 0, halves, np.nan)
 
@@ -81,6 +81,7 @@ def holds_numbers(sample: Batch, marks: list[str]) -> np.ndarray:
     if not sample.joined.is_text:
         return np.ones(len(sample.columns), dtype=bool)
     present = sample.without(MISSING + marks)
+    present = present.where(~matches(present.joined.text, BELOW_LIMIT))
     # By distinct values too, or a column that is mostly "<LOD" would pass for text.
     return (present.share(NUMBER) >= 0.5) | (present.distinct().share(NUMBER) >= 0.5)
 
