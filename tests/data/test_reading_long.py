@@ -104,6 +104,13 @@ def test_subjects_and_replicates_stay_rows(read):
         read(frame.drop(columns="replicate").to_csv(index=False), time="hour")
 
 
+def test_numbered_subjects_are_not_offered_as_the_variables(read):
+    frame = crossed(hour=[0, 2], Maus=[1, 2, 3], Stoff=["x", "y"])
+    samples = read(frame.to_csv(index=False), time="hour")
+    assert list(samples.X) == ["x", "y"]
+    np.testing.assert_array_equal(samples.X, frame.value.to_numpy().reshape(6, 2))
+
+
 def test_a_panel_of_several_variables_is_not_pivoted(read, refused):
     frame = crossed(year=range(2000, 2004), firm=list("abc")).rename(columns={"value": "sales"})
     text = frame.assign(staff=frame.sales + 1).to_csv(index=False)
@@ -139,3 +146,11 @@ def test_one_variable_is_refused(read, offers):
     assert_wide(read(text, window="week", **offers(error.value)[0]))
     with pytest.raises(ValueError, match="Only one variable is left, 'value'"):
         read(crossed(subject=[1, 2, 3], day=range(5)).to_csv(index=False), time="day")
+    text = crossed(day=range(5), well=["A1", "A2"]).to_csv(index=False)
+    with pytest.raises(ValueError, match=r"Only one variable.*--names-from"):
+        read(text, time="day")
+    assert list(read(text, time="day", names_from="well").X) == ["A1", "A2"]
+
+
+def test_one_series_with_an_index_can_still_be_read(read):
+    assert list(read(WIDE[["B"]].reset_index().to_csv(), window="week").X) == ["B"]

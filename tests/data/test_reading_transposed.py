@@ -30,6 +30,8 @@ def test_genes_in_rows_are_refused_with_the_options_that_read_them(case, cases, 
     [
         ("rep{r}_day{t}", [0, 3, 10]),
         ("WT1_T{t}_{r}", [0, 3, 10]),
+        ("{t}h_{r}", [0, 3, 10]),
+        ("d{t}.{r}", [0, 3, 10]),
         ("m{r}_{t}h", [0, 0.5, 2]),
         ("{t}_{r}", ["30min", "2h", "1d"]),
     ],
@@ -40,6 +42,11 @@ def test_the_offered_pattern_finds_the_time(read, refused, form, times):
     (samples,) = refused("Each row", read, text)
     assert np.array_equal(samples.X, VALUES.T) and samples.y.tolist() == times * 2
     assert samples.summary()["times"] == [str(time) for time in times]
+
+
+def test_a_time_that_no_column_holds_leads_to_the_pattern(case, refused):
+    (samples,) = refused("Say which time", case, "genes_in_rows.csv", transpose=True, time="hour")
+    assert samples.y.tolist() == [0] * 4 + [2] * 4 + [4] * 4
 
 
 def test_times_as_words_keep_the_order_of_the_file(read):
@@ -85,6 +92,24 @@ def test_numbers_in_a_sample_sheet_are_not_variables(cases, tmp_path):
     sheet.to_excel(tmp_path / "sheet.xlsx", index=False)
     samples = read_samples(cases / "genes_in_rows.csv", sample_sheet=tmp_path / "sheet.xlsx")
     assert samples.X.shape == (12, 6) and samples.y.tolist() == [0] * 4 + [2] * 4 + [4] * 4
+
+
+def test_a_sample_sheet_with_a_decimal_mark_of_its_own(read, tmp_path):
+    (tmp_path / "sheet").write_text("Probe;Stunde\nu;0,5\nv;0,5\nw;2\nx;2\ny;10,5\nz;10,5\n")
+    text, sheet = sideways(list("uvwxyz")), tmp_path / "sheet"
+    with pytest.raises(ValueError, match=r"--time\), one of 'Stunde'"):
+        read(text, sample_sheet=sheet)
+    assert read(text, sample_sheet=sheet, time="Stunde").y.tolist() == [0.5, 0.5, 2, 2, 10.5, 10.5]
+
+
+def test_fiscal_years_and_numbered_regions(read):
+    years = range(2009, 2015)
+    for text in (
+        sideways([f"{year}/{year % 100 + 1}" for year in years]),
+        sideways(years, "region", [11, 307, 48]),
+    ):
+        samples = read(text)
+        assert np.array_equal(samples.X, VALUES.T) and samples.y.tolist() == list(years)
 
 
 def test_years_across_the_top(case, cases):

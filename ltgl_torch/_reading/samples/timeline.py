@@ -50,7 +50,10 @@ def read_times(
 
     missing = among(column.text, MISSING_LABELS + marks) | unused
     if column.categories is None:
-        values, _ = NumberFormat(numbers.decimal, marks).parse(column)
+        values, bad = NumberFormat(numbers.decimal, marks).parse(column)
+        if column.describes and bad.any():  # A sample sheet has a decimal mark of its own.
+            other, bad = NumberFormat(".,".replace(numbers.decimal, ""), marks).parse(column)
+            values = values if bad.any() else other
         words = ~np.isfinite(values) & ~missing
         if not words.any():
             return Times(column, pd.Series(values), values)

@@ -14,8 +14,9 @@ from ltgl_torch._reading.tables.vocabulary import DURATIONS, TIME, is_called
 from ltgl_torch._reading.wording import listing, names, option, quote
 
 _NUMBER = r"\d+(?:\.\d+)?"
-_BEFORE = r"(?<![a-z])(?:t|tp|time|timepoint|[zc]t|d|day|h|hr|hour|w|wk|week|month|visit)[_ .-]?"
-_AFTER = rf"[_ .-]?(?:{'|'.join(DURATIONS)})(?![a-z])"
+# The h of 2h_1 belongs to the 2, and the day of rep1_day2 to the 2.
+_BEFORE = r"(?<![a-z\d])(?:tp?|time|timepoint|[zc]t|d|day|h|hr|hour|w|wk|week|month|visit)[_ .-]?"
+_AFTER = rf"[_ .-]?(?:{'|'.join(DURATIONS)})(?![a-z\d])"
 
 
 def label_samples(
@@ -96,13 +97,16 @@ def guess_pattern(column: Column) -> str | None:
         befores, numbers, afters = ({match[k] or "" for match in found} for k in (1, 2, 3))
         if len(found) < len(texts) * 0.6 or len(numbers) < 2 or len(befores) > 1:
             continue
-        number = r"\d+\.?\d*" if any("." in each for each in numbers) else r"\d+"
+        # In T2.1 and T2.2, the second number counts replicates.
+        decimals = {each.partition(".")[2] for each in numbers} - {""}
+        are_replicates = afters == {""} and len(numbers) == len(found) and "1" in decimals
+        number = r"\d+\.?\d*" if decimals and not are_replicates else r"\d+"
         before, *units = (each.replace(".", r"\.") for each in [*befores, *sorted(afters)[::-1]])
         # 30min and 2h need their units to be put in order.
         inside = f"(?:{'|'.join(units)})" if len(units) > 1 else ""
         pattern = f"{before}({number}{inside}){'' if inside else units[0]}"
         # It must not find another number first, such as the 1 of WT1_T2.
-        for each in (pattern, f"(?<![A-Za-z]){pattern}"):
+        for each in (pattern, rf"(?<![A-Za-z\d]){pattern}"):
             if all((m := re.search(each, f.string)) and m.start(1) == f.start(2) for f in found):
                 return each
     return None

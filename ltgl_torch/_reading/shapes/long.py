@@ -55,14 +55,12 @@ class _Parts:
     def count(self, *columns: Column) -> int:
         return n_distinct(columns, self.rows)
 
-    def may_name(self, column: Column, *, strictly: bool = False) -> bool:
+    def may_name(self, column: Column) -> bool:
         """Whether a pivot by this column fills each cell about once, and several in a row."""
         if is_called(column.name, TIME, UNIT) or not 1 < self.count(column) <= len(self.rows) / 2:
             return False
         keys = self.keys([column])
         cells, size = self.count(*keys, column), self.count(*keys)
-        if strictly:
-            return size > 3 and cells == len(self.rows) >= 0.9 * size * self.count(column)
         return cells >= 1.5 * size and (cells >= 0.9 * len(self.rows) or _lists_variables(column))
 
 
@@ -127,8 +125,9 @@ def _find_names(parts: _Parts, request: Request) -> list[Column]:
         if is_new and parts.may_name(column):
             options.append(column)
     # Numbers such as 1, 2, 3 more often stand for subjects or runs than for variables.
-    is_clear = any(is_called(c.name, FEATURE, ASSET, PLACE) or _is_worded(c) for c in options)
-    if len(options) == 1 and is_plain and is_clear:
+    clear = [c for c in options if is_called(c.name, FEATURE, ASSET, PLACE) or _is_worded(c)]
+    options = clear or options
+    if len(clear) == 1 and is_plain:
         return options
     if options:
         likely = [column for column in options if _lists_variables(column)] or options
@@ -152,9 +151,10 @@ def _find_names(parts: _Parts, request: Request) -> list[Column]:
 
 def _refuse_numbers_as_names(parts: _Parts) -> None:
     for column, other in (parts.values, parts.values[::-1]):
-        if parts.times and parts.may_name(column, strictly=True):
+        n_times, size = parts.count(*parts.times), parts.count(column)
+        is_full = parts.count(*parts.times, column) == len(parts.rows) >= 0.9 * n_times * size
+        if n_times > 3 and is_full and parts.may_name(column):
             # A station's latitude only stands for the station.
-            size = parts.count(column)
             alike = (c for c in parts.labels if parts.count(c) == parts.count(c, column) == size)
             offer = _offer(replace(parts, values=[other]), [next(alike, column)])
             raise ValueError(
@@ -188,19 +188,18 @@ def _pivot(table: Table, parts: _Parts, naming: list[Column]) -> tuple[Table, di
     keys, rows, values = parts.keys(naming), parts.rows, parts.values
     is_copy = pd.Index(combined([*keys, *naming, *values], rows)).duplicated()
     sample, variable = combined(keys, rows), combined(naming, rows)
-    shape = variable.max() + 1, sample.max() + 1
-    check_cells(shape[0] * shape[1] * len(values), shape[0] * len(values))
-    places = np.full(shape, -1)
-    is_first = ~pd.Index(variable * shape[1] + sample).duplicated()
-    places[variable[is_first], sample[is_first]] = rows[is_first]
-    if (clashes := ~is_first & ~is_copy).any():
-        k = clashes.argmax()
-        first, second = table.row_numbers[[places[variable[k], sample[k]], rows[k]]]
+    n_samples, n_variables = sample.max() + 1, (variable.max() + 1) * len(values)
+    check_cells(n_samples * n_variables, n_variables)
+    # It is the rows' positions that are pivoted, so that an error can point at a cell.
+    cells = pd.Series(rows, [variable, sample])[~is_copy]
+    if cells.index.has_duplicates:
+        first, second = table.row_numbers[cells[cells.index[cells.index.duplicated()][:1]]][:2]
         raise ValueError(
             f"Rows {first} and {second} give two values for the same {names([*keys, *naming])}. "
             "Remove one, or add a column that tells the samples apart."
         )
-    if shape[0] > 1 and (places >= 0).sum() < 1.1 * shape[1]:
+    places = cells.unstack(fill_value=-1).to_numpy()
+    if len(places) > 1 and len(cells) < 1.1 * n_samples:
         raise ValueError(
             f"The variables in {names(naming)} hardly ever share a {names(keys)}, so nothing "
             "links them. Round the times, so that values taken together have the same one."
@@ -209,7 +208,7 @@ def _pivot(table: Table, parts: _Parts, naming: list[Column]) -> tuple[Table, di
         table.notes.append(f"Left out {count(is_copy.sum(), 'row')} that only repeated others.")
 
     firsts = rows[np.unique(sample, return_index=True)[1]]
-    steady = [c for c in table.columns if c not in values and parts.count(*keys, c) == shape[1]]
+    steady = [c for c in table.columns if c not in values and parts.count(*keys, c) == n_samples]
     carried = {c: replace(c.take(firsts), describes=True) for c in [*steady, *keys, *parts.times]}
     own = joined_names(naming, places.max(axis=1))
     spellings = pd.Index([words(normalize("NFKC", name).casefold()) for name in own])
@@ -220,7 +219,7 @@ def _pivot(table: Table, parts: _Parts, naming: list[Column]) -> tuple[Table, di
         )
     own = [f"{value.name} {name}" if len(values) > 1 else name for value in values for name in own]
     offsets = len(table.row_numbers) * np.arange(len(values))[:, None, None]
-    places = np.where(places < 0, -1, places + offsets).reshape(-1, shape[1])
+    places = np.where(places < 0, -1, places + offsets).reshape(-1, n_samples)
     table.notes.append(
         f"Pivoted the long table: {names(naming)} names the variables, {names(values)} holds "
         f"their values, and there is a row for each {' and '.join(quote(k.name) for k in keys)}."

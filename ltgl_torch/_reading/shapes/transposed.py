@@ -46,9 +46,17 @@ def _labels(table: Table, request: Request, sheet: Table | None = None) -> list[
         column
         for column in side
         if kinds.get(column, "empty") != "empty"
-        or (column is side[0] and is_called(column.name, FEATURE))
+        or (column is side[0] and _numbers_the_variables(table))
         or (sheet and sheet.get(column.name))
     ]
+
+
+def _numbers_the_variables(table: Table) -> bool:
+    """Whether numbers in the first column are names: of probes, or of regions before years."""
+    first, dates = table.columns[0], dates_in([column.name for column in table.columns[:3]])
+    is_corner = [*map(bool, dates)] == [False, True, True] and not is_called(first.name, TIME)
+    is_whole = is_corner and first.named and matches(first.text, r"\d+").all()
+    return bool(is_whole or is_called(first.name, FEATURE))
 
 
 def _has_variables_in_rows(table: Table, request: Request, sheet: Table | None) -> bool:
@@ -87,7 +95,8 @@ def _is_plainly_sideways(
     if any(time and time is not table.columns[0] for time in times):
         return False
     is_worded = not matches(first.text, r"[-\d.,:/ ]*").all()
-    if not is_worded and not is_called(first.name, FEATURE, ".*(id|code)"):
+    is_coded = is_called(first.name, FEATURE, ".*(id|code)") or _numbers_the_variables(table)
+    if not is_worded and not is_coded:
         return False
     if _dates(header, len(table.columns) - len(labels)):
         return True
@@ -129,20 +138,23 @@ def _names_samples(header: Column, first: Column) -> bool:
 
 
 def _advice(labels: list[Column], n_variables: int, **given: object) -> str:
-    """How to say which time each sample has."""
+    """How to say which time each sample has. The first label is the samples' names."""
     many = {"most_variable": 50} if n_variables >= MANY_VARIABLES else {}
-    sheet = f"{option('sample_sheet')}, a file with each sample's name and time"
+    texts = labels[0].text.to_pylist()
+    if _are_times(texts[1:]):
+        return f"Set {setting(**given, **many)}."
+    others = f"{option('sample_sheet')}, a file with each sample's name and time"
+    if labels[1:]:
+        others = f"{option('time')}, one of {names(labels[1:], 20)}"
     if pattern := next(filter(None, map(guess_pattern, labels)), None):
         both = setting(**given, time_pattern=pattern, **many)
-        return f"Set {both}; or in place of the pattern, {sheet}."
-    if _are_times(labels[0].text.to_pylist()[1:]):
-        return f"Set {setting(**given, **many)}."
-    details = f"{option('time')}, one of {names(labels[1:], 20)}; " if labels[1:] else ""
+        return f"Set {both}; or in place of the pattern, {others}."
     return (
-        f"Set {option('transpose') + ', and ' if given else ''}{details}{sheet}; "
+        f"Set {option('transpose') + ', and ' if given else ''}{others}; "
         f"{option('time_pattern')}, a regular expression whose brackets find the time in a name "
-        f"such as {quote(labels[0].text[len(labels[0].text) // 2].as_py())}; or, for samples in "
-        f"time order, {option('window')}."
+        f"such as {quote(texts[len(texts) // 2])}; or, for samples in time order, "
+        f"{option('window')}."
+        + (f" To keep the variables that vary most, add {option('most_variable')}." * bool(many))
     )
 
 
@@ -200,9 +212,12 @@ def _samples(
         header = Column.of("year" if max(map(len, dates)) == 4 else "date", dates)
     # Times across the top have no name of their own, unless it is in the corner.
     has_times = bool(dates) or _are_times(header.text.to_pylist())
-    if has_times and request.time and not (sheet or details):
-        is_row = among(table.columns[0].text, request.time).any()
-        header.name = header.name if is_row else request.time[0]
+    names_a_row = any(among(c.text, request.time).any() for c in _labels(table, request))
+    if request.time and not (sheet or details or names_a_row or request.time_pattern):
+        if has_times:
+            header.name = request.time[0]
+        elif request.time != [header.name]:
+            request = replace(request, time=[], window=None)
     samples = Table([header, *details], np.arange(len(numeric)), table.notes, table.source)
     samples, request, covered = label_samples(samples, samples.columns, request, sheet)
     if has_times:

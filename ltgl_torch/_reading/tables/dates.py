@@ -69,7 +69,10 @@ def holds_dates(sample: Batch, *, bare: bool = False) -> np.ndarray:
 def dates_in(names: list[str]) -> list[str]:
     """The date or year that each name is, or "". R writes X2001, and others 2001 [YR2001]."""
     months = [name[:3] for name in names if re.fullmatch(rf"(?i){MONTH}-\d\d", name)]
+    spans = [span for name in names if (span := re.fullmatch(r"(\d{4})[-/–](\d\d){1,2}", name))]
     cells = pa.array(names, pa.string())
+    if len(spans) > 1 and all((int(span[1]) + 1) % 100 == int(span[2]) for span in spans):
+        cells = pc.replace_substring_regex(cells, r"^(\d{4})[-/–]\d+$", r"\1")  # 2005/06, 2006/07
     if all(a != b for a, b in pairwise(months)):  # Jan-20, Feb-20 are months; Jan-20, Jan-21 days.
         cells = pc.replace_substring_regex(cells, rf"(?i)^({MONTH}-\d\d)$", r"1-\1")
     cells = pc.replace_substring_regex(cells, r"(?i)^(?:x|yr?_?|fy?)(\d)", r"\1")
