@@ -1,5 +1,6 @@
 """Codes, wild cells, gaps, identifiers and pooling are named, and the advice on them works."""
 
+import io
 import warnings
 
 import numpy as np
@@ -90,6 +91,17 @@ def test_a_code_under_a_logarithm_is_not_spared(case, refused):
 def test_a_wild_cell(case, warned, transform):
     warned("in row 26 of column 'a'", case, "spike.csv", window="all", transform=transform)
     assert case("spike_reference.csv", window="all", transform=transform).X.shape[1] == 3
+
+
+def test_two_cells_in_a_very_long_column_are_found(read):
+    frame, stream = noise(40_000), io.BytesIO()
+    frame.loc[[7, 20_001], "a"], frame.loc[333, "c"] = 555.5, 1e4
+    frame.to_parquet(stream)
+    with pytest.warns(UserWarning) as caught:
+        read(stream.getvalue(), window="all")
+    code, wild = (str(warning.message) for warning in caught)
+    assert "555.5 was read as a number, in 2 cells of 'a'," in code
+    assert "in row 334 of column 'c'." in wild
 
 
 def test_ordinary_data_raise_no_alarm(read):

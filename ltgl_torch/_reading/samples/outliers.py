@@ -14,6 +14,7 @@ _LIKE_A_CODE = re.compile(r"-?9+[78]?(\.9+)?|-9+0+|-[178]|-?([678])\2\2+")
 # Gaps, in interquartile ranges. The first finds 99 beside ages up to 65; the second is 4 standard
 # deviations of a Gaussian.
 _CODE_LIKE_GAP, _CODE_GAP = 1.3, 3.0
+_SCREENED_ROWS = 10_000
 
 
 def likely_codes(values: np.ndarray) -> dict[float, np.ndarray]:
@@ -85,20 +86,25 @@ def _apart(values: np.ndarray, gap: float, least: int = 4) -> np.ndarray:
     The bulk is the middle half of a column's distinct values, of which it must have ``least``.
     So a code may fill most of a column.
     """
+    columns = np.arange(values.shape[1])
+    if (stride := len(values) // _SCREENED_ROWS) > 2:
+        # Thinning only widens gaps, so a column that shows none this way need not be sorted.
+        thinned = np.vstack([values[::stride], np.fmin.reduce(values), np.fmax.reduce(values)])
+        columns = columns[_apart(thinned, gap / 2, least=0).any(axis=0)]
     floor, ceiling = np.full((2, values.shape[1]), np.nan)
     width = max(1, BATCH_CELLS // len(values))
-    for first in range(0, values.shape[1], width):
-        ordered = np.sort(values[:, first : first + width].T, axis=1)
+    for first in range(0, len(columns), width):
+        batch = columns[first : first + width]
+        ordered = np.sort(values.T[batch], axis=1)
         steps = np.diff(ordered, prepend=-np.inf)
         distinct, sizes = np.append(ordered[steps > 0], np.nan), (steps > 0).sum(axis=1)
         ends, quarter = sizes.cumsum() - 1, np.maximum((sizes - 1) // 4, 1)
         low, high = distinct.take([ends - sizes + 1 + quarter, ends - quarter], mode="clip")
-        j, i = np.nonzero(
-            steps[:, 1:] > np.where(sizes < least, np.inf, gap * (high - low))[:, None]
-        )
+        widest = np.where(sizes < least, np.inf, gap * (high - low))
+        j, i = np.nonzero(steps[:, 1:] > widest[:, None])
         lower, upper, step = ordered[j, i], ordered[j, i + 1], steps[j, i + 1]
         is_high = (lower >= high[j]) & (step > lower - low[j])
         is_low = (upper <= low[j]) & (step > high[j] - upper)
-        np.fmin.at(ceiling, first + j[is_high], upper[is_high])
-        np.fmax.at(floor, first + j[is_low], lower[is_low])
+        np.fmin.at(ceiling, batch[j[is_high]], upper[is_high])
+        np.fmax.at(floor, batch[j[is_low]], lower[is_low])
     return (values >= ceiling) | (values <= floor)

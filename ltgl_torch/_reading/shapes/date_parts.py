@@ -11,7 +11,7 @@ from ltgl_torch._reading.request import CALENDAR, Request
 from ltgl_torch._reading.tables.dates import MONTH
 from ltgl_torch._reading.tables.kinds import names_things, with_dates
 from ltgl_torch._reading.tables.numbers import MISSING_LABELS
-from ltgl_torch._reading.tables.table import Column, Table, among, matches, n_distinct
+from ltgl_torch._reading.tables.table import Column, Table, among, matches
 from ltgl_torch._reading.tables.vocabulary import TIME, UNIT, is_called
 from ltgl_torch._reading.wording import names, option, quote
 
@@ -74,10 +74,7 @@ def date_columns(table: Table, known: Column | None = None) -> list[Column]:
             f"Several columns hold dates: {names(found)}. Choose one with {option('time')}."
         )
     dates = (plain or found)[:1]
-    if dates and (
-        matches(dates[0].text[:500], r".*\d:\d\d.*").any()
-        or n_distinct(dates, table.rows) == len(table.rows)
-    ):
+    if dates and (not dates[0].repeats or matches(dates[0].text[:500], r".*\d:\d\d.*").any()):
         return dates
     parts = _parts([*dates, *(c for c in table.columns[:40] if c not in dates)], bool(dates))
     return list(parts.values()) if len(parts) > 1 else dates

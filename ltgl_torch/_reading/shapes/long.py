@@ -69,7 +69,8 @@ def widen(
 ) -> tuple[Table, Request, list[Column]]:
     """Pivot the table if that is asked for, or is the only reading that makes sense."""
     if not request.names_from and not request.values_from:
-        times_repeat = not times or n_distinct(times, table.rows) < len(table.rows)
+        every = table.rows
+        times_repeat = all(c.repeats for c in times) and n_distinct(times, every) < len(every)
         if not times_repeat or len(table.columns) > _MOST_COLUMNS or "shape" in table.source:
             return table, request, times
     trial = replace(table, notes=[])

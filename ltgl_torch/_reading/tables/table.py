@@ -24,6 +24,8 @@ def matches(cells: pa.Array, pattern: str) -> np.ndarray:
 
 
 def among(cells: pa.Array, texts: list[str]) -> np.ndarray:
+    if len(texts) == 1:  # which needs no hashing
+        return pc.equal(cells, texts[0]).to_numpy(zero_copy_only=False)
     return pc.is_in(cells, pa.array(texts, pa.string())).to_numpy(zero_copy_only=False)
 
 
@@ -71,6 +73,12 @@ class Column:
     def codes(self) -> np.ndarray:
         """A number for each distinct cell, from 0 in the order in which they first occur."""
         return self.text.dictionary_encode().indices.to_numpy()
+
+    @cached_property
+    def repeats(self) -> bool:
+        # Dates in order are the usual case, and need no hashing.
+        ascends = pc.all(pc.less(self.text[:-1], self.text[1:])).as_py()
+        return not ascends and bool(self.codes.max() + 1 < len(self.codes))
 
     def take(self, rows: np.ndarray) -> Column:
         """The cells of these rows; −1 gives an empty one."""
