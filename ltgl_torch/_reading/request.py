@@ -43,7 +43,7 @@ class Request:
     drop: list[str] = field(default_factory=list)
     keep: list[str] = field(default_factory=list)
     most_variable: int | None = None
-    where: Where = None
+    where: list[str] = field(default_factory=list)
     start: Bound = None
     end: Bound = None
     names_from: list[str] = field(default_factory=list)
@@ -73,9 +73,10 @@ class Request:
             "decimal": (None, ".", ","),
         }.items():
             check_choice(name, given[name], choices)
-        plain: dict[str, Any] = {name: as_texts(given[name]) for name in _LISTS} | {
+        plain: dict[str, Any] = {name: _texts(given[name]) for name in _LISTS} | {
             "window": _window(given["window"]),
             "transform": _transforms(given["transform"]),
+            "where": _conditions(given["where"]),
             "time_pattern": _pattern(given["time_pattern"]),
             "header_row": _whole(given, "header_row", 0, "a row number, or 0 for none"),
             "most_variable": _whole(given, "most_variable", 2, "a whole number from 2"),
@@ -95,15 +96,12 @@ class Request:
         return self.window not in (None, "all") or self.has_range or self.takes_differences
 
 
-def as_texts(values: Any) -> list[str]:
+def _texts(values: Any) -> list[str]:
     """An option that takes one value or several, as a list of text."""
     if values is None:
         return []
-    return [str(value).strip() for value in (values if _are_several(values) else [values])]
-
-
-def _are_several(values: Any) -> bool:
-    return np.iterable(values) and not np.isscalar(values)
+    are_several = np.iterable(values) and not np.isscalar(values)
+    return [str(value).strip() for value in (values if are_several else [values])]
 
 
 def _window(window: str | int | None) -> str | int | None:
@@ -122,11 +120,17 @@ def _transforms(given: Names | Mapping[str, str | None]) -> dict[str, str]:
     if isinstance(given, Mapping):
         pairs = [(str(selector), name or "none") for selector, name in given.items()]
     else:
-        pairs = [text.rpartition("=")[::2] for text in as_texts(given)]
+        pairs = [text.rpartition("=")[::2] for text in _texts(given)]
     transforms = {selector.strip() or "*": str(name).strip() for selector, name in pairs}
     for name in transforms.values():
         check_choice("transform", name, TRANSFORMS)
     return transforms
+
+
+def _conditions(where: Where) -> list[str]:
+    if not isinstance(where, Mapping):
+        return _texts(where)
+    return [f"{name}=={text}" for name in where for text in _texts(where[name]) or [""]]
 
 
 def _pattern(text: str | None) -> re.Pattern[str] | None:

@@ -103,6 +103,13 @@ def test_dates_in_parts(read, step, parts):
     assert found.y.tolist() == times[::12].repeat(12).tolist()
 
 
+def test_named_parts_of_a_date_are_known_by_their_order_and_cells(read):
+    days = pd.date_range("2020-01-20", periods=24)
+    frame = VALUES.assign(rok=days.year, mesic=days.month, den=days.day)
+    samples = read(frame.to_csv(index=False), time=["rok", "mesic", "den"])
+    assert samples.y.tolist() == days.tolist()
+
+
 def test_midnight_as_24_stays_in_its_day(read):
     frame = VALUES.assign(Date="2020-01-31", Time=[f"{hour}:00" for hour in range(1, 25)])
     assert read(frame.to_csv(index=False), window="day", short_window="keep").y.nunique() == 1

@@ -20,11 +20,11 @@ _AFTER = rf"[_ .-]?(?:{'|'.join(DURATIONS)})(?![a-z\d])"
 
 
 def label_samples(
-    table: Table, labels: list[Column], request: Request, sheet: Table | None
+    table: Table, labels: list[Column], request: Request, sheets: list[Table]
 ) -> tuple[Table, Request, np.ndarray]:
-    """Add the sheet's columns and the pattern's times. Also returns which rows they cover."""
+    """Add the sheets' columns and the pattern's times. Also returns which rows they cover."""
     covered = np.ones(len(table.row_numbers), dtype=bool)
-    if sheet is not None:
+    for sheet in sheets:
         column, key, places = best_join(labels, sheet)
         if column is None:
             raise ValueError(

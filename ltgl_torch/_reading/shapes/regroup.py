@@ -9,7 +9,7 @@ import numpy as np
 
 from ltgl_torch._reading.request import Request
 from ltgl_torch._reading.tables.batches import Batch
-from ltgl_torch._reading.tables.filters import matching_rows, parse_conditions, split_conditions
+from ltgl_torch._reading.tables.filters import matching_rows, parse_conditions, split_condition
 from ltgl_torch._reading.tables.numbers import NumberFormat, choose_decimal
 from ltgl_torch._reading.tables.table import Column, Table
 from ltgl_torch._reading.wording import quote
@@ -20,7 +20,8 @@ def narrow(table: Table, request: Request) -> tuple[np.ndarray, list[Column], Re
 
     Returns the rows and columns that remain, and the request for the reshaped table.
     """
-    now, later = split_conditions(request.where, table)
+    now = [text for text in request.where if table.get(split_condition(text, table)[0])]
+    later = [text for text in request.where if text not in now]
     dropped, rows = set(map(table.get, request.drop)), table.rows
     columns = [column for column in table.columns if column not in dropped]
     if conditions := parse_conditions(now, table):

@@ -36,7 +36,7 @@ def orient(table: Table, request: Request, sheet: Table | None) -> tuple[Table, 
     if "shape" not in table.source and _has_variables_in_rows(table, request, sheet):
         return _transposed(table, request, sheet)
     labels = _labels(table, request, sheet) if sheet or request.time_pattern else []
-    return label_samples(table, labels, request, sheet)[:2]
+    return label_samples(table, labels, request, [sheet] if sheet else [])[:2]
 
 
 def _labels(table: Table, request: Request, sheet: Table | None = None) -> list[Column]:
@@ -95,8 +95,7 @@ def _is_plainly_sideways(
     if any(time and time is not table.columns[0] for time in times):
         return False
     is_worded = not matches(first.text, r"[-\d.,:/ ]*").all()
-    is_coded = is_called(first.name, FEATURE, ".*(id|code)") or _numbers_the_variables(table)
-    if not is_worded and not is_coded:
+    if not (is_worded or is_called(first.name, ".*(id|code)") or _numbers_the_variables(table)):
         return False
     if _dates(header, len(table.columns) - len(labels)):
         return True
@@ -202,28 +201,23 @@ def _samples(
     table: Table, numeric: list[Column], request: Request, sheet: Table | None
 ) -> tuple[Table, Request, np.ndarray]:
     """A row for each numeric column, with its name, details and time; and which are samples."""
-    header, details = Column.of("sample", [column.written for column in numeric]), []
-    if table.samples:
-        _, key, places = best_join([header], table.samples)
-        details = [c.take(places) for c in table.samples.columns if key and c is not key]
-        details = [replace(column, describes=True) for column in details]
+    header = Column.of("sample", [column.written for column in numeric])
+    sheets = [each for each in (table.samples, sheet) if each]
     dates = [] if request.time_pattern else _dates(header, len(numeric))
     if dates:
         header = Column.of("year" if max(map(len, dates)) == 4 else "date", dates)
-    # Times across the top have no name of their own, unless it is in the corner.
     has_times = bool(dates) or _are_times(header.text.to_pylist())
-    names_a_row = any(among(c.text, request.time).any() for c in _labels(table, request))
-    if request.time and not (sheet or details or names_a_row or request.time_pattern):
-        if has_times:
-            header.name = request.time[0]
-        elif request.time != [header.name]:
-            request = replace(request, time=[], window=None)
-    samples = Table([header, *details], np.arange(len(numeric)), table.notes, table.source)
-    samples, request, covered = label_samples(samples, samples.columns, request, sheet)
+    # `time` may name a row, or a column of a sheet. Otherwise it can only mean the header.
+    rows_named = (among(column.text, request.time).any() for column in _labels(table, request))
+    means_header = request.time not in ([], [header.name]) and not (sheets or any(rows_named))
+    if has_times and means_header:
+        header.name = request.time[0]
+    samples = Table([header], np.arange(len(numeric)), table.notes, table.source)
+    samples, request, covered = label_samples(samples, samples.columns, request, sheets)
     if has_times:
         samples.time = samples.time or header
         covered &= ~among(header.text, [""])
-    if not (samples.time or request.time or request.window):
+    if not samples.time and (means_header or not (request.time or request.window)):
         advice = _advice(samples.columns, len(table.rows))
         raise ValueError(f"Say which time each sample has. {advice}")
     return samples, request, covered

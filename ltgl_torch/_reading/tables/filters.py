@@ -4,14 +4,12 @@ from __future__ import annotations
 
 import operator
 import re
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ltgl_torch._reading.request import Where, as_texts
 from ltgl_torch._reading.tables.numbers import NumberFormat, refuse_cell
 from ltgl_torch._reading.tables.table import Column, Table, among
 from ltgl_torch._reading.wording import count, listing, option, quote
@@ -27,31 +25,18 @@ class Condition:
     values: list[str]
 
 
-def parse_conditions(where: Where, table: Table) -> list[Condition]:
-    if isinstance(where, Mapping):
-        return [
-            Condition(table.find(str(name), "where"), "=", as_texts(values))
-            for name, values in where.items()
-        ]
+def parse_conditions(where: list[str], table: Table) -> list[Condition]:
     conditions: dict[tuple[Column, str], Condition] = {}
-    for text in as_texts(where):
-        name, relation, value = _parts(text, table)
+    for text in where:
+        name, relation, value = split_condition(text, table)
         column = table.find(name, "where")
         condition = conditions.setdefault((column, relation), Condition(column, relation, []))
         condition.values.append(value)
     return list(conditions.values())
 
 
-def split_conditions(where: Where, table: Table) -> tuple[Where, Where]:
-    """The conditions on this table's columns, and those that must wait until it is reshaped."""
-    if isinstance(where, Mapping):
-        now = {name: values for name, values in where.items() if table.get(str(name))}
-        return now, {name: values for name, values in where.items() if name not in now}
-    texts = [text for text in as_texts(where) if table.get(_parts(text, table)[0])]
-    return texts, [text for text in as_texts(where) if text not in texts]
-
-
-def _parts(text: str, table: Table) -> tuple[str, str, str]:
+def split_condition(text: str, table: Table) -> tuple[str, str, str]:
+    """The name, the relation and the value."""
     # A name may itself contain a relation, so try each place in turn.
     places = list(re.finditer(r"==|!=|<=|>=|=|<|>", text))
     if not places:
