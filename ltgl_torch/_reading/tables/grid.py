@@ -25,6 +25,7 @@ class Grid:
     # For a workbook, which cells it stores as numbers: (rows, columns).
     stored_as_number: np.ndarray | None = None
     notes: list[str] = field(default_factory=list)
+    cautions: list[str] = field(default_factory=list)
     source: dict[str, str] = field(default_factory=dict)
 
     @cached_property
@@ -41,6 +42,9 @@ class Grid:
         inside = index < self.row_lengths[rows]
         places = np.where(inside, self.row_starts[rows] + index, len(self.cells) - 1)
         return self.cells.take(places.ravel())
+
+    def row(self, row: int) -> list[str]:
+        return self.cells.slice(self.row_starts[row], self.row_lengths[row]).to_pylist()
 
     def strips(self, rows: np.ndarray, first: int = 0) -> Iterator[tuple[range, pa.Array]]:
         """Runs of columns from ``first`` on, each of a bounded size, and their cells."""

@@ -40,6 +40,7 @@ def _pattern(decimal: str, thousands: str) -> str:
 
 _PATTERNS = {".": _pattern(r"\.", ","), ",": _pattern(",", r"\.")}
 NUMBER = "|".join(_PATTERNS.values())
+BELOW_LIMIT = r"(?:<=?|≤) ?[\d.,]+(?:e[-+]?\d+)?"
 
 
 @dataclass(frozen=True)
@@ -68,12 +69,19 @@ class NumberFormat:
             values = np.where(np.isin(values, sentinels), np.nan, values)
         return values, bad
 
+    def halved_limits(self, cells: pa.Array) -> np.ndarray:
+        """Half the limit for cells such as "<1", and NaN for the others."""
+        limits = pc.utf8_ltrim(cells, "<=≤ ")
+        halves = _on_some(_convert, limits, matches(cells, BELOW_LIMIT), self.decimal) / 2
+        return np.where(halves > 0, halves, np.nan)
+
 
 def holds_numbers(sample: Batch, marks: list[str]) -> np.ndarray:
     """Which columns are meant to be numeric, though some of their cells may be wrong."""
     if not sample.joined.is_text:
         return np.ones(len(sample.columns), dtype=bool)
     present = sample.without(MISSING + marks)
+    present = present.where(~matches(present.joined.text, BELOW_LIMIT))
     # By distinct values too, or a column that is mostly "<LOD" would pass for text.
     return (present.share(NUMBER) >= 0.5) | (present.distinct().share(NUMBER) >= 0.5)
 
@@ -127,7 +135,7 @@ def refuse_cell(column: Column, rows: np.ndarray, table: Table, decimal: str) ->
         advice += f", check {option('decimal')} (now {quote(decimal)})"
     return ValueError(
         f"{column.locate(rows[0], table.row_numbers)} is not a finite number{others}. "
-        f"Correct it, {advice}, or leave the column out with {option('drop')}."
+        f"Correct it, {advice}, or leave {quote(column.name)} out with {option('drop')}."
     )
 
 

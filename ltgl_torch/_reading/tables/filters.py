@@ -4,9 +4,7 @@ from __future__ import annotations
 
 import operator
 import re
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -15,8 +13,6 @@ import pyarrow.compute as pc
 from ltgl_torch._reading.tables.numbers import NumberFormat, refuse_cell
 from ltgl_torch._reading.tables.table import Column, Table, among
 from ltgl_torch._reading.wording import count, listing, option, quote
-
-Where = str | Sequence[str] | Mapping[str, Any] | None
 
 _ORDER = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 
@@ -29,27 +25,27 @@ class Condition:
     values: list[str]
 
 
-def parse_conditions(where: Where, table: Table) -> list[Condition]:
-    if isinstance(where, Mapping):
-        return [
-            Condition(table.find(str(name), "where"), "=", as_texts(values))
-            for name, values in where.items()
-        ]
+def parse_conditions(where: list[str], table: Table) -> list[Condition]:
     conditions: dict[tuple[Column, str], Condition] = {}
-    for text in as_texts(where):
-        # A name may itself contain a relation, so try each place in turn.
-        places = list(re.finditer(r"==|!=|<=|>=|=|<|>", text))
-        if not places:
-            raise ValueError(
-                f"{option('where')} needs the form COLUMN=VALUE, or the same with !=, <, <=, > "
-                f"or >=, not {quote(text)}."
-            )
-        place = next((p for p in places if table.get(text[: p.start()].strip())), places[0])
-        column = table.find(text[: place.start()].strip(), "where")
-        relation = place[0].replace("==", "=")
+    for text in where:
+        name, relation, value = split_condition(text, table)
+        column = table.find(name, "where")
         condition = conditions.setdefault((column, relation), Condition(column, relation, []))
-        condition.values.append(text[place.end() :].strip())
+        condition.values.append(value)
     return list(conditions.values())
+
+
+def split_condition(text: str, table: Table) -> tuple[str, str, str]:
+    """The name, the relation and the value."""
+    # A name may itself contain a relation, so try each place in turn.
+    places = list(re.finditer(r"==|!=|<=|>=|=|<|>", text))
+    if not places:
+        raise ValueError(
+            f"{option('where')} needs the form COLUMN=VALUE, or the same with !=, <, <=, > "
+            f"or >=, not {quote(text)}."
+        )
+    place = next((p for p in places if table.get(text[: p.start()].strip())), places[0])
+    return text[: place.start()].strip(), place[0].replace("==", "="), text[place.end() :].strip()
 
 
 def matching_rows(conditions: list[Condition], table: Table, numbers: NumberFormat) -> np.ndarray:
@@ -69,20 +65,6 @@ def matching_rows(conditions: list[Condition], table: Table, numbers: NumberForm
         )
         table.notes.append(f"Left out {count(int((~passing).sum()), 'row')} not meeting {wanted}.")
     return np.flatnonzero(passing)
-
-
-def as_texts(values: Any) -> list[str]:
-    """An option that takes one value or several, as a list of text."""
-    if values is None:
-        return []
-    return [str(value).strip() for value in ([values] if np.isscalar(values) else _listed(values))]
-
-
-def _listed(values: Any) -> list[Any]:
-    try:
-        return list(values)
-    except TypeError:
-        return [values]
 
 
 def _equal(condition: Condition, numbers: NumberFormat) -> np.ndarray:
