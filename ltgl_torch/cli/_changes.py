@@ -7,8 +7,6 @@ import pandas as pd
 
 from ..models._interface import NetworkEstimator
 from ..report._interface import passed
-from ..selection import detect_changes
-from ..selection._interface import COLUMNS
 from ._console import Console
 from ._source import Source
 
@@ -18,6 +16,8 @@ _ENDS = ("time_from", "time_to")
 def run_test(
     model: NetworkEstimator, source: Source, run: dict[str, Any], console: Console
 ) -> pd.DataFrame:
+    from ..selection import detect_changes
+
     samples = source.samples
     return detect_changes(
         model,
@@ -35,6 +35,8 @@ def run_test(
 
 def as_csv_table(changes: pd.DataFrame) -> pd.DataFrame:
     """Return the changes that passed, with their lists as JSON, which any name survives."""
+    from ..selection._interface import COLUMNS
+
     table = passed(changes)[COLUMNS].copy()
     table["edges"] = [[[a, b, round(move, 4)] for a, b, move in edges] for edges in table["edges"]]
     for name in ("edges", "nodes"):

@@ -7,7 +7,7 @@ from .. import models
 from ..admm import Term
 from ..constraints import Variable
 from ..models._interface import NetworkEstimator
-from ..penalties import EdgeSign
+from ..penalties import EdgeSign, get_penalty
 from ._couplings import build_coupling
 from ._edge_weights import read_edge_weights
 from ._options import ESTIMATORS
@@ -23,8 +23,11 @@ def build_estimator(options: dict[str, Any], source: Source, folder: Path) -> Ne
     params = dict(options)
     name = params.pop("estimator")
     model = getattr(models, ESTIMATORS[name])()
+    terms = {k: _term(k, x, folder) for k, x in params.pop("terms", {}).items()}
     if sign := params.pop("edge_sign", None):
-        params["terms"] = {"edge_sign": Term(EdgeSign(sign), Variable("theta"))}
+        terms["edge_sign"] = Term(EdgeSign(sign), Variable("theta"))
+    if terms:
+        params["terms"] = terms
     if source.samples.X.isna().any(axis=None):
         params["missing"] = "em"
     if len(source.times) * source.samples.X.shape[1] ** 2 <= _SMALL_ENTRIES:
@@ -34,9 +37,17 @@ def build_estimator(options: dict[str, Any], source: Source, folder: Path) -> Ne
     return model.set_params(**{k: build_parameter(k, v, source, folder) for k, v in params.items()})
 
 
+def _term(name: str, table: dict[str, Any], folder: Path) -> Term:
+    penalty = get_penalty(load_penalty(f"terms: {name}", table["penalty"], folder))
+    variable, _, suffix = table["on"].partition(".")
+    return Term(
+        penalty, Variable(variable).diff() if suffix else Variable(variable), table["weight"]
+    )
+
+
 def build_parameter(key: str, value: Any, source: Source, folder: Path) -> Any:
     """Return the object that a setting's text stands for."""
-    if key in ("psi", "phi"):
+    if key in ("psi", "phi", "sparsity"):
         return load_penalty(key, value, folder)
     if key in ("coupling", "latent_coupling"):
         return build_coupling(key, value, source.times)

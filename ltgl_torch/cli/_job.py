@@ -22,7 +22,6 @@ from ._console import Console
 from ._estimator import build_estimator
 from ._options import Settings, suggestion
 from ._rebuild import print_findings, write_page
-from ._search import add_stability, describe_search, run_search
 from ._source import load_source
 from ._summary import read_summary, summarise, write_summary
 from ._tables import write_table
@@ -58,8 +57,6 @@ def run_job(settings: Settings, base: Path, console: Console) -> bool:
     run.setdefault("seed", 0)
     settings["model"] = {"estimator": "ltgl", **settings.get("model", {})}
     is_auto = settings["model"]["estimator"] == "auto"
-    if is_auto and "search" in settings:
-        raise ValueError("The estimator auto has no weights to search. Use 'ltgl auto'.")
     if is_auto and "data" in settings:
         settings["data"].setdefault("on_missing", "keep")
     run.setdefault("test_changes", is_auto or "level" in run)
@@ -80,6 +77,9 @@ def run_job(settings: Settings, base: Path, console: Console) -> bool:
 
     trials, extra = None, {}
     if "search" in settings:
+        # A plain fit does without scikit-learn's model selection, which is slow to load.
+        from ._search import describe_search, run_search
+
         model, trials, extra["search"] = run_search(model, source, settings, base, console)
     else:
         _fit(model, source.samples, console)
@@ -87,6 +87,8 @@ def run_job(settings: Settings, base: Path, console: Console) -> bool:
 
     _save_model(model, folder)
     if finished and "stability" in run:
+        from ._search import add_stability
+
         finished = add_stability(model, source, settings, console)
         model.save(folder / files.MODEL)
     changes = None

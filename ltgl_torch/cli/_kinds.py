@@ -117,13 +117,27 @@ def ranges(value: Any) -> dict[str, list[float]]:
         value = {name: bounds.split(":") for name, _, bounds in parts}
     found = {}
     for name, bounds in value.items():
-        if name not in ("alpha", "tau", "beta", "eta"):
-            raise _refusal("for alpha, tau, beta or eta", name)
+        if name not in ("alpha", "tau", "beta", "eta", "strictness") and "__" not in name:
+            raise _refusal("for alpha, tau, beta or eta, strictness, or such as psi__delta", name)
         if not isinstance(bounds, list) or len(bounds) != 2:
             raise ValueError(f"must give {name} two bounds: {name}=0.01:1, or in TOML [0.01, 1]")
         found[name] = [number(bound) for bound in bounds]
         if not 0 < found[name][0] < found[name][1]:
             raise _refusal(f"bounds with 0 < low < high for {name}", found[name])
+    return found
+
+
+def terms(value: Any) -> dict[str, dict[str, Any]]:
+    """``{name = {penalty = "l1", on = "theta", weight = 1}}`` in TOML, ``name=l1`` as a flag."""
+    if not isinstance(value, dict):
+        value = {name: {"penalty": x} for name, _, x in (y.partition("=") for y in texts(value))}
+    found = {}
+    for name, table in value.items():
+        if not isinstance(table, dict) or not {"penalty"} <= table.keys() <= _TERM.keys():
+            raise _refusal(f"a table of penalty, on and weight for {name}", table)
+        found[name] = {key: kind(table.get(key, usual)) for key, (kind, usual) in _TERM.items()}
+        if found[name]["on"] not in _PLACES:
+            raise _refusal(f"on one of {', '.join(_PLACES)}", found[name]["on"])
     return found
 
 
@@ -140,14 +154,23 @@ def choices(value: Any) -> dict[str, list[Any]]:
             )
     found = {}
     for name, listed in value.items():
-        if name not in ("psi", "phi", "adaptive", "coupling", "latent_coupling"):
-            raise _refusal("for psi, phi, adaptive, coupling or latent_coupling", name)
-        kind = switch if name == "adaptive" else text
+        if (kind := _CHOICES.get(name)) is None:
+            raise _refusal(f"for {', '.join(_CHOICES)}", name)
         found[name] = list(dict.fromkeys(map(kind, listed if isinstance(listed, list) else [])))
         if len(found[name]) < 2:
             raise _refusal(f"a list of two or more values for {name}", listed)
     return found
 
 
+_PLACES = ("theta", "latent", "theta.diff", "latent.diff")
+_TERM: dict[str, tuple[Kind, Any]] = {
+    "penalty": (text, ""),
+    "on": (text, "theta"),
+    "weight": (number, 1),
+}
+_CHOICES: dict[str, Kind] = dict.fromkeys(
+    ("psi", "phi", "sparsity", "coupling", "latent_coupling"), text
+)
+_CHOICES |= {"adaptive": switch, "n_factors": whole}
 # Their flags take several values, and may be repeated.
-PLURAL = (texts, one_or_more, transforms, conditions, ranges, choices)
+PLURAL = (texts, one_or_more, transforms, conditions, ranges, choices, terms)

@@ -1,6 +1,5 @@
 """From arguments to an exit code."""
 
-import gc
 import os
 import traceback
 from collections.abc import Sequence
@@ -9,6 +8,7 @@ from pathlib import Path
 from ._config import read_config
 from ._console import Console
 from ._parser import parse
+from ._startup import quick_imports
 
 INTERRUPTED = 130
 
@@ -62,14 +62,8 @@ def _dispatch(argv: Sequence[str] | None, console: Console) -> bool:
         raise ValueError("Name a folder for the results: --out DIR, or out at the top of a config.")
     console.quiet = settings["run"].get("quiet", False)
 
-    # Imports make many objects and no garbage, so collecting meanwhile only costs time.
-    was_collecting = gc.isenabled()
-    gc.disable()
-    try:
+    with quick_imports():
         from ._job import run_job
-    finally:
-        if was_collecting:
-            gc.enable()
 
     return run_job(settings, folder, console)
 

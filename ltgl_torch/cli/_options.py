@@ -116,9 +116,15 @@ _MODEL = (
     Option("beta", kinds.weight, "X", "higher gives a steadier network"),
     Option("eta", kinds.weight, "X", "higher gives steadier hidden factors"),
     Option("psi", kinds.text, "PENALTY",
-           "on the network's changes: laplacian (default), l1, l2, linf, node, each also with "
-           "_offdiag; or 'file.py:Class(a=1)' or module:Class"),
+           "on the network's changes: laplacian (default), l1, l2, linf, node, frobenius, huber, "
+           "elastic_net, mcp, scad, each also with _offdiag; or 'Huber(0.2)', "
+           "'file.py:Class(a=1)' or module:Class"),
     Option("phi", kinds.text, "PENALTY", "the same, on the hidden factors' changes"),
+    Option("sparsity", kinds.text, "PENALTY", "on the edges, such as mcp_offdiag; default l1"),
+    Option("terms", kinds.terms, "NAME=PENALTY", "more penalties on the network"),
+    Option("n_factors", kinds.whole, "N", "at most this many hidden factors"),
+    Option("covariance", kinds.text, ("empirical", "kendall", "spearman"),
+           "the last two use ranks, for variables that are far from normal"),
     Option("standardize", kinds.switch, "", "scale each variable to unit variance"),
     Option("center", kinds.text, ("time", "global", "none", "group"),
            "the mean to subtract (default time); group is each subject's own, with --groups"),
@@ -148,9 +154,12 @@ _SEARCH = (
            "the best held-out likelihood (default), the sparsest model near that, or EBIC"),
     Option("splits", kinds.whole, "N", "cross-validation splits (default 5); ebic can do with 0"),
     Option("nu", kinds.number, "X", "each split holds out 1/X of every time's rows (default 5)"),
-    Option("ranges", kinds.ranges, "NAME=LOW:HIGH", "such as alpha=0.01:1; default from the data"),
+    Option("forward", kinds.switch, "", "each split learns from the past, and scores the next time"),
+    Option("ranges", kinds.ranges, "NAME=LOW:HIGH",
+           "such as alpha=0.01:1 or psi__delta=0.01:1; default from the data"),
     Option("choices", kinds.choices, "NAME=A,B",
-           "categories to try, such as psi=l1,l2; also phi, adaptive, coupling, latent_coupling"),
+           "categories to try, such as psi=l1,l2; also phi, sparsity, n_factors, adaptive, "
+           "coupling, latent_coupling"),
     Option("sampler", kinds.text, ("gp", "random"), "how trials are proposed (default gp)"),
     Option("gamma", kinds.number, "X", "EBIC's extra cost of an edge (default 0.5)"),
     Option("trial_tol", kinds.number, "X", "the solver's tolerance within trials"),

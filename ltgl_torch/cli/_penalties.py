@@ -11,6 +11,7 @@ from types import ModuleType
 from typing import Any
 
 from ..penalties import Penalty, get_penalty
+from ..penalties._interface import TEMPORAL_PENALTIES
 from ._options import suggestion
 
 # A Windows path has a colon too, so the class follows the last one before any bracket of its own.
@@ -20,14 +21,15 @@ _PREFIX = "_ltgl_user_"
 
 def load_penalty(key: str, text: str, folder: Path) -> str | Penalty:
     """Return a built-in's name as it is, or build the user's object. Files lie in ``folder``."""
-    parts = _REFERENCE.fullmatch(text.strip())
+    is_built_in = re.fullmatch(r"\w+\(.*\)", text.strip())
+    parts = _REFERENCE.fullmatch("ltgl_torch.penalties:" * bool(is_built_in) + text.strip())
     if parts is None:
         try:
             get_penalty(text)
         except ValueError:
             raise ValueError(
-                f"{key}: unknown penalty {text!r}. Choose laplacian, l1, l2, linf or node, with or "
-                "without _offdiag, or write 'file.py:Class(a=1)' or module:Class."
+                f"{key}: unknown penalty {text!r}. Choose {', '.join(TEMPORAL_PENALTIES)}, with or "
+                "without _offdiag, or write 'Huber(0.2)', 'file.py:Class(a=1)' or module:Class."
             ) from None
         return text
     source, name, call = parts.groups()

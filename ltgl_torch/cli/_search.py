@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from ..models._interface import NetworkEstimator
-from ..selection import BayesianSearch, MonteCarloCV, edge_stability
+from ..selection import BayesianSearch, ForwardCV, MonteCarloCV, edge_stability
 from . import _folder as files
 from ._console import Console
 from ._estimator import build_parameter, require_parameter
@@ -33,11 +33,15 @@ def run_search(
         **options,
     }
     splits = options["splits"]
+    if splits and options.get("forward"):
+        splits = ForwardCV(splits)
+    elif splits:
+        splits = MonteCarloCV(splits, options["nu"], contiguous=_in_blocks(settings))
     search = BayesianSearch(
         model.set_params(verbose=not console.quiet),
         space,
         n_trials=options["trials"],
-        cv=splits and MonteCarloCV(splits, options["nu"], contiguous=_in_blocks(settings)),
+        cv=splits,
         log_dir=log_dir,
         **{key: options[key] for key in _PASSED_ON},
         **_workers(run, console),
@@ -81,7 +85,7 @@ def _space(
 ) -> dict[str, Any]:
     ranges, choices = (settings["search"].get(key, {}) for key in ("ranges", "choices"))
     for key in (*ranges, *choices):
-        require_parameter(model, settings["model"]["estimator"], key)
+        require_parameter(model, settings["model"]["estimator"], key.partition("__")[0])
         if key in settings["model"]:
             raise ValueError(f"{key} is both fixed and searched. Remove one of the two.")
     built = {

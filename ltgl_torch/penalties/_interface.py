@@ -2,6 +2,14 @@
 
 from ._algebra import _Combination, _Scaled
 from ._holder import Holder, as_float_tensor
+from ._names import TEMPORAL_PENALTIES
 from ._spectral import log_determinant
 
-__all__ = ["Holder", "_Combination", "_Scaled", "as_float_tensor", "log_determinant"]
+__all__ = [
+    "TEMPORAL_PENALTIES",
+    "Holder",
+    "_Combination",
+    "_Scaled",
+    "as_float_tensor",
+    "log_determinant",
+]

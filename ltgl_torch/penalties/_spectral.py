@@ -155,8 +155,7 @@ class PSDTrace(Penalty):
 
     def drop_noise(self, x: Tensor, roots: Tensor, error: float) -> Tensor:
         """Drop the eigenvalues of ``x_ij / (roots_i roots_j)`` that are below ``error``."""
-        scaled = (x / roots.unsqueeze(-1)).div_(roots.unsqueeze(-2))
-        values, rows = range_pairs(scaled)
+        values, rows = range_pairs((x / roots.unsqueeze(-1)).div_(roots.unsqueeze(-2)))
         return symmetrize(compose(values * (values > error), rows * roots.unsqueeze(-2)))
 
     def conjugate_value(self, y: Tensor) -> Tensor:

@@ -39,6 +39,9 @@ def plot_convergence(model: NetworkEstimator | Result, *, ax: Axes | None = None
     if not isinstance(model, Result):
         ax.axhline(model.tol, color=GREY, linestyle=":", label="Tolerance")
     ax.set_yscale("log", nonpositive="mask")
+    # The usual labels are typeset as mathematics, which is slow to start.
+    ax.yaxis.set_major_formatter("{x:.0e}")
+    ax.minorticks_off()
     ax.set(xlabel="Step", ylabel="Relative residual")
     legend_above(ax)
     return ax

@@ -123,9 +123,9 @@ def test_factor_analysis_is_the_case_without_edges():
     from sklearn.decomposition import FactorAnalysis
 
     rng = np.random.default_rng(0)
-    rows = rng.normal(size=(500, 2)) @ rng.normal(size=(2, 8)) + rng.normal(size=(500, 8))
+    rows = rng.normal(size=(500, 2)) @ np.kron(np.eye(2), np.ones(4)) + rng.normal(size=(500, 8))
     model = LatentGraphicalLasso(1e3, 0, n_factors=2, tol=1e-6).fit(rows)
-    peer = FactorAnalysis(2, tol=1e-12, max_iter=50_000, svd_method="lapack").fit(rows)
+    peer = FactorAnalysis(2, tol=1e-12, svd_method="lapack").fit(rows)
     np.testing.assert_allclose(model.covariance_[0], peer.get_covariance(), atol=1e-3)
 
 

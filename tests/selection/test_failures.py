@@ -109,9 +109,9 @@ def test_every_column_that_costs_a_split_is_named(spikes):
 
 
 def test_it_is_named_when_an_earlier_split_is_lost_for_another_reason(spikes):
-    no_last_time = np.arange(160), np.arange(160, 240)
-    with pytest.warns(UserWarning, match=r"Time 2 has no rows.*variable 'f' \(split 1\)"):
-        search(GraphicalLasso(), cv=[no_last_time, *without(1, 9)]).fit(*spikes)
+    no_first_time = np.arange(80, 240), np.arange(80)
+    with pytest.warns(UserWarning, match=r"Time 0 has no rows.*variable 'f' \(split 1\)"):
+        search(GraphicalLasso(), cv=[no_first_time, *without(1, 9)]).fit(*spikes)
 
 
 def test_a_split_that_only_some_trials_lose_is_named_with_its_column(spikes):
