@@ -31,7 +31,7 @@ def _choose(checkout: Path) -> None:
         raise ValueError(f"{checkout} is not a checkout of ltgl-torch.")
 
 
-def _run(job: Job) -> tuple[float, int]:
+def _run(job: Job) -> tuple[float, int, Any]:
     import ltgl_torch
 
     _, kind, params, X, trials = job
@@ -40,7 +40,19 @@ def _run(job: Job) -> tuple[float, int]:
         model = ltgl_torch.BayesianSearch(model, n_trials=trials, random_state=0)
     start = time.perf_counter()
     model.fit(X)
-    return time.perf_counter() - start, model.trials_["steps"].sum() if trials else model.n_iter_
+    seconds = time.perf_counter() - start
+    if trials:
+        return seconds, model.trials_["steps"].sum(), None
+    return seconds, model.n_iter_, (model.precision_, model.latent_)
+
+
+def _errors(job: Job, solutions: list[Any]) -> dict[str, float]:
+    import ltgl_torch
+
+    from ._timing import reference
+
+    optimum = reference(getattr(ltgl_torch, job[1])(**job[2]), job[3])
+    return dict(zip(("error before", "error"), (optimum.error(*x) for x in solutions), strict=True))
 
 
 def _jobs(args: argparse.Namespace) -> Iterator[Job]:
@@ -89,7 +101,8 @@ def main(argv: Sequence[str] | None = None) -> None:
             before, now = (statistics.median(r[k][0] for r in rounds[1:] or rounds) for k in (0, 1))
             steps = {"steps before": rounds[0][0][1], "steps": rounds[0][1][1]}
             times = {"seconds before": before, "seconds": now, "ratio": before / now}
-            rows.append({"case": job[0], **steps, **times})
+            errors = {} if job[-1] else _errors(job, [x[2] for x in rounds[0]])
+            rows.append({"case": job[0], **steps, **errors, **times})
     table = pd.DataFrame(rows)
     mean = statistics.geometric_mean(table.ratio[~table.case.str.startswith("search")])
     print(

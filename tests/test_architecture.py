@@ -1,6 +1,7 @@
 """The layers, the weight of the import, and the names that must keep working."""
 
 import ast
+import graphlib
 import importlib
 import inspect
 import subprocess
@@ -89,3 +90,27 @@ def test_exports_are_documented(module):
     for name in package.__all__:
         assert inspect.getdoc(getattr(package, name)), name
         assert f"`{name}`" in reference or f"`{name}(" in reference, f"{name} is not in docs/api.md"
+
+
+def test_no_files_import_each_other():
+    names = {
+        path: path.relative_to(PACKAGE.parent).with_suffix("").parts
+        for path in PACKAGE.rglob("*.py")
+    }
+    known = set(names.values())
+    graph = {
+        own: {tuple(name[:-1]) for name in imports(path)} & known for path, own in names.items()
+    }
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(graph) > 100
+
+
+def test_a_plain_fit_from_the_command_line_loads_no_statistics(tmp_path):
+    script = f"""
+import sys
+from ltgl_torch.cli import main
+assert main(["run", {str(PACKAGE.parent / "configs" / "custom_penalty.toml")!r}, "--out", "o", "--quiet"]) == 0
+assert "scipy.stats" not in sys.modules
+import scipy.stats
+assert scipy.stats.norm.cdf(0) == 0.5
+"""
+    subprocess.run([sys.executable, "-c", script], check=True, cwd=tmp_path)

@@ -154,7 +154,7 @@ _SEARCH = (
            "the best held-out likelihood (default), the sparsest model near that, or EBIC"),
     Option("splits", kinds.whole, "N", "cross-validation splits (default 5); ebic can do with 0"),
     Option("nu", kinds.number, "X", "each split holds out 1/X of every time's rows (default 5)"),
-    Option("forward", kinds.switch, "", "each split learns from the past, and scores the next time"),
+    Option("forward", kinds.switch, "", "each split learns from the past and scores the next"),
     Option("ranges", kinds.ranges, "NAME=LOW:HIGH",
            "such as alpha=0.01:1 or psi__delta=0.01:1; default from the data"),
     Option("choices", kinds.choices, "NAME=A,B",

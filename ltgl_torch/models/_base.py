@@ -52,6 +52,8 @@ class NetworkEstimator(Scoring, BaseEstimator):
     missing: str = "error"
     autocorrelated: bool = False
     covariance: str = "empirical"
+    sparsity: Any = None
+    n_factors: int | None = None
     standardize: bool = False
     adaptive: bool = False
     tol: float

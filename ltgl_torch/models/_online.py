@@ -19,7 +19,7 @@ from ._solving import solve
 from ._storage import refuse_unloaded
 
 # A new time moves the last few most. Settling those first spares steps on the whole series.
-_HEAD_START, _HEAD_STEPS = 3, 8
+_HEAD_START, _HEAD_STEPS = 3, 7
 _WEIGHTS = ("alpha", "tau", "beta", "eta")
 
 

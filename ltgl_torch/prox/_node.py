@@ -65,14 +65,14 @@ def _newton_candidates(a: Tensor, spans: Tensor, w: Tensor) -> tuple[Tensor, Ten
     return (w + torch.stack(trials)).clamp_min_(0), error
 
 
-def _is_norm_settled(a: Tensor, spans: Tensor, w: Tensor) -> bool:
+def _is_norm_settled(a: Tensor, spans: Tensor, w: Tensor) -> Tensor:
     """Compare φ with the lower bound ``⟨y, a⟩ / 2`` of any symmetric ``y`` with columns ≤ 1."""
     y = a / spans
     lengths = torch.linalg.vector_norm(y, dim=-1).clamp_min_(1)
     products = y.mul_(a)
     upper = 0.5 * w.sum(-1) + 0.25 * products.sum((-2, -1))
     lower = 0.5 * products.div_(lengths.unsqueeze(-1).maximum(lengths.unsqueeze(-2))).sum((-2, -1))
-    return bool((upper - lower <= _RELATIVE_GAP * upper).all())
+    return upper - lower <= _RELATIVE_GAP * upper
 
 
 def _weights(a: Tensor, half_step: Tensor, start: Tensor | None, for_norm: bool = False) -> Tensor:
@@ -83,13 +83,17 @@ def _weights(a: Tensor, half_step: Tensor, start: Tensor | None, for_norm: bool 
     w = w if start is None else start / scale.squeeze(-1)
     for _ in range(_WARM_UP_ROUNDS):
         w = _refine(unit, half_step, w)
+    found, places = w, torch.arange(len(w), device=w.device)
     for _ in range(_MAX_ROUNDS):
         spans = outer_sum(w).add_(half_step)
-        if for_norm and _is_norm_settled(unit, spans, w):
-            break
         trials, error = _newton_candidates(unit, spans, w)
-        if not (error > _STATIONARY[a.dtype]).any():
+        is_open = error > _STATIONARY[a.dtype]
+        is_open = is_open & ~_is_norm_settled(unit, spans, w) if for_norm else is_open
+        if not len(places := places[is_open]):
             break
+        # Most matrices settle long before the last.
+        unit, half_step, spans, w = (x[is_open] for x in (unit, half_step, spans, w))
+        trials = trials[:, is_open]
         # The change in φ, written without subtracting two values of φ.
         moves = trials - w
         gains = outer_sum(moves).div_(outer_sum(trials).add_(half_step)).mul_(unit.square() / spans)
@@ -97,7 +101,8 @@ def _weights(a: Tensor, half_step: Tensor, start: Tensor | None, for_norm: bool 
         # Newton's own point wins whenever round-off hides the difference.
         change[0] -= 1e-15 * moves[0].abs().sum(-1).nan_to_num(0.0)
         w = trials.take_along_dim(change.argmin(0)[None, :, None], 0)[0]
-    return (w * scale.squeeze(-1)).to(a.dtype)
+        found = found.index_copy(0, places, w)
+    return (found * scale.squeeze(-1)).to(a.dtype)
 
 
 def _shrink(a: Tensor, half_step: Tensor, w: Tensor) -> Tensor:

@@ -95,3 +95,37 @@ def test_a_penalty_from_a_file_runs_in_workers_and_its_code_is_journalled(ltgl):
 )
 def test_bad_search_options_are_refused(ltgl, flags, message):
     assert message in ltgl(f"{SEARCH} {flags}", code=2).err
+
+
+def test_nested_ranges_extra_terms_and_forward_splits_in_a_config(ltgl, results):
+    Path("run.toml").write_text(
+        """out = "out"
+        [data]
+        file = "data.csv"
+        time = "hour"
+        [model]
+        estimator = "tgl"
+        psi = "Huber(0.2)"
+        covariance = "spearman"
+        terms.group = { penalty = "GroupLasso()", weight = 0.1 }
+        terms.steps = { penalty = "l2", on = "theta.diff" }
+        [search]
+        trials = 3
+        splits = 2
+        forward = true
+        ranges = { psi__delta = [0.01, 1], terms__steps__weight = [0.01, 0.5] }
+        """
+    )
+    ltgl("run run.toml", report=True)
+    model, best = results().model, results().summary["search"]["best_params"]
+    assert model.psi.delta == best["psi__delta"] and model.terms["group"].weight == 0.1
+    assert model.terms["steps"].weight == best["terms__steps__weight"]
+    assert pd.read_csv("out/trials.csv").psi__delta.nunique() == 2
+
+
+def test_the_search_tunes_auto_and_the_number_of_factors(ltgl, results):
+    start = "search data.csv --time hour --trials 2 --splits 1"
+    ltgl(f"{start} --out out --estimator auto --no-test-changes", report=True)
+    assert list(results().summary["search"]["best_params"]) == ["strictness"]
+    ltgl(f"{start} --out other --choices n_factors=0,1 --sparsity mcp_offdiag", report=True)
+    assert results("other").model.n_factors in (0, 1)

@@ -314,3 +314,12 @@ def test_the_posterior_against_every_partition():
             total += mass
             on += mass * np.repeat(pattern, [len(run) for run in runs])
     np.testing.assert_allclose(posterior._posterior(tables, prior).is_edge[:, 0], on / total, 1e-4)
+
+
+def test_a_strong_link_among_few_rows_is_found():
+    found = []
+    for seed in range(10):
+        X = np.random.default_rng(seed).normal(size=(2, 18, 3))
+        X[..., 1] = -2 * X[..., 0] + X[..., 1]
+        found.append(AutoLTGL().fit(X).precision_[:, 0, 1].min() > 0)
+    assert sum(found) >= 9

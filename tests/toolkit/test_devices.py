@@ -148,12 +148,12 @@ def on_fake_cuda(value, seen):
 def test_steps_between_checks_never_wait_for_the_device(ltgl, case):
     problem, solver = ltgl(CASES[case][0], extra=CASES[case][1]), ADMM()
     state = solver.init(problem)
-    for _ in range(9):
+    for _ in range(8):
         state = solver.step(problem, state)
     with FakeTensorMode(), Unguarded():
         run = on_fake_cuda(state._run, {})
         with HostReads() as counter:
-            # Step 9 renewed the proxes, and the next check is at step 13.
+            # Step 8 renewed the proxes, and the next check is at step 11 or later.
             for _ in range(2):
                 assert not is_check_due(run := advance(run, solver), solver)
     assert {tensor.device.type for part in run.point for tensor in part} == {"cuda"}
@@ -164,7 +164,7 @@ def test_steps_between_checks_never_wait_for_the_device(ltgl, case):
 def test_torch_compile_captures_a_step_of_the_default_model_whole(ltgl):
     problem, solver, graphs = ltgl(PLAIN, "laplacian"), ADMM(), []
     state = solver.init(problem)
-    for _ in range(9):
+    for _ in range(8):
         state = solver.step(problem, state)
 
     def backend(graph, _):
@@ -174,7 +174,7 @@ def test_torch_compile_captures_a_step_of_the_default_model_whole(ltgl):
     compiled = torch.compile(solver.step, fullgraph=True, backend=backend)(problem, state)
     # The iterates, since they are in the float32 that the step is taken in.
     torch.testing.assert_close(compiled._run.point, solver.step(problem, state)._run.point)
-    assert len(graphs) == 1 and compiled.n_iter == 10
+    assert len(graphs) == 1 and compiled.n_iter == 9
 
 
 @pytest.mark.parametrize("setting", ["autocast", "medium", "one backend"])

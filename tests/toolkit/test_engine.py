@@ -103,7 +103,7 @@ def test_callbacks_see_every_check_and_can_stop(ltgl):
             events.append(result.status)
 
     result = ADMM().solve(ltgl(), callbacks=[Recorder(), lambda _, state: state.n_iter >= 6])
-    assert events == ["start", 1, 4, 8, Status.STOPPED]
+    assert events == ["start", 1, 3, 7, Status.STOPPED]
     assert "warm start" in result.status.advice
 
 

@@ -6,8 +6,10 @@ from collections.abc import Sequence
 from .._result import Progress
 
 # Tuning often pays early on. Later the iterates move slowly, and a check buys little.
-_INTERVALS = 6, 20
-_SHARE = 12
+_FIRST_CHECKS = {1: 3, 3: 7}
+_SHORTEST, _USUAL, _LONGEST, _SHARE = 4, 7, 20, 12
+# The stand-ins for the proxes go stale once the error's logarithm has fallen by about this.
+_FALL = 1.6
 # Of the last error: what a prox may add to it.
 _ACCURACY, _ROUGHEST = 0.05, 1e-2
 _DRIFT_ROOM = 5
@@ -18,9 +20,12 @@ _RETRY_GROWTH = 1.2
 def next_check(history: Sequence[Progress], tol: float) -> int:
     """Return the next check's step: after the usual interval, or when the error should pass."""
     last = history[-1]
-    interval = min(max(last.n_iter // _SHARE, _INTERVALS[0]), _INTERVALS[1], len(history) + 2)
+    if last.n_iter in _FIRST_CHECKS:
+        return _FIRST_CHECKS[last.n_iter]
+    interval = min(max(last.n_iter // _SHARE, _USUAL), _LONGEST)
     if len(history) > 1 and 0 < tol < last.error < history[-2].error:
         rate = math.log(history[-2].error / last.error) / (last.n_iter - history[-2].n_iter)
+        interval = min(interval, max(round(_FALL / rate), _SHORTEST))
         interval = min(interval, 2 + int(1.2 * math.log(last.error / tol) / rate))
     return last.n_iter + interval
 

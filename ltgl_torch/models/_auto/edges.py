@@ -15,6 +15,9 @@ from .segmentation import best_runs, run_means
 _SCREEN = 3.0
 # Runs above the z² that one false run in this many would reach show the edges' usual sizes.
 _CLEAR = 10
+# An edge that noise would give in this share of series stays, whatever the prior. Its partial
+# correlation counts as no more than the second figure, since it is itself an estimate.
+_CERTAIN, _STRONGEST = 1e-4, 0.9
 # The search for runs takes time quadratic in the length, so a longer path is cut into blocks.
 _MAX_BLOCKS = 128
 # Pairs are of one kind if they share equally many neighbours, up to this many.
@@ -83,7 +86,10 @@ def _edges(
     is_clear = _are_clear(levels**2 * weights, pairs.sum() * len(values) ** 0.5)
     sizes = usual_sizes(levels[is_clear])
     posterior = infer(values, information, prices[:, live], odds, sizes, kinds[live], pairs)
-    is_edge = posterior.is_edge > 0.5
+    certain = chdtri(1, _CERTAIN / (pairs.sum() * len(values))) * prices[:, live] ** 2
+    is_edge = (posterior.is_edge > 0.5) | (
+        _deviance(*run_means(values, information, begins)) > certain
+    )
     # The expected count of moves passes k - 1/2 at the median place of the k-th.
     begins = np.diff(np.floor(posterior.moves.cumsum(0) + 0.5), axis=0, prepend=0) > 0
     begins[1:] |= is_edge[1:] != is_edge[:-1]
@@ -93,6 +99,12 @@ def _edges(
         levels * is_edge * (levels**2 * weights > _SCREEN * (prices[:, live] ** 2 - 1))
     )
     return fitted
+
+
+def _deviance(levels: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return what each edge saves. Its z² says far less: that stays below half the rows."""
+    squares = (levels**2).clip(max=_STRONGEST**2)
+    return -weights * (1 + squares) * np.log1p(-squares)
 
 
 def _are_clear(z_squared: np.ndarray, tests: float) -> np.ndarray:
