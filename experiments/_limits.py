@@ -1,14 +1,24 @@
 """The benchmark's tests of size, length, scale and start-up cost."""
 
+import copy
+import itertools
+import multiprocessing
+import subprocess
+import sys
+import time
 from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from pathlib import Path
 
 import numpy as np
+import pandas as pd
+from sklearn.base import clone
 
 from ltgl_torch.data import make_p2
 
-from ._cases import LTGL, generated, smooth_model
-from ._timing import peak_bytes, seconds
+from ._cases import LTGL, generated, smooth_model, standardized
+from ._timing import peak_bytes, seconds, watched_bytes
 
 Findings = Iterator[tuple[str, str]]
 
@@ -34,6 +44,56 @@ def largest_size(sizes: list[int], device: str, with_memory: bool) -> Findings:
         yield (
             f"the same size, {psi}: peak memory",
             f"{peak / 1e9:.2f} GB, {stacks:.1f} float64 stacks",
+        )
+
+
+def widest(sizes: list[int], device: str) -> Findings:
+    """Fit many variables in a new process, and give all the memory that it held."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        yield "d={}, T={}, laplacian".format(*sizes), pool.submit(_widest, *sizes, device).result()
+
+
+def _widest(size: int, length: int, device: str) -> str:
+    X = np.random.default_rng(0).normal(size=(length, 100, size))
+    X[..., 1:] += 0.4 * X[..., :-1]
+    X += 0.3 * X[..., :5] @ np.random.default_rng(1).normal(size=(5, size))
+    model = smooth_model(size).set_params(device=device)
+    began = time.perf_counter()
+    added = watched_bytes(partial(model.fit, standardized(X)))
+    duration, total = time.perf_counter() - began, sum(added)
+    stacks = added[1] / (8 * length * size**2)
+    return f"{_outcome(model)}, {duration:.3g} s; {total / 1e9:.2f} GB in all, {stacks:.1f} stacks"
+
+
+def start_up(folder: Path) -> Findings:
+    """Time `ltgl fit` on a small file, report included, in turns with importing torch."""
+    rows = pd.DataFrame(generated(make_p2, 7, 6).reshape(-1, 7)).add_prefix("v")
+    rows.to_csv(folder / "small.csv", index=False)
+    fit = ["-m", "ltgl_torch", "fit", "small.csv", "--window", "100", "--out", "small"]
+    durations = []
+    for arguments in [["-c", "import torch"], [*fit, "--overwrite", "--quiet"]] * 5:
+        began = time.perf_counter()
+        subprocess.run([sys.executable, *arguments], cwd=folder, check=True)
+        durations.append(time.perf_counter() - began)
+    torch, ours = np.median(np.reshape(durations, (-1, 2)), 0)
+    yield "ltgl fit on 7 variables", f"{ours:.2g} s, {ours / torch:.1f}x import torch"
+
+
+def new_time(lengths: list[int], device: str) -> Findings:
+    """Add one time by `partial_fit`, and compare with a refit. Steps are means over five series."""
+    for length, psi in itertools.product(lengths, ("laplacian", "l1", "l2")):
+        model, costs = LTGL(psi=psi, phi=psi, device=device), []
+        for seed in range(1000, 1005):
+            X = make_p2(20, length, 100, 2, random_state=seed).X
+            earlier = clone(model).fit(X[:-1])
+            began = time.perf_counter()
+            copy.copy(earlier).partial_fit(X[-1:], look_back=3)
+            window = time.perf_counter() - began
+            costs.append([earlier.partial_fit(X[-1:]).n_iter_, model.fit(X).n_iter_, window])
+        added, whole, window = np.mean(costs, 0)
+        yield (
+            f"d=20, T={length}, {psi}: a new time",
+            f"{added:.0f} steps against {whole:.0f}; {window * 1e3:.0f} ms with look_back=3",
         )
 
 

@@ -85,6 +85,11 @@ def _peak_bytes(model: Any, X: Any, y: Any) -> int:
         torch.cuda.reset_peak_memory_stats(model.device)
         model.fit(X, y)
         return torch.cuda.max_memory_allocated(model.device)
+    return watched_bytes(lambda: model.fit(X, y))[1]
+
+
+def watched_bytes(function: Callable[[], Any]) -> tuple[int, int]:
+    """Return this process's resident memory before a call, and what that adds at its peak."""
     process, done = psutil.Process(), threading.Event()
     samples = [process.memory_info().rss]
 
@@ -95,11 +100,11 @@ def _peak_bytes(model: Any, X: Any, y: Any) -> int:
     watcher = threading.Thread(target=watch)
     watcher.start()
     try:
-        model.fit(X, y)
+        function()
     finally:
         done.set()
         watcher.join()
-    return max(*samples, process.memory_info().rss) - samples[0]
+    return samples[0], max(*samples, process.memory_info().rss) - samples[0]
 
 
 def hardware(device: str) -> str:

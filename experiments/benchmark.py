@@ -18,7 +18,7 @@ import pandas as pd
 
 from ._cases import Case, quick_cases, real_cases, synthetic_cases
 from ._config import make_parser, read_config, write_table
-from ._limits import disparate_scales, largest_size, long_series
+from ._limits import disparate_scales, largest_size, long_series, new_time, start_up, widest
 from ._peers import race_peer
 from ._timing import TARGET_ERROR, eigh_seconds, hardware, peak_bytes, reference, seconds
 
@@ -110,6 +110,9 @@ def main(argv: Sequence[str] | None = None) -> None:
             warnings.filterwarnings("ignore", "The standard deviations differ|Not converged")
             findings = [
                 *largest_size(config["largest"], args.device, not args.quick),
+                *widest(config["widest"], args.device),
+                *(() if args.quick else start_up(args.out)),
+                *new_time(config["growing"], args.device),
                 *long_series(config["long"], args.device, not args.quick),
                 *disparate_scales(config["disparate"], args.device),
             ]

@@ -105,10 +105,11 @@ def test_no_files_import_each_other():
 
 
 def test_a_plain_fit_from_the_command_line_loads_no_statistics(tmp_path):
+    config = str(PACKAGE.parent / "configs" / "custom_penalty.toml")
     script = f"""
 import sys
 from ltgl_torch.cli import main
-assert main(["run", {str(PACKAGE.parent / "configs" / "custom_penalty.toml")!r}, "--out", "o", "--quiet"]) == 0
+assert main(["run", {config!r}, "--out", "o", "--quiet"]) == 0
 assert "scipy.stats" not in sys.modules
 import scipy.stats
 assert scipy.stats.norm.cdf(0) == 0.5
