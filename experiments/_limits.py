@@ -49,8 +49,10 @@ def largest_size(sizes: list[int], device: str, with_memory: bool) -> Findings:
 
 def widest(sizes: list[int], device: str) -> Findings:
     """Fit many variables in a new process, and give all the memory that it held."""
+    size, length = sizes
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        yield "d={}, T={}, laplacian".format(*sizes), pool.submit(_widest, *sizes, device).result()
+        outcome = pool.submit(_widest, size, length, device).result()
+    yield f"d={size}, T={length}, laplacian", outcome
 
 
 def _widest(size: int, length: int, device: str) -> str:

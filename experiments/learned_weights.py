@@ -38,7 +38,9 @@ class Task:
         data = make_change_point(size, length, 5100, 0, random_state=seed)
         parts = torch.from_numpy(data.X).split([60, 40, 5000], 1)
         self.learning, self.tuning, self.test = (x.mT @ x / x.shape[1] for x in parts)
-        self.jump, self.last = int(data.change_time) - 1, None
+        assert data.change_time is not None
+        self.jump = data.change_time - 1
+        self.last: Result | None = None
 
     def loss(self, log_beta: Tensor, covariances: Tensor) -> Tensor:
         """Return minus the log-likelihood of a row, up to a constant."""
@@ -48,9 +50,8 @@ class Task:
             sparsity=Term(OffDiagonalL1(), theta, ALPHA),
             drift=Term(Laplacian(), theta.diff(), log_beta.exp()),
         )
-        result: Result = SOLVER.solve(problem, self.last)
-        self.last = result
-        return GaussianLoss(covariances)(result["theta"]).mean() / 2
+        self.last = SOLVER.solve(problem, self.last)
+        return GaussianLoss(covariances)(self.last["theta"]).mean() / 2
 
 
 def descend(task: Task, steps: int, log_dir: Path) -> Tensor:

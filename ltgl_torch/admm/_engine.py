@@ -43,7 +43,7 @@ class ADMM(Settings):
     rho : float, optional
         Every term's first ρ. By default it follows from the data's units. It tunes itself.
     relaxation : float, optional
-        ``r``, between 0 and 2. By default 1.8, or 1 if a penalty is not convex.
+        ``r``, between 0 and 2. By default 1.8, or 1.4 if a penalty is not convex.
     linearize : bool, default True
         Between checks, let each penalty's `local_prox` stand in for its prox.
     mixed_precision : bool, default True

@@ -81,8 +81,8 @@ class Run:
 
 def advance(run: Run, settings: Settings) -> Run:
     """Take a step. If that makes a check due, `check` must follow."""
-    # Overshooting makes a prox that jumps cycle.
-    r = settings.relaxation or (1.8 if run.mixing.batch.plans[0].is_convex else 1.0)
+    # Overshooting far makes a prox that jumps cycle.
+    r = settings.relaxation or (1.8 if run.mixing.batch.plans[0].is_convex else 1.4)
     if run.proxes:
         return replace(
             run, point=iterate(run.point, run.proxes, run.mixing, r), n_iter=run.n_iter + 1

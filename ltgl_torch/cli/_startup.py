@@ -13,6 +13,8 @@ class _Deferred(ModuleType):
     """Stands in for a module that is imported, but perhaps never used."""
 
     def __getattr__(self, name: str) -> Any:
+        if name == "__file__":  # `inspect` asks every module for it, which is no use of one.
+            raise AttributeError(name)
         self.withdraw()
         return getattr(importlib.import_module(self.__name__), name)
 

@@ -43,7 +43,7 @@ def test_every_option_of_the_reader_and_the_estimator_has_a_flag():
     assert set(inspect.signature(read_samples).parameters) - data == {"path"}
     unreached = set(LatentTimeGraphicalLasso().get_params()) - model
     # `missing` follows from the reader's on_missing.
-    assert unreached == {"missing", "terms", "verbose", "warm_start"}
+    assert unreached == {"loss", "missing", "verbose", "warm_start"}
 
 
 @pytest.mark.parametrize(
@@ -171,7 +171,7 @@ def test_quiet_leaves_only_warnings_one_line_each(ltgl, results):
         (f"{FIT} --alpha 0,5", "such as 0.5"),
         (f"{FIT} --max-iter 2.5", "whole number"),
         (f"{FIT} --dtype float16", "float64, float32"),
-        (f"{FIT} --psi lasso", "laplacian, l1"),
+        (f"{FIT} --psi lasso", "l1, l2, laplacian"),
         (f"{FIT} --estimator tgl --tau 1", "has no tau"),
         (f"{FIT} --coupling lag=4", "only 4"),
         (f"{FIT} --coupling weekly", "order=K"),

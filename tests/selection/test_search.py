@@ -140,9 +140,10 @@ def test_units_do_not_change_the_choice(criterion):
     X = make_change_point(12, 3, 200, random_state=0).X
     model = LatentTimeGraphicalLasso(psi=Frobenius(), adaptive=criterion == "ebic")
     options = {"n_trials": 12, "cv": int(criterion != "ebic"), "criterion": criterion}
-    plain, scaled = (search(model, **options).fit(X * unit) for unit in (1, 1000))
+    # A power of two scales without round-off, which could tip a proposal.
+    plain, scaled = (search(model, **options).fit(X * unit) for unit in (1, 1024))
     for name, power in {"alpha": 2, "tau": 2, "beta": 2, "eta": 4}.items():
-        np.testing.assert_allclose(scaled.trials_[name], plain.trials_[name] * 1000**power, 1e-6)
+        np.testing.assert_allclose(scaled.trials_[name], plain.trials_[name] * 1024**power, 1e-6)
     first, second = plain.best_estimator_, scaled.best_estimator_
     assert len(first.edges())
     np.testing.assert_array_equal(first.precision_ != 0, second.precision_ != 0)

@@ -90,8 +90,7 @@ def read_solution(last: Last, error: float = 0.0) -> dict[str, Tensor]:
             roots = roots if len(roots) == len(value) else roots.amin(0).expand(len(value), -1)
             value = own[0][0].penalty.drop_noise(value, roots.sqrt(), error)
         if own and own[0][0].offset is not None:
-            value, own = value - own[0][0].offset, []
-        own = [(block, z) for block, z in own if block.offset is None]
+            value = value - own[0][0].offset
         solution[name] = _reconcile(value, own) if len(own) > 1 else value
     return solution
 
@@ -103,10 +102,15 @@ def _knows_noise(block: Block) -> bool:
 
 def _reconcile(value: Tensor, own: list[tuple[Block, Tensor]]) -> Tensor:
     """Meet the hard constraints, with a zero wherever any term has one, whatever their order."""
-    zeros = torch.stack([value == 0, *(output == 0 for _, output in own)]).any(0)
-    zeros = zeros | zeros.mT
-    sets = [block.penalty for block, _ in own if isinstance(block.penalty, HardConstraint)]
-    agreed = value.masked_fill(zeros, 0)
+    agreed, zeros, sets = value, value == 0, []
+    for block, output in own:
+        is_zero = (output == 0) | (output == 0).mT
+        if block.offset is not None:
+            agreed = torch.where(is_zero, -symmetrize(block.offset), agreed)
+            continue
+        zeros |= is_zero
+        sets += [block.penalty] if isinstance(block.penalty, HardConstraint) else []
+    agreed = agreed.masked_fill(zeros, 0)
     for _ in range(_MAX_ROUNDS if sets else 0):
         previous = agreed
         for constraint in sets:
@@ -116,5 +120,6 @@ def _reconcile(value: Tensor, own: list[tuple[Block, Tensor]]) -> Tensor:
         if (agreed - previous).norm() <= torch.finfo(value.dtype).eps * value.norm():
             break
     # Nothing is gained by leaving the first term's domain, such as the semidefinite matrices.
-    first = own[0][0].penalty
-    return agreed if first in sets or first(agreed).isfinite().all() else value
+    first = own[0][0]
+    is_inside = first.penalty(agreed if first.offset is None else agreed + first.offset).isfinite()
+    return agreed if first.penalty in sets or is_inside.all() else value
