@@ -82,7 +82,10 @@ def _survivors(series: Tensor, limits: Tensor, thresholds: Tensor) -> Tensor:
     excess = torch.zeros_like(thresholds)
     for side in (series, -series):
         sums = (side - thresholds).cumsum(0)
-        starts = (pad(sums[:-1], (0, 0, 1, 0)).add_(limits)).cummin(0).values
+        starts = pad(sums[:-1], (0, 0, 1, 0)).add_(limits)
+        # A running minimum by doubling, which is vectorised; `cummin` is not.
+        for gap in (2**k for k in range((len(series) - 1).bit_length())):
+            starts[gap:] = starts[gap:].minimum(starts[:-gap])
         excess = excess.maximum(sums.sub_(limits.roll(-1, 0)).sub_(starts).amax(0))
     return (~(excess <= 0)).nonzero().flatten()
 

@@ -52,7 +52,7 @@ CASES = {
         f"{name}, rescaled": (PLAIN * np.outer(SCALES, SCALES), TERMS[name])
         for name in ("l2", "linf", "node", "groups", "custom")
     },
-    "banded": (oracle.covariances(70), TERMS["l1"]),
+    "banded": (oracle.covariances(130), TERMS["l1"]),
 }
 
 

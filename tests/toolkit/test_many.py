@@ -38,7 +38,7 @@ def test_any_mix_of_structures_weights_and_penalties_keeps_its_order(ltgl, devic
     others = [FusedLasso(0.1, 0.2), FusedLasso(0.2, 0.1), OffDiagonalL1(0.3)]
     problems = [
         *(Problem(a=Term(GaussianLoss(S), theta), b=Term(x, theta)).to(device) for x in others),
-        *(ltgl(oracle.covariances(70, 3, seed=k), eta=k + 1) for k in range(2)),
+        *(ltgl(oracle.covariances(130, 3, seed=k), eta=k + 1) for k in range(2)),
         *(ltgl(S, psi) for psi in (Frobenius(), "l1")),
         *(
             Problem(c=Term(GaussianLoss(S), theta), d=Term(OffDiagonalL1(w), theta)).to(device)

@@ -72,10 +72,15 @@ def test_whole_series_prox(ltgl):
 
 
 def test_banded_x_step(ltgl, monkeypatch):
-    problem = ltgl(oracle.covariances(70, 3))
-    assert ADMM().init(problem)._run.mixing.batch.plans[0].equations.layout is not None
+    def layout():
+        return ADMM().init(problem)._run.mixing.batch.plans[0].equations.layout
+
+    problem = ltgl(oracle.covariances(130, 3))
+    assert layout() is not None
     banded = ADMM(**TIGHT).solve(problem)
     monkeypatch.setattr(_x_step, "_MAX_DENSE", 1000)
+    monkeypatch.setattr(_compile, "normal_equations", _x_step.NormalEquations)  # not remembered
+    assert layout() is None
     assert_same(banded, ADMM(**TIGHT).solve(problem))
 
 

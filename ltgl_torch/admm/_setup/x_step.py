@@ -13,7 +13,7 @@ from ...prox._interface import diagonal
 from .banded import BlockLayout, CyclicReduction, inverse, rounded
 
 # Up to this many unknowns an entry, one matmul by the inverse beats the banded solver.
-_MAX_DENSE = 128
+_MAX_DENSE = 256
 # Two different metrics take a dense eigendecomposition whenever ρ changes.
 MAX_MIXED = 400
 # Far above a factorisation's round-off, and far below the least eigenvalue of a usable system.
