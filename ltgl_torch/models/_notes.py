@@ -24,8 +24,8 @@ def row_notes(moments: Moments) -> list[str]:
         wild = wild if noise.is_used is None else np.flatnonzero(noise.is_used)[wild]
         named = ", ".join(map(str, wild[:_NAMED])) + ", ..." * (len(wild) > _NAMED)
         notes.append(
-            f"{len(wild)} of {len(noise.row_weights)} rows lie far from the rest, and were given "
-            f"next to no weight (counted from 0: {named})."
+            f"Next to no weight was given to {len(wild)} of {len(noise.row_weights)} rows, which "
+            f"lie far from the rest (counted from 0: {named})."
         )
     if (noise.volatility != 1).any():
         common = np.exp(np.log(noise.volatility).mean(1))
@@ -45,7 +45,7 @@ def row_notes(moments: Moments) -> list[str]:
             )
     if noise.rows is not None and noise.observed is not None:
         gaps, absent = np.isnan(noise.rows.values), np.diagonal(noise.observed, 0, 1, 2) == 0
-        notes.append(f"{gaps.sum()} of {gaps.size} cells are missing, and were handled by EM.")
+        notes.append(f"Missing cells, {gaps.sum()} of {gaps.size}, were handled by EM.")
         for time, variable in np.argwhere(absent)[:1]:
             notes.append(
                 f"A variable is absent from a time in {absent.sum()} cases, such as "

@@ -120,5 +120,6 @@ def plot_tests(model: NetworkEstimator, changes: pd.DataFrame, *, ax: Axes | Non
     ax.set(yscale="log", ylabel="Statistic over its threshold")
     ax.set_ylim(_LOWEST, max(ax.get_ylim()[1], 3))
     ax.yaxis.set_major_formatter("{x:g}")
+    ax.tick_params("y", which="minor", labelleft=False)
     legend_above(ax)
     return ax
