@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ._checks import schedule
 from ._checks.precision import is_exhausted
-from ._checks.residuals import Anchor, measure
+from ._checks.residuals import Anchor, measure, stretch
 from ._checks.step_sizes import retuned
 from ._finish.solution import Last
 from ._finish.verdict import certify, finished
@@ -44,6 +44,8 @@ class Run:
     anchor: Anchor | None = None
     n_iter: int = 0
     check_at: int = 1
+    renewed_at: int = 0
+    lifetime: float = math.inf  # of the proxes, in steps
 
     @property
     def x(self) -> Tensor | None:
@@ -83,7 +85,7 @@ def advance(run: Run, settings: Settings) -> Run:
     """Take a step. If that makes a check due, `check` must follow."""
     # Overshooting far makes a prox that jumps cycle.
     r = settings.relaxation or (1.8 if run.mixing.batch.plans[0].is_convex else 1.4)
-    if run.proxes:
+    if run.proxes and run.n_iter + 1 <= run.renewed_at + run.lifetime:
         return replace(
             run, point=iterate(run.point, run.proxes, run.mixing, r), n_iter=run.n_iter + 1
         )
@@ -102,9 +104,10 @@ def advance(run: Run, settings: Settings) -> Run:
     renewing = [partial(renew, term) for term in range(len(run.hints))]
     point = iterate(run.point, renewing, run.mixing, r, run.x)
     courses = tuple(course._replace(result=None) for course in run.courses)
-    return replace(
-        run, point=point, proxes=proxes, hints=hints, courses=courses, n_iter=run.n_iter + 1
-    )
+    age, jump = run.n_iter - run.renewed_at, partial(stretch, run.point, point, run.mixing)
+    lifetime = schedule.lifetime(run.lifetime, age, run.n_iter, jump)
+    run = replace(run, point=point, proxes=proxes, hints=hints, courses=courses, lifetime=lifetime)
+    return replace(run, renewed_at=run.n_iter, n_iter=run.n_iter + 1)
 
 
 def quick(run: Run) -> AbstractContextManager[object]:
@@ -125,11 +128,9 @@ def check(run: Run, settings: Settings) -> Run:
     x = mixing.x_step(*point)
     checks = zip(run.courses, measure(point, x, mixing, run.anchor, run.n_iter), strict=True)
     courses = tuple(c._replace(history=(*c.history, progress)) for c, progress in checks)
-    anchor, due = (
-        Anchor(run.n_iter, x, marks),
-        min(schedule.next_check(c.history, settings.tol) for c in courses),
-    )
-    return Run(point, mixing, courses, run.hints, (), anchor, run.n_iter, due)
+    due = min(schedule.next_check(course.history, settings.tol) for course in courses)
+    run = replace(run, point=point, mixing=mixing, courses=courses, proxes=())
+    return replace(run, anchor=Anchor(run.n_iter, x, marks), check_at=due)
 
 
 def judge(run: Run, settings: Settings) -> Run:

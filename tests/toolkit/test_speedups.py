@@ -71,6 +71,20 @@ def test_whole_series_prox(ltgl):
     assert_same(ADMM(**TIGHT).solve(problem), split)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_stand_ins_that_stray_are_renewed_sooner(seed):
+    # A stiff drift on an L with many faint eigenvalues makes stale stand-ins cycle.
+    X = make_p1(50, 30, 80, 5, random_state=seed).X
+    problem = Problem(
+        fit=Term(GaussianLoss(X.swapaxes(1, 2) @ X / 80), THETA - LATENT),
+        sparsity=Term(OffDiagonalL1(), THETA, 0.03),
+        rank=Term(PSDTrace(), LATENT, 0.35),
+        drift=Term(Laplacian(), THETA.diff(), 1000),
+        latent_drift=Term(Laplacian(), LATENT.diff(), 5000),
+    )
+    assert ADMM(tol=1e-3, max_iter=300).solve(problem).converged
+
+
 def test_banded_x_step(ltgl, monkeypatch):
     def layout():
         return ADMM().init(problem)._run.mixing.batch.plans[0].equations.layout

@@ -64,6 +64,17 @@ def measure(
     return [_progress(plan, list(rho), own, n_iter, steps) for plan, rho, own in figures]
 
 
+def stretch(old: Point, new: Point, mixing: Mixing) -> float:
+    """Return ``‖Δz‖ / ‖Δv‖`` over a step, for the worst problem. A convex prox keeps it below 1."""
+    moves = []
+    for terms, v, z, old_v, old_z in zip(mixing.batch.terms, *new, *old, strict=True):
+        root = None if terms.metric is None else terms.metric.sqrt()
+        moves.append(torch.stack([size(z - old_z, root), size(v - old_v, root)]))
+    weights = torch.stack(mixing.factors).flatten(1)[:, None]
+    of_z, of_v = (torch.stack(moves).square() * weights).sum(0)
+    return float((of_z / of_v).nan_to_num(0, 0).max()) ** 0.5
+
+
 def _progress(
     plan: Plan, rhos: list[float], norms: list[float], n_iter: int, steps: int
 ) -> Progress:

@@ -1,7 +1,7 @@
-"""When to check, and how accurate the proxes must then be."""
+"""When to check, when to renew the proxes, and how accurate they must then be."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from .._result import Progress
 
@@ -10,6 +10,9 @@ _FIRST_CHECKS = {1: 3, 3: 7}
 _SHORTEST, _USUAL, _LONGEST, _SHARE = 4, 7, 20, 12
 # The stand-ins for the proxes go stale once the error's logarithm has fallen by about this.
 _FALL = 1.6
+# Fresh proxes that move z this much further than v show that the stand-ins had strayed, which can
+# keep a solve cycling. In the first steps ρ changes too fast to tell.
+_STRAYED, _RECOVERY, _SETTLED = 1.25, 1.2, 10
 # Of the last error: what a prox may add to it.
 _ACCURACY, _ROUGHEST = 0.05, 1e-2
 _DRIFT_ROOM = 5
@@ -28,6 +31,13 @@ def next_check(history: Sequence[Progress], tol: float) -> int:
         interval = min(interval, max(round(_FALL / rate), _SHORTEST))
         interval = min(interval, 2 + int(1.2 * math.log(last.error / tol) / rate))
     return last.n_iter + interval
+
+
+def lifetime(old: float, age: int, n_iter: int, stretch: Callable[[], float]) -> float:
+    """Return for how many steps new stand-ins may serve, if the last served for ``age``."""
+    if n_iter > _SETTLED and stretch() > _STRAYED:
+        return max(age / 2, 1)
+    return min(old * _RECOVERY, _LONGEST)
 
 
 def prox_accuracy(history: Sequence[Progress], tol: float, is_warm: bool) -> float:
