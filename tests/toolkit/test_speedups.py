@@ -4,17 +4,18 @@ import numpy as np
 import pytest
 import torch
 
-from ltgl_torch import ADMM, Term, Variable
+from ltgl_torch import ADMM, Problem, Term, Variable
 from ltgl_torch.admm._setup import compile as _compile
 from ltgl_torch.admm._setup import metric as _metric
 from ltgl_torch.admm._setup import x_step as _x_step
-from ltgl_torch.data import make_change_point
-from ltgl_torch.penalties import FusedLasso, Laplacian
+from ltgl_torch.data import make_change_point, make_p1
+from ltgl_torch.penalties import FusedLasso, GaussianLoss, Laplacian, OffDiagonalL1, PSDTrace
 from ltgl_torch.prox import _gaussian, prox_gaussian_loss, prox_psd_trace
 from ltgl_torch.prox._semidefinite import local_psd_trace
 from tests import oracle
 from tests.custom import Frobenius
 
+THETA, LATENT = Variable("theta"), Variable("latent")
 WIDE = oracle.covariances(4, 16, 40)
 TIGHT = {"tol": 1e-8, "max_iter": 5000}
 
