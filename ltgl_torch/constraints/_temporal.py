@@ -38,13 +38,17 @@ def _has_labels(pairs: Any) -> bool:
         return False
 
 
+def _text(label: Any) -> str:
+    """Write a label so that a date matches, be it text, NumPy's or pandas'."""
+    text = re.sub(r"(?<=-\d\d)T(?=\d\d:)", " ", str(label))
+    return re.sub(r" 00:00:00[.0]*$|(?<=:\d\d)\.0+$", "", text)
+
+
 def _positions(pairs: Any, labels: Any) -> list[list[int]]:
     labels = labels.tolist() if isinstance(labels, Tensor) else list(labels)
-    # A date may be given as text.
-    texts = (re.sub(r"[ T]00:00:00[.0]*$", "", str(label)) for label in labels)
-    places = {key: place for keys in (texts, labels) for place, key in enumerate(keys)}
+    places = {key: place for keys in (map(_text, labels), labels) for place, key in enumerate(keys)}
     try:
-        return [[places[end] for end in pair] for pair in pairs]
+        return [[places[end if end in places else _text(end)] for end in pair] for pair in pairs]
     except KeyError as error:
         shown = ", ".join(map(str, labels[:12])) + ", ..." * (len(labels) > 12)
         raise ValueError(f"Pairs names {error}, which is not among the labels: {shown}.") from None

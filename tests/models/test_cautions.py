@@ -45,6 +45,8 @@ def test_levels_that_were_not_differenced(fit, noise, trend):
         fit(levels.reshape(noise.shape))
 
 
+# The covariances are singular, so whether a fit converges is up to round-off.
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 def test_shares_and_centred_log_ratios(fit, noise):
     shares = (100 * np.exp(noise) / np.exp(noise).sum(-1, keepdims=True)).round(2)
     for X, total in ((shares, 100), (noise - noise.mean(-1, keepdims=True), 0)):

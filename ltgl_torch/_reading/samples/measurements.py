@@ -8,6 +8,7 @@ from itertools import compress
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from ltgl_torch._reading.request import Request
 from ltgl_torch._reading.samples.outliers import likely_codes
@@ -48,7 +49,7 @@ class Measurements:
         for batch in batches(variables):
             parsed, bad = numbers.parse(batch.joined)
             if bad.any():
-                parsed[bad] = numbers.halved_limits(batch.joined.cells.filter(bad))
+                parsed[bad] = numbers.halved_limits(batch.joined.cells.filter(pa.array(bad)))
                 halves.update(np.unique(parsed[bad]))
             parsed, bad = (x.reshape(len(batch.columns), -1) for x in (parsed, bad))
             places = [position[column] for column in batch.columns]
