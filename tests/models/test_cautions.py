@@ -1,5 +1,7 @@
 """Rows that would mislead get a warning that says where, and tidy rows get none."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -45,9 +47,9 @@ def test_levels_that_were_not_differenced(fit, noise, trend):
         fit(levels.reshape(noise.shape))
 
 
-# The covariances are singular, so whether a fit converges is up to round-off.
-@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 def test_shares_and_centred_log_ratios(fit, noise):
+    # The covariances are singular, so whether a fit converges is up to round-off.
+    warnings.filterwarnings("ignore", "Not converged")
     shares = (100 * np.exp(noise) / np.exp(noise).sum(-1, keepdims=True)).round(2)
     for X, total in ((shares, 100), (noise - noise.mean(-1, keepdims=True), 0)):
         with pytest.warns(UserWarning, match=f"Every row sums to {total},"):
