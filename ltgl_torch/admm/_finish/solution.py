@@ -121,5 +121,5 @@ def _reconcile(value: Tensor, own: list[tuple[Block, Tensor]]) -> Tensor:
             break
     # Nothing is gained by leaving the first term's domain, such as the semidefinite matrices.
     first = own[0][0]
-    is_inside = first.penalty(agreed if first.offset is None else agreed + first.offset).isfinite()
-    return agreed if first.penalty in sets or is_inside.all() else value
+    seen = agreed if first.offset is None else agreed + first.offset
+    return agreed if first.penalty in sets or first.penalty(seen).isfinite().all() else value
