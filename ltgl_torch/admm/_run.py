@@ -85,10 +85,8 @@ def advance(run: Run, settings: Settings) -> Run:
     """Take a step. If that makes a check due, `check` must follow."""
     # Overshooting far makes a prox that jumps cycle.
     r = settings.relaxation or (1.8 if run.mixing.batch.plans[0].is_convex else 1.4)
-    if run.proxes and run.n_iter + 1 <= run.renewed_at + run.lifetime:
-        return replace(
-            run, point=iterate(run.point, run.proxes, run.mixing, r), n_iter=run.n_iter + 1
-        )
+    if run.proxes:
+        return _moved(run, iterate(run.point, run.proxes, run.mixing, r))
 
     accuracy = min(schedule.prox_accuracy(c.history, settings.tol, c.is_warm) for c in run.courses)
     proxes, hints = [], []
@@ -106,8 +104,15 @@ def advance(run: Run, settings: Settings) -> Run:
     courses = tuple(course._replace(result=None) for course in run.courses)
     age, jump = run.n_iter - run.renewed_at, partial(stretch, run.point, point, run.mixing)
     lifetime = schedule.lifetime(run.lifetime, age, run.n_iter, jump)
-    run = replace(run, point=point, proxes=proxes, hints=hints, courses=courses, lifetime=lifetime)
-    return replace(run, renewed_at=run.n_iter, n_iter=run.n_iter + 1)
+    run = replace(run, proxes=proxes, hints=hints, courses=courses, lifetime=lifetime)
+    return _moved(replace(run, renewed_at=run.n_iter), point)
+
+
+def _moved(run: Run, point: Point) -> Run:
+    """Count a step. Spent proxes hold several stacks, which must be free before new ones come."""
+    n_iter = run.n_iter + 1
+    is_spent = n_iter == run.check_at or n_iter + 1 > run.renewed_at + run.lifetime
+    return replace(run, point=point, n_iter=n_iter, proxes=() if is_spent else run.proxes)
 
 
 def quick(run: Run) -> AbstractContextManager[object]:
@@ -149,8 +154,7 @@ def until_judged(run: Run, settings: Settings) -> Iterator[Run]:
     """Yield each run up to the next verdict, so that the caller need hold only the latest."""
     while not is_check_due(run := advance(run, settings), settings):
         yield run
-    # The spent proxes and the last anchor each hold several stacks.
-    yield (run := replace(run, proxes=()))
+    yield run
     yield (run := check(run, settings))
     yield judge(run, settings)
 

@@ -7,6 +7,7 @@ nothing and Θ cancels it. The iteration would take millions of steps to slide i
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 from torch.linalg import eigh
 
 from ..admm import Problem, Result
@@ -17,6 +18,8 @@ from ..prox._interface import diagonal, symmetrize
 _FLAT = 100.0
 # A direction lies on some variables if the others carry less than this share of it.
 _STRAY_SHARE = 1e-3
+# Moving takes many copies, so it is done on a part of the times at once.
+_PARTS = 8
 
 
 def hand_over(problem: Problem, result: Result, tol: float) -> Result:
@@ -29,18 +32,10 @@ def hand_over(problem: Problem, result: Result, tol: float) -> Result:
     is_flat = problem["rank"].weight.view(-1, 1) * diagonal(theta) < _FLAT * tol * weight
     if not (is_flat & (diagonal(latent) > 0)).any():
         return result
-    roots = diagonal(theta).sqrt().unsqueeze(-1)
-    values, vectors = eigh(latent / roots / roots.mT)
-    is_factor = values > torch.finfo(values.dtype).eps * 100
-    loadings = vectors * values.where(is_factor, 0).sqrt().unsqueeze(-2)
-    strays = loadings * ~is_flat.unsqueeze(-1)
-    # Rotate the factors so that those with next to no weight on the other variables stand apart.
-    excess, rotation = eigh(strays.mT @ strays - _STRAY_SHARE * loadings.mT @ loadings)
-    loadings = roots * loadings @ rotation
-    moved, kept = (loadings * side.unsqueeze(-2) for side in (excess < 0, excess > 0))
-    moved, kept = symmetrize(moved @ moved.mT), symmetrize(kept @ kept.mT)
-    kept *= (diagonal(kept) > tol**2 * diagonal(theta)).any(-1).view(-1, 1, 1)
-    variables = result.variables | {"theta": theta - moved * (theta != 0), "latent": kept}
+    theta, latent = theta.clone(), latent.clone()
+    for part in zip(*(x.chunk(_PARTS) for x in (theta, latent, is_flat)), strict=True):
+        _move(*part, tol)
+    variables = result.variables | {"theta": theta, "latent": latent}
 
     saving = result.objective - float(problem(variables))
     sets = (term for term in problem.terms.values() if isinstance(term.penalty, HardConstraint))
@@ -51,3 +46,19 @@ def hand_over(problem: Problem, result: Result, tol: float) -> Result:
     return replace(
         result, variables=variables, objective=result.objective - saving, duality_gap=gap
     )
+
+
+def _move(theta: Tensor, latent: Tensor, is_flat: Tensor, tol: float) -> None:
+    """Take the factors that lie on the flat variables off both, in place."""
+    roots = diagonal(theta).sqrt().unsqueeze(-1)
+    values, vectors = eigh(latent / roots / roots.mT)
+    is_factor = values > torch.finfo(values.dtype).eps * 100
+    loadings = vectors * values.where(is_factor, 0).sqrt().unsqueeze(-2)
+    strays = loadings * ~is_flat.unsqueeze(-1)
+    # Rotate the factors so that those with next to no weight on the other variables stand apart.
+    excess, rotation = eigh(strays.mT @ strays - _STRAY_SHARE * loadings.mT @ loadings)
+    loadings = roots * loadings @ rotation
+    moved, kept = (loadings * side.unsqueeze(-2) for side in (excess < 0, excess > 0))
+    moved, kept = symmetrize(moved @ moved.mT), symmetrize(kept @ kept.mT)
+    latent.copy_(kept * (diagonal(kept) > tol**2 * diagonal(theta)).any(-1).view(-1, 1, 1))
+    theta.sub_(moved * (theta != 0))

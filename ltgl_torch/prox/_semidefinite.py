@@ -67,6 +67,7 @@ def local_psd_trace(
     # In the input's own units, the rows that read a matrix are not those that build one.
     reading, building = rows / units, rows * units
     offset = (rows @ matrix).mul_(units).sub_(reading @ v)
+    del matrix
     z = symmetrize(compose(values.clamp_min(0), building))
     return LocalProx(z, partial(_near, reading, building, offset, depth), rows)
 

@@ -32,6 +32,17 @@ from ltgl_torch.penalties import EdgeSign, GroupLasso
 def status(key):
     return 1024 * int(re.search(key + r":\s+(\d+)", Path("/proc/self/status").read_text())[1])
 
+def peak(model, X):
+    # This loads the libraries, whose memory is not the problem's.
+    clone(model).set_params(max_iter=5).fit(X[..., :64])
+    gc.collect()
+    Path("/proc/self/clear_refs").write_text("5")
+    before = status("VmRSS")
+    clone(model).fit(X)
+    return status("VmHWM") - before
+"""
+
+ESTIMATES = r"""
 T, d, theta = 12, 96, Variable("theta")
 lags = abs(np.subtract.outer(range(d), range(d)))
 X = np.random.default_rng(0).normal(size=(T, 100, d)) @ np.linalg.cholesky(0.6**lags).T
@@ -46,24 +57,37 @@ for name, model in {
     "pairs": TimeGraphicalLasso(psi="l2", coupling=pairs),
     "terms": TimeGraphicalLasso(terms=terms),
 }.items():
-    # This loads the libraries, whose memory is not the problem's.
-    clone(model).set_params(max_iter=5).fit(X[..., :64])
-    gc.collect()
-    Path("/proc/self/clear_refs").write_text("5")
-    before = status("VmRSS")
-    clone(model).set_params(max_iter=15).fit(X)
-    shares[name] = (status("VmHWM") - before) / model._peak_bytes(T, d)
+    shares[name] = peak(model.set_params(max_iter=15), X) / model._peak_bytes(T, d)
 print(json.dumps(shares))
 """
+
+WHOLE_FITS = r"""
+from ltgl_torch.data import make_p2
+
+T, d = 24, 160
+X = make_p2(d, T, 100, 5, random_state=0).X
+# So loose a solve needs the certificate's second bound, and has factors to hand over.
+models = [LatentTimeGraphicalLasso(), LatentTimeGraphicalLasso(0.2, 3.0, tol=0.05)]
+print(json.dumps([peak(model, X / X.std((0, 1))) / (8 * T * d * d) for model in models]))
+"""
+
+
+def measured(script):
+    # Small arrays then go back to the system when freed, as large ones always do.
+    env = os.environ | {"MALLOC_MMAP_THRESHOLD_": "65536", "OMP_NUM_THREADS": "1"}
+    command = [sys.executable, "-W", "ignore", "-c", MEASURE + script]
+    return json.loads(subprocess.check_output(command, env=env))
 
 
 @linux_only
 def test_the_estimate_is_a_little_above_the_measured_peak():
-    # Small arrays then go back to the system when freed, as large ones always do.
-    env = os.environ | {"MALLOC_MMAP_THRESHOLD_": "65536", "OMP_NUM_THREADS": "1"}
-    command = [sys.executable, "-W", "ignore", "-c", MEASURE]
-    shares = json.loads(subprocess.check_output(command, env=env))
+    shares = measured(ESTIMATES)
     assert all(0.65 < share <= 1 for share in shares.values()), shares
+
+
+@linux_only
+def test_a_whole_fit_peaks_below_sixteen_stacks():
+    assert max(measured(WHOLE_FITS)) <= 16
 
 
 @linux_only

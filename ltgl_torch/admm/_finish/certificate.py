@@ -57,7 +57,7 @@ class _Dual:
         self.absorbers, self.shares = choose_absorbers(plan, with_zeros=not is_estimate)
         self.remainder = like.new_zeros(last.x.shape)
         self.conjugates = {
-            block: self._take(block, *last.subgradient(term, like))
+            block: self._take(block, *last.subgradient(term))
             for term, block in enumerate(plan.split)
             if block not in self.absorbers
         } | {block: self._take_quadratic(block) for block in plan.folded}
@@ -85,7 +85,7 @@ class _Dual:
         y = symmetrize(y.view(-1, *self.remainder.shape[1:]))
         if block is not None and block.penalty.is_norm and not block.penalty.keeps_symmetry:
             # No symmetric variable sees a skew part, but the norm's ball does.
-            own = self.last.subgradient(self.last.plan.split.index(block), self.like)[0]
+            own = self.last.subgradient(self.last.plan.split.index(block))[0]
             y.add_(own - own.mT, alpha=0.5)
         return y
 
@@ -101,20 +101,23 @@ class _Dual:
             if block.variable is None or block not in self.conjugates:
                 continue
             if share := float(self.shares[-1][0, block.variable]):
-                prox, hint = (
-                    converted(absorber.penalty, self.like),
-                    last.hints[split.index(absorber)],
-                )
-                push = None
+                v, y = last.v[term], last.subgradient(term)[0]
                 for _ in range(_RELIEF_ROUNDS):
-                    # By Moreau's identity, the prox is what lies outside.
-                    y = self.left_for(-1).mul_(1 + _MARGIN * shrinkage)
-                    y = prox.local_prox(y, absorber.weight.double(), hint, shrinkage / 100).value
-                    self._subtract(block, last.subgradient(term, self.like, push)[0], -1)
-                    push = y.mul_(_OVERSHOOT / share).add_(0 if push is None else push)
-                    taken = self._take(block, *last.subgradient(term, self.like, push))
-                self.conjugates[block] = taken
+                    push = self._outside(absorber, shrinkage).mul_(_OVERSHOOT / share)
+                    v = push.div_(last.stiffness(term, v)).add_(v)
+                    self._subtract(block, y, -1)
+                    del y
+                    y, z = last.subgradient(term, v)
+                    self.conjugates[block] = self._take(block, y, z)
+                    del z
                 return
+
+    def _outside(self, absorber: Block, shrinkage: float) -> Tensor:
+        """Return a prox, by Moreau's identity. It may be rough: any offer gives a valid bound."""
+        last, term = self.last, self.last.plan.split.index(absorber)
+        y = self.left_for(-1).mul_(1 + _MARGIN * shrinkage).to(last.x)
+        prox, weight = converted(absorber.penalty, y), absorber.weight.to(y)
+        return prox.local_prox(y, weight, last.hints[term], shrinkage / 100).value
 
 
 def lower_bounds(last: Last, solution: dict[str, Tensor], fit: float) -> Iterator[Bound]:

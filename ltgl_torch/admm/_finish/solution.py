@@ -42,15 +42,16 @@ class Last:
         local = converted(block.penalty, v).local_prox(given, step, self.hints[term], accuracy)
         return block.checked(local.value, v.shape).to(v)
 
-    def subgradient(
-        self, term: int, like: Tensor, push: Tensor | None = None
-    ) -> tuple[Tensor, Tensor]:
-        """Return a multiplier, drawn towards ``y + push``, and the point where it is exact."""
-        v, metric = self.v[term].to(like), self.plan.split[term].metric
-        rho = self.rho[term] * (1.0 if metric is None else metric.to(v))
-        v = v if push is None else push.div(rho).add_(v)
+    def subgradient(self, term: int, v: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Return the multiplier at ``v``, or the term's own, and the point where it is exact."""
+        v = (self.v[term] if v is None else v).double()
         z = self.outputs.pop(term) if term in self.outputs else self.prox(term, v)
-        return (v - z).mul_(rho), z
+        return (v - z).mul_(self.stiffness(term, v)), z
+
+    def stiffness(self, term: int, like: Tensor) -> Tensor | float:
+        """Return a term's ρ, entry by entry if it has a metric."""
+        metric = self.plan.split[term].metric
+        return self.rho[term] * (1.0 if metric is None else metric.to(like))
 
     def iterate(self) -> Iterate:
         """Return a warm start, which does not keep other problems' memory alive."""
