@@ -14,6 +14,8 @@ from .banded import BlockLayout, CyclicReduction, inverse, rounded
 
 # Up to this many unknowns an entry, one matmul by the inverse beats the banded solver.
 _MAX_DENSE = 256
+# From this many times, eliminating a variable saves more in the matmul than it adds elsewhere.
+_MIN_REDUCED = 16
 # Two different metrics take a dense eigendecomposition whenever ρ changes.
 MAX_MIXED = 400
 # Far above a factorisation's round-off, and far below the least eigenvalue of a usable system.
@@ -59,7 +61,8 @@ class NormalEquations:
         peaks = self.grams.flatten(1).abs().amax(1)
         self.sizes: list[float] = peaks.tolist()
         order = None if self.layout is None else self.layout.places.numpy().tobytes()
-        self.key = is_mixed, self.grams.shape, order
+        self.is_reducible = self.layout is None and _is_reducible(self.grams, length)
+        self.key = is_mixed, self.grams.shape, order, self.is_reducible
         self._refuse_singular(peaks)
 
     def _refuse_singular(self, peaks: Tensor) -> None:
@@ -84,6 +87,16 @@ class NormalEquations:
 normal_equations = remembered(NormalEquations)
 
 
+def _is_reducible(grams: Tensor, length: int) -> bool:
+    """Tell whether the first term is on ``x₁ - x₂``, and the others keep ``x₁``'s times apart."""
+    if grams.shape[1] != 2 * length or length < _MIN_REDUCED:
+        return False
+    first = torch.eye(length, 2 * length, dtype=grams.dtype, device=grams.device)
+    gap = first - first.roll(length, 1)
+    is_apart = torch.equal(grams[1:, :length], grams[1:, :1, :1] * first)
+    return is_apart and torch.equal(grams[0], gap.T @ gap)
+
+
 def factorize(
     grams: Tensor,
     factors: Tensor,
@@ -93,12 +106,34 @@ def factorize(
 ) -> Solver:
     """Return the solver for several systems of one kind, each with its coefficients ``c``.
 
-    The factorisation is done on the host.
+    The factorisation is done on the host. The solver may overwrite its input.
     """
-    total = (factors[:, None] @ grams.flatten(2)).view(len(grams), *grams.shape[2:])
     if kind.layout is not None:
-        return CyclicReduction(kind.layout, total, like)
-    if not kind.is_mixed or metrics[0] is None:
+        return CyclicReduction(kind.layout, _total(grams, factors), like)
+    first, other = metrics if kind.is_mixed else (None, None)
+    if not kind.is_reducible:
+        return _dense(grams, factors, first, other, like)
+    # Without x₁, its terms and the first act on x₂ in series.
+    length, own = grams.shape[-1] // 2, (factors[:, 1:] * grams[:, 1:, 0, 0]).sum(1)
+    shared, alone = (x.view(-1, 1, 1, 1) for x in (factors[:, 0], own))
+    if first is None:
+        factors = torch.cat([(shared * alone / (shared + alone)).view(-1, 1), factors[:, 1:]], 1)
+    else:
+        shared, alone = shared.to(like) * first, alone.to(like) * (1 if other is None else other)
+        first = first * (alone / (shared + alone))
+    solve = _dense(grams[..., length:, length:], factors, first, other, like)
+    return partial(_reduced, solve, *((x / (shared + alone)).to(like) for x in (shared, 1)))
+
+
+def _total(grams: Tensor, factors: Tensor) -> Tensor:
+    return (factors[:, None] @ grams.flatten(2)).view(len(grams), *grams.shape[2:])
+
+
+def _dense(
+    grams: Tensor, factors: Tensor, first: Tensor | None, other: Tensor | None, like: Tensor
+) -> Solver:
+    total = _total(grams, factors)
+    if first is None:
         return partial(_multiply, rounded(inverse(total), like))
     # One basis diagonalises the loss's part and the rest, so entries differ only in divisors.
     identity = torch.ones_like(total[0, 0]).diag()
@@ -106,8 +141,16 @@ def factorize(
     shares, rotation = torch.linalg.eigh(half @ (factors[:, :1, None] * grams[:, 0]) @ half.mT)
     shares = shares.clamp(0, 1)[..., None, None]
     rest = (1 - shares).to(like)
-    divisors = shares.to(like) * metrics[0] + (rest if metrics[1] is None else rest * metrics[1])
+    divisors = shares.to(like) * first + (rest if other is None else rest * other)
     return partial(_diagonalized, rounded(half.mT @ rotation, like), divisors[:, :, None])
+
+
+def _reduced(solve: Solver, share: Tensor, softness: Tensor, rhs: Tensor) -> Tensor:
+    length = rhs.shape[1] // 2
+    second = solve(rhs[:, length:].addcmul(rhs[:, :length], share))
+    rhs[:, :length].mul_(softness).addcmul_(second, share)
+    rhs[:, length:] = second
+    return rhs
 
 
 def _multiply(matrix: Tensor, rhs: Tensor) -> Tensor:
