@@ -1,5 +1,6 @@
 """Penalties on eigenvalues: the likelihood and the low-rank penalty."""
 
+import math
 from numbers import Integral
 from typing import Any
 
@@ -164,7 +165,11 @@ class PSDTrace(Penalty):
 
     def dual_scale(self, y: Tensor) -> float:
         """Return 1 over the largest eigenvalue, if that exceeds 1."""
-        return 1 / max(float(torch.linalg.eigvalsh(y).max()), 1.0)
+        top = max(float(torch.linalg.eigvalsh(y[:: math.isqrt(len(y))]).max()), 1.0)
+        # A factorisation is far cheaper, and shows that most of the others stay below that.
+        diagonal(room := -y).add_(top)
+        beyond = y[torch.linalg.cholesky_ex(room).info != 0]
+        return 1 / max([top, *torch.linalg.eigvalsh(beyond)[:, -1].tolist()])
 
 
 class Rank(HardConstraint):

@@ -17,6 +17,8 @@ from ._tensors import LocalProx, Step, as_step, symmetrize
 # Mending an earlier set of jumps is quick, but not proved to end.
 _MENDING_ROUNDS = 12
 _ROUGH_ROUNDS = 3
+# Finding all jumps afresh can take a round for each time, which a cold start does not need.
+_COLD = 1e-3
 
 
 def prox_total_variation(v: Tensor, step: Step, weights: Tensor | None = None) -> Tensor:
@@ -59,7 +61,8 @@ def local_fused(
     i, j, series = i[live], j[live], series.index_select(1, live)
     limits = limits * steps[i, j]
     with torch.no_grad():
-        signs = _jumps(series, limits, None if hint is None else hint[:, live].to(v), not accuracy)
+        is_exact = not accuracy or (hint is None and accuracy < _COLD)
+        signs = _jumps(series, limits, None if hint is None else hint[:, live].to(v), is_exact)
     near = partial(_near, i * size + j, j * size + i, _runs(signs, limits), thresholds[i, j])
     return LocalProx(near(v), near, found.index_copy_(1, live, signs.to(found)))
 
@@ -105,7 +108,7 @@ def _means(series: Tensor, labels: Tensor, lengths: Tensor, pulls: Tensor) -> Te
 def _jumps(series: Tensor, limits: Tensor, signs: Tensor | None, is_exact: bool) -> Tensor:
     """Return the jumps' signs. Each round takes only the entries that the last one changed."""
     may_drop = signs is not None
-    rounds = len(series) if not may_drop else _MENDING_ROUNDS if is_exact else _ROUGH_ROUNDS
+    rounds = _ROUGH_ROUNDS if not is_exact else _MENDING_ROUNDS if may_drop else len(series)
     if signs is None:
         # No pull of its own limit and its neighbours' can close a gap this wide.
         gaps = series.diff(dim=0, prepend=series[:1])

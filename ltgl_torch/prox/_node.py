@@ -22,7 +22,8 @@ from ._tensors import (
     tiny,
 )
 
-_WARM_UP_ROUNDS = 4
+# From afar, Newton's method brings one weight to zero a round, and these rounds bring many.
+_WARM_UP_ROUNDS, _COLD_ROUNDS = 4, 20
 # Newton mostly converges within 10 rounds.
 _MAX_ROUNDS = 200
 # Above this accuracy the warm-up alone, continued from call to call, keeps up with a solve.
@@ -81,7 +82,7 @@ def _weights(a: Tensor, half_step: Tensor, start: Tensor | None, for_norm: bool 
     unit, half_step = a / scale, (half_step / scale).clamp(_SMOOTHING, 1e50)
     w = 0.5 * torch.linalg.vector_norm((unit.abs() - half_step).clamp_min_(0), dim=-1)
     w = w if start is None else start / scale.squeeze(-1)
-    for _ in range(_WARM_UP_ROUNDS):
+    for _ in range(_COLD_ROUNDS if start is None else _WARM_UP_ROUNDS):
         w = _refine(unit, half_step, w)
     found, places = w, torch.arange(len(w), device=w.device)
     for _ in range(_MAX_ROUNDS):

@@ -99,6 +99,33 @@ def test_banded_x_step(ltgl, monkeypatch):
     assert_same(banded, ADMM(**TIGHT).solve(problem))
 
 
+@pytest.mark.parametrize(("spread", "metrics"), [(1, 0), (2.5, 1), (2.5, 2)])
+def test_an_eliminated_variable(ltgl, spread, metrics, monkeypatch):
+    if metrics == 2:
+        monkeypatch.setattr(_metric, "_WIDE_SPREAD", 1)
+    scales = np.geomspace(1 / spread, spread, 4)
+    S, etas = oracle.covariances(16) * np.outer(scales, scales), [0.05, 0.4]
+    problems = [ltgl(S, "l1", "l2", eta=eta) for eta in etas]
+    for problem in problems:
+        problem.sparsity = Term(FusedLasso(0.1, 0.2), THETA).to(problem.fit.weight.device)
+        del problem.drift
+    batch = ADMM().init(problems[0])._run.mixing.batch
+    assert batch.plans[0].equations.is_reducible
+    assert sum(metric is not None for metric in batch.metrics) == metrics
+    for eta, result in zip(etas, ADMM(tol=1e-6).solve_many(problems), strict=True):
+        optimum = oracle.solve(S, 0.1, 0.15, 0.2, eta, "l1", "l2")[0]
+        assert result.converged and result.objective == pytest.approx(optimum, rel=1e-6)
+
+
+@pytest.mark.parametrize("place", [0, 7, 24])
+def test_the_largest_eigenvalue_is_found_at_any_time(place):
+    y = np.random.default_rng(place).normal(size=(25, 6, 6))
+    y = y + y.swapaxes(1, 2)
+    y[place] += 9 * np.eye(6)
+    assert PSDTrace().dual_scale(torch.tensor(y)) == pytest.approx(1 / np.linalg.eigvalsh(y).max())
+    assert PSDTrace().dual_scale(torch.tensor(y) / 100) == 1
+
+
 @pytest.mark.parametrize("regime", ["loss alone", "all terms", "long series"])
 @pytest.mark.parametrize("psi", [*oracle.NAMES, Frobenius()], ids=str)
 def test_rescaling(ltgl, psi, regime, monkeypatch):

@@ -52,4 +52,4 @@ def prox_accuracy(history: Sequence[Progress], tol: float, is_warm: bool) -> flo
 
 def next_certificate(progress: Progress, excess: float) -> tuple[int, float]:
     """Return the step or the error at which a gap ``excess`` times too large may have closed."""
-    return int(progress.n_iter * _RETRY_GROWTH), progress.error / max(excess, 1.5)
+    return int(progress.n_iter * min(_RETRY_GROWTH, excess)), progress.error / max(excess, 1.5)
