@@ -33,7 +33,7 @@ def hand_over(problem: Problem, result: Result, tol: float) -> Result:
     if not (is_flat & (diagonal(latent) > 0)).any():
         return result
     theta, latent = theta.clone(), latent.clone()
-    for part in zip(*(x.chunk(_PARTS) for x in (theta, latent, is_flat)), strict=True):
+    for part in zip(theta.chunk(_PARTS), latent.chunk(_PARTS), is_flat.chunk(_PARTS), strict=True):
         _move(*part, tol)
     variables = result.variables | {"theta": theta, "latent": latent}
 
