@@ -113,6 +113,8 @@ def _jumps(series: Tensor, limits: Tensor, signs: Tensor | None, is_exact: bool)
         # No pull of its own limit and its neighbours' can close a gap this wide.
         gaps = series.diff(dim=0, prepend=series[:1])
         signs = gaps.sign() * (gaps.abs() > 2 * limits + limits.roll(1, 0) + limits.roll(-1, 0))
+    # Without a limit there is always a jump, and its sign does not matter.
+    signs = torch.cat([signs[:1], signs[1:].masked_fill(limits[1:] == 0, 1)])
     found, places = signs.clone(), torch.arange(signs.shape[1], device=signs.device)
     while len(places) and rounds:
         runs = _runs(signs, limits)
@@ -122,7 +124,8 @@ def _jumps(series: Tensor, limits: Tensor, signs: Tensor | None, is_exact: bool)
         worst = torch.zeros_like(x).scatter_reduce_(0, runs[0], excess, "amax").gather(0, runs[0])
         moves = multipliers.sign_().mul_(excess.sub_(worst).sign_().add_(1)).mul_(worst.sign_())
         if may_drop:
-            moves.addcmul_(signs, x.diff(dim=0, prepend=x[:1]).mul_(signs).sign_().clamp_max_(0))
+            agreement = x.diff(dim=0, prepend=x[:1]).sign_().mul_(signs).mul_(limits.sign())
+            moves.addcmul_(signs, agreement.clamp_max_(0))
         moved = moves.abs().sum(0).nonzero().flatten()
         series, limits, signs = (x.index_select(1, moved) for x in (series, limits, moves + signs))
         places, rounds = places[moved], rounds - 1
