@@ -96,7 +96,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     ):
         for job in _jobs(args):
             # A fit's first round warms up. A search is long enough without.
-            count = 1 if job[-1] or args.quick else 4
+            count = 1 if job[-1] or args.quick else 10
             rounds = [[x.submit(_run, job).result() for x in (theirs, ours)] for _ in range(count)]
             before, now = (statistics.median(r[k][0] for r in rounds[1:] or rounds) for k in (0, 1))
             steps = {"steps before": rounds[0][0][1], "steps": rounds[0][1][1]}

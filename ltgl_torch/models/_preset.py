@@ -87,7 +87,10 @@ class Objective:
 
 def _loss(covariances: Tensor, objective: Objective) -> Penalty:
     if objective.loss is GaussianLoss:
-        return GaussianLoss(covariances)
+        own = GaussianLoss(covariances)
+        if torch.equal(own.covariances, covariances):
+            own.covariances = covariances  # Nothing writes to them, so one stack serves both.
+        return own
     loss = objective.loss(covariances.clone())
     if not isinstance(loss, Penalty) or all(part.guess() is None for part, _ in loss._parts()):
         raise ValueError(

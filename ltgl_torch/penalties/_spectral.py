@@ -167,9 +167,11 @@ class PSDTrace(Penalty):
         """Return 1 over the largest eigenvalue, if that exceeds 1."""
         top = max(float(torch.linalg.eigvalsh(y[:: math.isqrt(len(y))]).max()), 1.0)
         # A factorisation is far cheaper, and shows that most of the others stay below that.
-        diagonal(room := -y).add_(top)
-        beyond = y[torch.linalg.cholesky_ex(room).info != 0]
-        return 1 / max([top, *torch.linalg.eigvalsh(beyond)[:, -1].tolist()])
+        for part in y.chunk(_parts(y)):
+            diagonal(room := -part).add_(top)
+            beyond = part[torch.linalg.cholesky_ex(room).info != 0]
+            top = max([top, *torch.linalg.eigvalsh(beyond)[:, -1].tolist()])
+        return 1 / top
 
 
 class Rank(HardConstraint):

@@ -90,10 +90,11 @@ def _near(origin: Tensor, half_z: Tensor, slope: Tensor, stiff: _Stiff | None, v
 def _stiff(values: Tensor, rows: Tensor, units: Tensor) -> _Stiff:
     """Return the trapezoid rule's errors along the lowest eigenvectors, where they are largest."""
     count, (tangents, roots) = max(values.shape[-1] // _STIFF_SHARE, 1), _tangents(values)
-    errors = (outer_sum(tangents) / outer_sum(roots) - outer_sum(tangents / roots) / 2)[
-        :, :count
-    ] / 2
+    sums = [x[:, :count, None] + x[:, None] for x in (tangents, roots, tangents / roots)]
+    errors = (sums[0] / sums[1] - sums[2] / 2) / 2
     errors[..., :count] /= 2
+    if units.shape[1] == 1:
+        return rows, rows, errors
     relative = (units / units[:, :1]).mT
     return rows / relative, rows * relative, errors
 

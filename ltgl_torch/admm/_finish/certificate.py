@@ -156,7 +156,7 @@ def _bound(dual: _Dual, solution: dict[str, Tensor], fit: float) -> Bound:
             # The Fenchel gap, f(A x) + f*(y) - ⟨y, A x⟩.
             fitted = plan.problem[block.name].constraint(solution)
             misfit = fit if fitted.dtype == like.dtype else _value(block, fitted.double())
-            misfit -= float(weight @ (y * fitted).sum((1, 2)))
+            misfit -= float(weight @ torch.einsum("kij,kij->k", y, fitted.to(y)))
             del fitted
             misfit += (conjugate := float(weight @ penalty.conjugate_value(y)))
         if block is not plan.split[0] or scale < 1:

@@ -44,9 +44,9 @@ class Last:
 
     def subgradient(self, term: int, v: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Return the multiplier at ``v``, or the term's own, and the point where it is exact."""
-        v = (self.v[term] if v is None else v).double()
-        z = self.outputs.pop(term) if term in self.outputs else self.prox(term, v)
-        return (v - z).mul_(self.stiffness(term, v)), z
+        v = self.v[term] if v is None else v
+        z = self.outputs.pop(term) if term in self.outputs else self.prox(term, v.double())
+        return v.to(z, copy=True).sub_(z).mul_(self.stiffness(term, z)), z
 
     def stiffness(self, term: int, like: Tensor) -> Tensor | float:
         """Return a term's ρ, entry by entry if it has a metric."""

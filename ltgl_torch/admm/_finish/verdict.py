@@ -27,7 +27,7 @@ _NOISE_PER_ERROR = 4.0
 # Anything larger is as often real, and stays however loose the solve.
 _LARGEST_NOISE = 4e-4
 # Along a stiff direction faint entries add up. If dropping them spoils the fit, they were no noise.
-_SHARES = 1.0, 0.25
+_SECOND_SHARE = 0.25
 
 
 def make_result(last: Last, status: Status) -> Result:
@@ -62,30 +62,38 @@ def _results(last: Last, status: Status, noise: float) -> Iterator[tuple[Result,
 
 def certify(last: Last, tol: float, gap_tol: float | None) -> tuple[Result, float]:
     """Return the result of an iterate with small residuals, and its error over that allowed."""
-    plan = last.plan
     # The residuals swing, so the last alone may flatter.
     error = min(tol, max(progress.error for progress in last.history[-3:]))
     noise = min(_NOISE_PER_ERROR * error, _LARGEST_NOISE)
     # The gap magnifies the iterate's round-off.
-    tol = max(tol, torch.finfo(plan.like.dtype).eps ** 0.5)
+    tol = max(tol, torch.finfo(last.plan.like.dtype).eps ** 0.5)
+    result, misfit, rest = _weighed(last, noise, tol, gap_tol)
+    if 1 < misfit < math.inf:
+        del result  # Its stacks must be free before the next are read.
+        result, misfit, rest = _weighed(last, _SECOND_SHARE * noise, tol, gap_tol)
+    return result, max(misfit, rest)
+
+
+def _weighed(
+    last: Last, noise: float, tol: float, gap_tol: float | None
+) -> tuple[Result, float, float]:
+    """Return the result under the first bound that settles the matter, and its `_excess`."""
+    plan = last.plan
     unit = float(plan.split[0].weight.sum()) * plan.shape[-1] * plan.energy * is_certified(plan)
-    for share in _SHARES:
-        for result, bound, fit in _results(last, Status.CONVERGED, share * noise):
-            if not result.converged:
-                return result, math.inf
-            gap = result.duality_gap
-            asked = gap / gap_tol / max(1, abs(result.objective)) if gap_tol else 0.0
-            misfit, rest = _excess(result, bound, unit, tol) if unit else (0.0, 0.0)
-            if max(misfit, rest) > 1 and (bound.is_void or not can_close(plan)):
-                estimate = estimated_bound(last, result.variables, fit)
-                misfit, rest = _excess(result, estimate, unit, tol)
-                if not gap_tol and gap > unit * tol:
-                    result = replace(result, duality_gap=math.inf)
-            if misfit > 1 or max(asked, rest) <= 1:
-                break
-        if not 1 < misfit < math.inf:
+    for result, bound, fit in _results(last, Status.CONVERGED, noise):
+        if not result.converged:
+            return result, 0.0, math.inf
+        gap = result.duality_gap
+        asked = gap / gap_tol / max(1, abs(result.objective)) if gap_tol else 0.0
+        misfit, rest = _excess(result, bound, unit, tol) if unit else (0.0, 0.0)
+        if max(misfit, rest) > 1 and (bound.is_void or not can_close(plan)):
+            estimate = estimated_bound(last, result.variables, fit)
+            misfit, rest = _excess(result, estimate, unit, tol)
+            if not gap_tol and gap > unit * tol:
+                result = replace(result, duality_gap=math.inf)
+        if misfit > 1 or max(asked, rest) <= 1:
             break
-    return result, max(asked, misfit, rest)
+    return result, misfit, max(asked, rest)
 
 
 def _excess(result: Result, bound: Bound, unit: float, tol: float) -> tuple[float, float]:
