@@ -33,7 +33,7 @@ _STALLED = 0.8
 _FREEZE_AFTER = 5000
 # A term with less than this share of the x step's matrix would drown in its round-off.
 _LEAST_SHARE = 1e-14
-# From this size a matrix is marked by the sum of its quarters, which moves about as far.
+# From this size a matrix is marked by the sum of four or more strips, which moves about as far.
 _LARGE = 64
 
 
@@ -41,8 +41,11 @@ def marked(point: Point, mixing: Mixing) -> Point:
     """Return what the next check needs of a point, in each term's own metric."""
 
     def mark(x: Tensor, metric: Tensor | None) -> Tensor:
-        x, quarter = x if metric is None else x * metric.sqrt(), x.shape[-1] // 4
-        return x[:, :, : 4 * quarter].unflatten(2, (4, -1)).sum(2) if x.shape[-1] >= _LARGE else x
+        x, rows = x if metric is None else x * metric.sqrt(), x.shape[-1]
+        if rows < _LARGE:
+            return x
+        strips = max(4, rows // _LARGE)
+        return x[:, :, : rows - rows % strips].unflatten(2, (strips, -1)).sum(2)
 
     metrics = [terms.metric for terms in mixing.batch.terms]
     return Point(*(list(map(mark, part, metrics)) for part in point))
