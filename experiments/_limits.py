@@ -100,22 +100,18 @@ def new_time(lengths: list[int], device: str) -> Findings:
 
 
 def long_series(lengths: list[int], device: str, with_memory: bool) -> Findings:
-    """Compare the time per step and the memory of two lengths."""
+    """Compare the time per step and the memory of two lengths, which take turns."""
     short, long = lengths
+    series = [generated(make_p2, 10, length) for length in lengths]
     for psi, beta in (("laplacian", 1.0), ("l1", 0.1)):
-        costs = []
-        for length in (short, long):
-            X, model = (
-                generated(make_p2, 10, length),
-                LTGL(0.15, 0.5, beta, 1.0, psi, device=device),
-            )
-            step = seconds(partial(model.fit, X), device) / model.n_iter_
-            costs.append((step, peak_bytes(model, X) if with_memory else float("nan")))
-        time_ratio, memory_ratio = np.divide(costs[1], costs[0])
+        model = LTGL(0.15, 0.5, beta, 1.0, psi, device=device)
+        steps = [seconds(partial(model.fit, X), device, 0.1) / model.n_iter_ for X in series * 5]
+        step = np.median(np.reshape(steps, (-1, 2)), 0)
+        peak = [peak_bytes(model, X) if with_memory else float("nan") for X in series]
         yield (
             f"d=10, T={long} against T={short}, {psi}",
-            f"{time_ratio:.1f}x the time per step ({costs[1][0] * 1e3:.3g} ms), "
-            f"{memory_ratio:.1f}x the memory ({costs[1][1] / 1e6:.0f} MB); {_outcome(model)}",
+            f"{step[1] / step[0]:.1f}x the time per step ({step[1] * 1e3:.3g} ms), "
+            f"{peak[1] / peak[0]:.1f}x the memory ({peak[1] / 1e6:.0f} MB); {_outcome(model)}",
         )
 
 
