@@ -12,14 +12,12 @@ from torch.linalg import eigh
 
 from ..admm import Problem, Result
 from ..penalties import GaussianLoss, HardConstraint
-from ..prox._interface import diagonal, symmetrize
+from ..prox._interface import diagonal, in_parts, symmetrize
 
 # In multiples of tol: the pull on L below which a slide goes unnoticed.
 _FLAT = 100.0
 # A direction lies on some variables if the others carry less than this share of it.
 _STRAY_SHARE = 1e-3
-# Moving takes many copies, so it is done on a part of the times at once.
-_PARTS = 8
 
 
 def hand_over(problem: Problem, result: Result, tol: float) -> Result:
@@ -33,8 +31,8 @@ def hand_over(problem: Problem, result: Result, tol: float) -> Result:
     if not (is_flat & (diagonal(latent) > 0)).any():
         return result
     theta, latent = theta.clone(), latent.clone()
-    for part in zip(theta.chunk(_PARTS), latent.chunk(_PARTS), is_flat.chunk(_PARTS), strict=True):
-        _move(*part, tol)
+    for theta_part, latent_part, flat_part in in_parts(theta, latent, is_flat):
+        _move(theta_part, latent_part, flat_part, tol)
     variables = result.variables | {"theta": theta, "latent": latent}
 
     saving = result.objective - float(problem(variables))

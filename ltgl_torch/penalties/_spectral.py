@@ -14,6 +14,7 @@ from ..prox._interface import (
     compose,
     diagonal,
     eigh,
+    in_parts,
     is_tracked,
     local_gaussian_loss,
     local_psd_trace,
@@ -89,7 +90,7 @@ class GaussianLoss(_Loss):
 
     def conjugate_value(self, y: Tensor) -> Tensor:
         """Return ``-logdet(S - y) - d``."""
-        pairs = zip(self.covariances.chunk(_parts(y)), y.chunk(_parts(y)), strict=True)
+        pairs = in_parts(self.covariances, y)
         return -torch.cat([log_determinant(own - part) for own, part in pairs]) - y.shape[-1]
 
 
@@ -121,11 +122,6 @@ class SquaredLoss(_Loss):
     def conjugate_value(self, y: Tensor) -> Tensor:
         """Return ``⟨y, S⟩ + ‖y‖² / 4``."""
         return (y * (self.covariances + y / 4)).sum((-2, -1))
-
-
-def _parts(x: Tensor) -> int:
-    """Return in how many parts to work through a stack, so that large copies stay small."""
-    return 4 if x.numel() > 100_000 else 1
 
 
 class PSDTrace(Penalty):
@@ -167,7 +163,7 @@ class PSDTrace(Penalty):
         """Return 1 over the largest eigenvalue, if that exceeds 1."""
         top = max(float(torch.linalg.eigvalsh(y[:: math.isqrt(len(y))]).max()), 1.0)
         # A factorisation is far cheaper, and shows that most of the others stay below that.
-        for part in y.chunk(_parts(y)):
+        for (part,) in in_parts(y):
             diagonal(room := -part).add_(top)
             beyond = part[torch.linalg.cholesky_ex(room).info != 0]
             top = max([top, *torch.linalg.eigvalsh(beyond)[:, -1].tolist()])

@@ -1,6 +1,6 @@
 """Small operations on stacks of square matrices."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import torch
@@ -58,6 +58,12 @@ def symmetrize(x: Tensor) -> Tensor:
 def outer_sum(w: Tensor) -> Tensor:
     """Return the matrices ``w_i + w_j``."""
     return w.unsqueeze(-1) + w.unsqueeze(-2)
+
+
+def in_parts(*stacks: Tensor) -> Iterator[tuple[Tensor, ...]]:
+    """Return views of the stacks, some times at once, so that copies of large ones stay small."""
+    count = 8 if stacks[0].numel() > 100_000 else 1
+    return zip(*(stack.chunk(count) for stack in stacks), strict=True)
 
 
 def tiny(x: Tensor) -> float:

@@ -117,13 +117,20 @@ def test_an_eliminated_variable(ltgl, spread, metrics, monkeypatch):
         assert result.converged and result.objective == pytest.approx(optimum, rel=1e-6)
 
 
+@pytest.mark.parametrize("size", [6, 70], ids=["whole", "in parts"])
 @pytest.mark.parametrize("place", [0, 7, 24])
-def test_the_largest_eigenvalue_is_found_at_any_time(place):
-    y = np.random.default_rng(place).normal(size=(25, 6, 6))
+def test_the_largest_eigenvalue_is_found_at_any_time(place, size):
+    y = np.random.default_rng(place).normal(size=(25, size, size))
     y = y + y.swapaxes(1, 2)
-    y[place] += 9 * np.eye(6)
+    y[place] += 9 * np.eye(size)
     assert PSDTrace().dual_scale(torch.tensor(y)) == pytest.approx(1 / np.linalg.eigvalsh(y).max())
     assert PSDTrace().dual_scale(torch.tensor(y) / 100) == 1
+
+
+def test_a_large_stack_s_conjugates_keep_their_order():
+    S = oracle.covariances(25, 70, 200)
+    found = GaussianLoss(S).conjugate_value(torch.tensor(-S[::-1]))
+    assert found.numpy() == pytest.approx(-np.linalg.slogdet(S + S[::-1])[1] - 70)
 
 
 @pytest.mark.parametrize("regime", ["loss alone", "all terms", "long series"])
