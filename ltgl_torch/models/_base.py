@@ -28,12 +28,11 @@ from ..data._interface import (
 )
 from ._adaptive import adaptive_factors
 from ._existence import likely_cause, refuse_constant_variables, refuse_unbounded
+from ._fitted import Fitted
 from ._hardware import resolve_device, resolve_dtype
 from ._memory import check_memory, explaining_memory, peak_bytes
 from ._nested import nested_params, with_values
-from ._notes import row_notes
 from ._preset import Objective
-from ._scoring import Scoring
 from ._settings import resolve, scale_edges, term_sizes
 from ._solving import Fitting, Request, resume, solve
 from ._storage import refuse_unloaded, write_model
@@ -42,7 +41,7 @@ from ._storage import refuse_unloaded, write_model
 _EM_CHANGE, _MAX_EM_ROUNDS = 10, 100
 
 
-class NetworkEstimator(Scoring, BaseEstimator):
+class NetworkEstimator(Fitted, BaseEstimator):
     """The common part of the estimators. A subclass leaves a term out by lacking its weight."""
 
     center: str
@@ -289,55 +288,6 @@ class NetworkEstimator(Scoring, BaseEstimator):
         self, covariances: np.ndarray, objective: Objective, start: Result | None
     ) -> Request:
         return Request(covariances, objective, start, self._solver(), self.device, self.dtype)
-
-    @property
-    def _is_standardized(self) -> bool:
-        return bool((self._spreads() != 1).any())
-
-    def _store(
-        self, stages: list[Result], moments: Moments, scale: np.ndarray, weights: dict[str, Any]
-    ) -> None:
-        for name in [x for x in vars(self) if x.endswith("_") and not x.startswith("_")]:
-            delattr(self, name)
-        result = stages[-1]
-        solution = {name: value.cpu().numpy() for name, value in result.variables.items()}
-        if (noise := moments.noise) is not None:
-            self.volatility_, self.nu_ = noise.volatility, noise.nu
-            self.row_weights_, self.effective_samples_ = (
-                noise.given_row_weights,
-                noise.effective_counts,
-            )
-            self.notes_ = row_notes(moments)
-        elif np.isfinite(moments.covariances[0, 0, 0]):
-            self.empirical_covariance_ = moments.covariances
-        for name in ("means", "quantiles"):
-            if getattr(moments, name) is not None:
-                setattr(self, f"{name}_", getattr(moments, name))
-        self.scale_ = scale
-        if self._is_standardized:
-            spreads = self._spreads()
-            units = (spreads[:, :, None] * spreads[:, None, :]).astype(solution["theta"].dtype)
-            solution = {name: value / units for name, value in solution.items()}
-        self.precision_ = solution["theta"]
-        self.latent_ = (
-            solution["latent"] if "latent" in solution else np.zeros_like(self.precision_)
-        )
-        self.location_ = moments.location
-        self.n_samples_, self.times_ = moments.n_samples, moments.times
-        self._name_variables(moments.names)
-        for name, value in weights.items():
-            setattr(self, f"{name}_", value)
-        self._stages = tuple(stages)
-        self.result_ = result
-        self.n_iter_ = sum(stage.n_iter for stage in stages)
-        self.converged_ = all(stage.converged for stage in stages)
-        self.objective_, self.duality_gap_ = result.objective, result.duality_gap
-
-    def _name_variables(self, names: np.ndarray | None) -> None:
-        self.n_features_in_ = self.precision_.shape[-1]
-        self.variables_ = np.arange(self.n_features_in_) if names is None else names
-        if names is not None and all(isinstance(name, str) for name in names):
-            self.feature_names_in_ = names
 
     @staticmethod
     def _warn_if_unconverged(stages: list[Result], moments: Moments | None = None) -> None:
