@@ -12,7 +12,7 @@ import zlib
 from functools import partial
 from pathlib import Path
 
-from ltgl_torch._reading.formats import arrays, delimited, geo, workbooks
+from ltgl_torch._reading.formats import arrays, delimited, geo, labelled, workbooks
 from ltgl_torch._reading.limits import check_bytes
 from ltgl_torch._reading.request import Request
 from ltgl_torch._reading.tables.layout import find_table, plain_table
@@ -30,16 +30,14 @@ _APPLIES_TO = {
     "sheet": ("xlsx", "xls"),
     "key": ("npz", "mat"),
 }
+_LABELLED = {"SPSS": rb"\$FL[23]@", "Stata": rb"<stata_dta>|[n-s][\x01\x02]\x01\0"}
 _FROM_R = "write.csv in R"
 # Formats that are not read: how they begin, their name, and what saves them in one that is.
 _FOREIGN = [
-    (rb"MATLAB 7\.3", "MATLAB 7.3 (HDF5)", "save(..., '-v7') in MATLAB"),
     (rb"\x89HDF\r\n", "HDF5 (as are h5ad, loom and NetCDF-4)", "to_csv in pandas or anndata"),
     (rb"CDF[\x01\x02\x05]", "NetCDF", "to_dataframe and to_csv in xarray"),
     (rb"[XB]\n\0\0\0[\x02\x03]|A\n[23]\n\d{6}\n", "RDS", _FROM_R),
     (rb"RD[XAB][23]\n", "RData", _FROM_R),
-    (rb"\$FL[23]@", "SPSS", "Save As in SPSS"),
-    (rb"<stata_dta>|[n-s][\x01\x02]\x01\0", "Stata", "export delimited in Stata"),
     (rb"\0{12}\xc2\xea\x81\x60|HEADER RECORD\*{7}", "SAS", "proc export in SAS"),
     (rb"ARROW1\0|FEA1\0", "Feather", "to_parquet in pandas"),
     (rb"SQLite format 3\0", "SQLite", "sqlite3 -csv -header"),
@@ -70,6 +68,8 @@ def load_table(path: Path, request: Request, *, of_labels: bool = False) -> Tabl
         table = geo.read_geo(grid) or find(grid)
     elif kind == "parquet":
         table = arrays.read_parquet(data)
+    elif kind in _LABELLED:
+        table = labelled.read_labelled(data, kind, request, of_labels)
     elif kind in _CELLS:
         table = workbooks.read_workbook(data, kind, request.sheet, find)
     else:
@@ -140,12 +140,15 @@ def _format(data: bytes) -> str:
         return "xls"
     if data.startswith(b"\x93NUMPY"):
         return "npy"
+    for name, start in _LABELLED.items():
+        if re.match(start, data):
+            return name
     for start, name, means in _FOREIGN:
         if re.match(start, data):
             raise ValueError(
                 f"The format is {name}, which is not read. Save the table again with {means}."
             )
-    if data.startswith(b"MATLAB") and data[126:128] in (b"IM", b"MI"):
+    if data.startswith(b"MATLAB") and (data[126:128] in (b"IM", b"MI") or b"7.3 MAT" in data[:20]):
         return "mat"
     # A column may be named PAR1, but text goes on without control bytes.
     return "parquet" if re.match(rb"PAR1(?![ -~\t\r\n])", data) else "text"

@@ -39,6 +39,7 @@ def read_geo(grid: Grid) -> Table | None:
 def _details(lines: list[list[str]], names: list[str]) -> pd.DataFrame:
     samples: dict[str, dict[str, str]] = {name: {} for name in names}
     subset = {}
+    second: dict[str, dict[str, str]] = {name: {} for name in names}
     for first, *cells in lines:
         if found := re.fullmatch(r"!subset_(\w+) = (.*)", first):
             subset[found[1]] = found[2]
@@ -47,11 +48,16 @@ def _details(lines: list[list[str]], names: list[str]) -> pd.DataFrame:
             for name in samples.keys() & members:
                 samples[name][found[2]] = subset.get("description", "")
         elif first.startswith("!Sample_"):
-            for sample, cell in zip(samples.values(), cells, strict=False):
+            channel = second if first == "!Sample_characteristics_ch2" else samples
+            for sample, cell in zip(channel.values(), cells, strict=False):
                 key, colon, value = cell.partition(":")
                 # Characteristics name themselves, and need not line up between samples.
                 if not (colon and first.startswith("!Sample_characteristics")):
                     key, value = first.removeprefix("!Sample_"), cell
                 if value.strip():
                     sample.setdefault(key.strip(), value.strip())
+    # A characteristic that no sample has in both channels is one column, as a dye swap needs.
+    shared = {key for name in names for key in second[name] if key in samples[name]}
+    for name in names:
+        samples[name] |= {key + "_ch2" * (key in shared): x for key, x in second[name].items()}
     return pd.DataFrame(list(samples.values())).fillna("")

@@ -1,0 +1,16 @@
+"""The libraries that only some formats need."""
+
+from __future__ import annotations
+
+import importlib
+from typing import Any
+
+
+def library(module: str, format_name: str) -> Any:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ValueError(
+            f"The format is {format_name}, which needs the package {module}. Install it with "
+            "pip install 'ltgl-torch[formats]'."
+        ) from error
