@@ -1,11 +1,14 @@
 """The solver, as users call it."""
 
+import math
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 
 import torch
 
+from .._threads import threads_for
 from ._callbacks import CallbackLike, as_callback
 from ._checks.precision import first_dtype, fits_float32, plain_arithmetic
 from ._finish.verdict import make_result
@@ -70,7 +73,7 @@ class ADMM(Settings):
         -------
         State
         """
-        with plain_arithmetic():
+        with threads_for(_held_entries([problem])), plain_arithmetic():
             return State(self._begin({0: self._compile(problem)}, [warm_start]))
 
     def _compile(self, problem: Problem) -> Plan:
@@ -108,7 +111,7 @@ class ADMM(Settings):
         if problem is not state._run.mixing.batch.plans[0].given:
             state = self.init(problem, state)
         # A compiled graph keeps the arithmetic that it was compiled under.
-        with torch.no_grad() if torch.compiler.is_compiling() else plain_arithmetic():
+        with torch.no_grad() if torch.compiler.is_compiling() else _stepping(state._run):
             run = advance(state._run, self)
             run = judge(check(run, self), self) if is_check_due(run, self) else run
         if (result := run.courses[0].result) is not None and result.error is not None:
@@ -135,30 +138,33 @@ class ADMM(Settings):
         """
         watchers = [as_callback(callback) for callback in callbacks]
         run, status = self.init(problem, warm_start)._run, Status.MAX_ITER
-        for watcher in watchers:
-            watcher.on_start(problem, State(run))
-        try:
-            while run.courses[0].result is None and run.n_iter < self.max_iter:
-                if type(self).step is not _STEP:
-                    # Someone has their own `step`, which must see every one.
-                    if not is_check_due(run := self.step(problem, State(run))._run, self):
-                        continue
-                else:
-                    with plain_arithmetic(), quick(run):
-                        for run in until_judged(run, self):  # noqa: B007, B020
-                            pass
-                if (result := run.courses[0].result) is not None and result.error is not None:
-                    raise result.error
-                if True in [watcher.on_check(problem, State(run)) is True for watcher in watchers]:
-                    status = Status.STOPPED
-                    break
-        except KeyboardInterrupt:
-            status = Status.INTERRUPTED
-        with plain_arithmetic():
-            result = run.courses[0].result or make_result(run.last(0), status)
-        result = self._attached(problem, result)
-        for watcher in watchers:
-            watcher.on_end(problem, result)
+        with threads_for(_entries(run.mixing.batch.plans)):
+            for watcher in watchers:
+                watcher.on_start(problem, State(run))
+            try:
+                while run.courses[0].result is None and run.n_iter < self.max_iter:
+                    if type(self).step is not _STEP:
+                        # Someone has their own `step`, which must see every one.
+                        if not is_check_due(run := self.step(problem, State(run))._run, self):
+                            continue
+                    else:
+                        with plain_arithmetic(), quick(run):
+                            for run in until_judged(run, self):  # noqa: B007, B020
+                                pass
+                    if (result := run.courses[0].result) is not None and result.error is not None:
+                        raise result.error
+                    if True in [
+                        watcher.on_check(problem, State(run)) is True for watcher in watchers
+                    ]:
+                        status = Status.STOPPED
+                        break
+            except KeyboardInterrupt:
+                status = Status.INTERRUPTED
+            with plain_arithmetic():
+                result = run.courses[0].result or make_result(run.last(0), status)
+            result = self._attached(problem, result)
+            for watcher in watchers:
+                watcher.on_end(problem, result)
         return result
 
     def solve_many(
@@ -187,14 +193,16 @@ class ADMM(Settings):
             raise ValueError(f"There are {len(starts)} warm starts for {len(problems)} problems.")
         results: dict[int, Result] = {}
         groups: dict[Hashable, dict[int, Plan]] = defaultdict(dict)
-        with plain_arithmetic():
+        with threads_for(_held_entries(problems)), plain_arithmetic():
             for number, problem in enumerate(problems):
                 try:
                     plan = self._compile(problem)
                     groups[structure(plan)][number] = plan
                 except Exception as error:  # A user's penalty or constraint may raise anything.
                     results[number] = failure(error, 0)
-            waiting, is_interrupted = list(groups.values()), False
+        waiting, is_interrupted = list(groups.values()), False
+        entries = max((_entries(plans.values()) for plans in waiting), default=0)
+        with threads_for(entries), plain_arithmetic():
             while waiting:
                 plans = waiting.pop()
                 try:
@@ -205,7 +213,8 @@ class ADMM(Settings):
                         waiting += [{k: plan} for k, plan in plans.items() if k not in results]
                     else:
                         results |= dict.fromkeys(plans, failure(error, 0))
-        return [self._attached(problem, results[k]) for k, problem in enumerate(problems)]
+        with threads_for(entries):
+            return [self._attached(problem, results[k]) for k, problem in enumerate(problems)]
 
     def _attached(self, problem: Problem, result: Result) -> Result:
         if not (self.differentiable and torch.is_grad_enabled()) or result.error is not None:
@@ -243,3 +252,19 @@ class ADMM(Settings):
 
 
 _STEP = ADMM.step
+
+
+def _entries(plans: Iterable[Plan]) -> int:
+    return sum(math.prod(plan.shape) for plan in plans)
+
+
+def _held_entries(problems: Iterable[Problem]) -> int:
+    """Estimate `_entries` before the problems are compiled, from the largest tensor of any."""
+    modules = (problem for problem in problems if isinstance(problem, Problem))
+    return max((x.numel() for m in modules for x in (*m.buffers(), *m.parameters())), default=0)
+
+
+@contextmanager
+def _stepping(run: Run) -> Iterator[None]:
+    with threads_for(_entries(run.mixing.batch.plans)), plain_arithmetic():
+        yield

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from .._warnings import warn
+from ..penalties._interface import on_device
 from ..prox._interface import symmetrize
 from ._checks.precision import plain_arithmetic
 from ._iteration import Point, iterate
@@ -34,6 +35,7 @@ def with_gradients(plan: Plan, result: Result, settings: Settings) -> Result:
     """Return the result, with variables that depend on the problem's tensors."""
     if result._iterate is None:
         return result
+    plan = replace(plan, problem=on_device(plan.problem, plan.like.device))
     kept = [result._iterate.terms[block.name] for block in plan.split]
     vs = [(z + u).to(plan.like).requires_grad_() for z, u, _, _ in kept]
     rho = [value for _, _, value, _ in kept]

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from ..constraints import Constraint, Variable
 from ..penalties import HardConstraint, Penalty
-from ..penalties._interface import Holder
+from ..penalties._interface import Holder, on_device
 
 
 class Term(Holder):
@@ -46,16 +46,17 @@ class Term(Holder):
 
     def forward(self, variables: Mapping[str, Tensor]) -> Tensor:
         """Return the term's value at the given variables."""
-        argument = self.constraint(variables)
+        term = on_device(self, next(iter(variables.values())).device)
+        argument = term.constraint(variables)
         if not len(argument):
             return argument.new_zeros(())
-        values = self.penalty(argument)
+        values = term.penalty(argument)
         if values.shape != argument.shape[:1]:
             raise ValueError(
                 f"{type(self.penalty).__name__}.forward must return one value per matrix, shape "
                 f"({len(argument)},), not {tuple(values.shape)}."
             )
-        return (self._weights().to(values) * values).where(values.isfinite(), values).sum()
+        return (term._weights().to(values) * values).where(values.isfinite(), values).sum()
 
     def _weights(self) -> Tensor:
         factors = self.constraint._item_weights()
@@ -109,6 +110,7 @@ class Problem(nn.Module):
         for name, term in self.terms.items():
             parts = term.penalty._parts()
             for number, (penalty, factor) in enumerate(parts):
+                factor = factor.to(term.weight.device) if isinstance(factor, Tensor) else factor
                 terms[name if len(parts) == 1 else f"{name}[{number}]"] = (
                     term
                     if penalty is term.penalty

@@ -101,8 +101,9 @@ class Constraint(Holder):
 
     def _matrix(self, length: int) -> Sparse:
         """Return this map's matrix, by applying it to the columns of the identity."""
-        held = next((b for b in self.buffers() if b.is_floating_point()), None)
-        like = torch.empty(0, dtype=torch.float64, device="cpu") if held is None else held
+        held = [*self.buffers(), *self.parameters()]
+        dtype = next((x.dtype for x in held if x.is_floating_point()), torch.float64)
+        like = torch.empty(0, dtype=dtype, device=held[0].device if held else "cpu")
         parts = []
         for columns in indices(length).split(_PROBE_COLUMNS):
             probe = (indices(length)[:, None] == columns)[..., None].to(like)
@@ -127,7 +128,7 @@ class Constraint(Holder):
                 f"{type(self).__name__} must map (T, ...) to (k, ...), but turned "
                 f"{tuple(x.shape)} into {tuple(image.shape)}."
             )
-        return image.detach().flatten(1).to("cpu", torch.float64)
+        return image.detach().flatten(1).cpu().double()
 
 
 class Variable(Constraint):

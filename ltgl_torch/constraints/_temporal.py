@@ -25,7 +25,7 @@ def _lagged(count: int, lag: int, length: int) -> Sparse:
 
 
 def _times(times: Any) -> Tensor:
-    values = as_float_tensor(times, "times").to("cpu", torch.float64)
+    values = as_float_tensor(times, "times").cpu().double()
     if values.ndim != 1 or not values.isfinite().all() or not (values.diff() > 0).all():
         raise ValueError("times must be a list of finite numbers that increase strictly.")
     return values

@@ -1,6 +1,7 @@
 """What the packages above may use of this one, besides its public names. Users may not."""
 
 from ._cautions import warn_of_misleading_rows
+from ._foreign import along_rows, time_labels, to_numpy
 from ._moments import Moments, given_moments, require_groups
 from ._noise.em import (
     distance,
@@ -14,7 +15,7 @@ from ._noise.gaps import complete, rows_by_time, times_matrices
 from ._noise.serial import mean_inflation, variance_inflation
 from ._noise.state import RowOptions
 from ._ranks import from_scores, rank_moments, to_scores
-from ._rows import Rows, as_rows, group_codes, to_numpy, variable_text
+from ._rows import Rows, as_rows, group_codes, variable_text
 from ._times import (
     SubjectTime,
     as_labels,
@@ -30,6 +31,7 @@ __all__ = [
     "RowOptions",
     "Rows",
     "SubjectTime",
+    "along_rows",
     "as_labels",
     "as_numbers",
     "as_rows",
@@ -49,6 +51,7 @@ __all__ = [
     "require_groups",
     "rows_by_time",
     "runs_of",
+    "time_labels",
     "time_text",
     "times_matrices",
     "to_numpy",

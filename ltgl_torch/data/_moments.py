@@ -8,8 +8,9 @@ import torch
 
 from .._warnings import warn
 from ..prox._interface import diagonal, symmetrize
+from ._foreign import coordinate, time_labels, to_numpy
 from ._noise.state import Noise
-from ._rows import Rows, block_times, grid_times, to_numpy, variable_text
+from ._rows import Rows, block_times, grid_times, variable_text
 from ._times import time_text
 
 CENTERINGS = ("time", "global", "none", "group")
@@ -112,11 +113,11 @@ def given_moments(
     covariances: Any, n_samples: Any, times: Any, names: Any, is_any_matrix: bool = False
 ) -> Moments:
     """Check covariances that the user computed. Those from ranks or pairs may be indefinite."""
-    if isinstance(covariances, list | tuple):
-        covariances = [to_numpy(matrix) for matrix in covariances]
+    times, n_samples = time_labels(covariances, times), to_numpy(n_samples)
+    names = coordinate(covariances, -1) if names is None else to_numpy(names)
     stack = torch.from_numpy(np.array(to_numpy(covariances), dtype=np.float64, ndmin=3, order="C"))
     if stack.ndim == 4:
-        times = grid_times(times, *stack.shape[:2])
+        times = grid_times(times, *stack.shape[:2], coordinate(covariances, -4))
         stack, n_samples = (
             stack.flatten(0, 1),
             np.ravel(n_samples) if np.ndim(n_samples) else n_samples,
@@ -124,7 +125,7 @@ def given_moments(
     if stack.ndim != 3 or stack.shape[1] != stack.shape[2] or not stack.numel():
         raise ValueError(f"covariances must have shape (T, d, d), not {tuple(stack.shape)}.")
     length, size = stack.shape[:2]
-    counts = np.asarray(to_numpy(n_samples), dtype=np.float64)
+    counts = np.asarray(n_samples, dtype=np.float64)
     if counts.shape not in ((), (length,)) or not (np.isfinite(counts) & (counts > 0)).all():
         raise ValueError(f"n_samples must be one positive number, or {length}: one per time.")
     labels = block_times(times, length)

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
 from sklearn.utils import check_array
 
 from .._warnings import warn
+from ._foreign import along_rows, coordinate, time_labels, to_numpy, warn_of_misplaced_times
 from ._times import SubjectTime, as_labels, order_times, time_text
 
 _PER_ROW = ("values", "time_index", "groups", "weights")
@@ -31,11 +31,6 @@ class Rows:
         return replace(self, **{name: x[rows] for name, x in per_row.items() if x is not None})
 
 
-def to_numpy(x: Any) -> Any:
-    """Bring a tensor to the host, and leave anything else as it is."""
-    return x.detach().to("cpu", torch.float64).numpy() if isinstance(x, torch.Tensor) else x
-
-
 def variable_text(names: np.ndarray | None, index: int) -> str:
     """Name a variable in a message."""
     return f"variable {index}" if names is None else f"variable {str(names[index])!r}"
@@ -45,17 +40,20 @@ def as_rows(
     X: Any, y: Any = None, groups: Any = None, weights: Any = None, *, allow_gaps: bool = False
 ) -> Rows:
     """Check ``fit``'s input: rows with labels, an array of 3 or 4 axes, or a list of (n_t, d)."""
-    X = to_numpy(X)
+    warn_of_misplaced_times(X)
+    groups, weights = along_rows(groups, X), along_rows(weights, X)
+    subjects, columns = coordinate(X, -4), coordinate(X, -1)
+    X, y = to_numpy(X), time_labels(X, y)
     if getattr(X, "ndim", None) == 4:
-        y = grid_times(y, *X.shape[:2])
+        y = grid_times(y, *X.shape[:2], subjects)
         X = np.reshape(X, (len(y), *X.shape[2:]))
-    if isinstance(X, list | tuple) and len(X) and np.ndim(to_numpy(X[0])) == 2:
-        rows = _from_blocks([to_numpy(block) for block in X], y)
+    if isinstance(X, list | tuple) and len(X) and np.ndim(X[0]) == 2:
+        rows = _from_blocks(list(X), y)
     elif getattr(X, "ndim", None) == 3:
         _warn_if_covariances(X)
         values, _ = _as_matrix(np.reshape(X, (X.shape[0] * X.shape[1], X.shape[2])))
         positions = np.repeat(np.arange(len(X)), X.shape[1])
-        rows = Rows(values, positions, block_times(y, len(X)), None)
+        rows = Rows(values, positions, block_times(y, len(X)), _names(columns))
     else:
         values, names = _as_matrix(X)
         _warn_if_covariances(values[None])
@@ -74,14 +72,14 @@ def as_rows(
 
 def _per_row(values: Any, X: Any) -> Any:
     """Flatten values that come in blocks, as the rows of ``X`` do."""
-    values = to_numpy(values)
+    values = values.to_numpy() if isinstance(values, pd.DataFrame) else values
     is_nested = isinstance(values, list | tuple | np.ndarray) and len(values) and np.ndim(values[0])
     return np.concatenate(list(values)) if is_nested and getattr(X, "ndim", 3) == 3 else values
 
 
 def group_codes(groups: Any, n_rows: int) -> np.ndarray:
     """Return each row's group as a number."""
-    labels = np.asarray(groups, dtype=object)
+    labels = np.asarray(to_numpy(groups), dtype=object)
     if labels.shape != (n_rows,):
         raise ValueError(f"groups must hold one label for each of {n_rows} rows: {labels.shape}.")
     codes = pd.factorize(labels)[0]
@@ -116,23 +114,32 @@ def block_times(y: Any, count: int) -> np.ndarray:
     return np.asarray(labels)
 
 
-def grid_times(y: Any, subjects: int, count: int) -> list[SubjectTime]:
+def grid_times(
+    y: Any, n_subjects: int, count: int, subjects: pd.Index | None = None
+) -> list[SubjectTime]:
     """Return the labels of data that come one block per subject and time."""
     times = pd.Index(block_times(y, count)).tolist()
-    return [SubjectTime(subject, time) for subject in range(subjects) for time in times]
+    labels = range(n_subjects) if subjects is None else subjects.tolist()
+    return [SubjectTime(subject, time) for subject in labels for time in times]
+
+
+def _names(columns: pd.Index | None) -> np.ndarray | None:
+    if columns is None:
+        return None
+    if not columns.is_unique:
+        repeated = columns[columns.duplicated()][0]
+        raise ValueError(f"Two columns are named {repeated!r}. Rename or drop one.")
+    is_numbered = columns.inferred_type == "integer"
+    return np.array([name if is_numbered else str(name) for name in columns], dtype=object)
 
 
 def _as_matrix(X: Any) -> tuple[np.ndarray, np.ndarray | None]:
     names = None
     if isinstance(X, pd.DataFrame):
-        if not X.columns.is_unique:
-            repeated = X.columns[X.columns.duplicated()][0]
-            raise ValueError(f"Two columns are named {repeated!r}. Rename or drop one.")
+        names = _names(X.columns)
         for name, dtype in X.dtypes.items():
             if not pd.api.types.is_numeric_dtype(dtype) and not _holds_numbers(X[name]):
                 raise ValueError(f"Column {name!r} is not numeric. Drop it, or pass it as y.")
-        is_numbered = X.columns.inferred_type == "integer"
-        names = np.array([name if is_numbered else str(name) for name in X.columns], dtype=object)
         X = X.to_numpy(dtype=np.float64, na_value=np.nan)
     elif isinstance(X, np.ma.MaskedArray):
         X = np.ma.filled(X.astype(np.float64), np.nan)
@@ -140,7 +147,8 @@ def _as_matrix(X: Any) -> tuple[np.ndarray, np.ndarray | None]:
 
 
 def _holds_numbers(column: pd.Series) -> bool:
-    return pd.api.types.infer_dtype(column) in ("integer", "floating", "mixed-integer-float")
+    kinds = "integer", "floating", "mixed-integer-float", "decimal", "boolean"
+    return pd.api.types.infer_dtype(column) in kinds
 
 
 def _from_blocks(blocks: list[Any], y: Any) -> Rows:

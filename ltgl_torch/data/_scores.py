@@ -5,6 +5,8 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ._foreign import to_numpy
+
 
 def structure_scores(
     true_precision: ArrayLike,
@@ -72,7 +74,7 @@ def _ranks(stack: np.ndarray) -> np.ndarray:
 
 
 def _stack(name: str, matrices: ArrayLike, shape: tuple[int, ...] | None = None) -> np.ndarray:
-    stack = np.asarray(matrices, dtype=np.float64)
+    stack = np.asarray(to_numpy(matrices), dtype=np.float64)
     stack = stack[None] if stack.ndim == 2 else stack
     if stack.ndim != 3 or not len(stack) or not 2 <= stack.shape[1] == stack.shape[2]:
         raise ValueError(f"{name} must have shape (T, d, d) with d ≥ 2, not {stack.shape}.")

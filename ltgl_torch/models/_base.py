@@ -1,5 +1,6 @@
 """Fitting, shared by all estimators."""
 
+import math
 import os
 from collections.abc import Callable, Generator, Iterable, Sequence
 from dataclasses import replace
@@ -10,6 +11,7 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
+from .._threads import threads_for
 from .._warnings import warn
 from ..admm import ADMM, ProgressBar, Result, Status
 from ..admm._interface import CallbackLike
@@ -29,7 +31,7 @@ from ..data._interface import (
 from ._adaptive import adaptive_factors
 from ._existence import likely_cause, refuse_constant_variables, refuse_unbounded
 from ._fitted import Fitted
-from ._hardware import resolve_device, resolve_dtype
+from ._hardware import on_host, resolve_device, resolve_dtype
 from ._memory import check_memory, explaining_memory, peak_bytes
 from ._nested import nested_params, with_values
 from ._preset import Objective
@@ -83,6 +85,10 @@ class NetworkEstimator(Fitted, BaseEstimator):
             )
         return self
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave no parameter on a GPU, so that a machine without one can open the pickle."""
+        return super().__getstate__() | on_host(self.get_params(deep=False))
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = self.missing == "em"
@@ -120,9 +126,10 @@ class NetworkEstimator(Fitted, BaseEstimator):
         """
         rows = self._rows(X, y, groups, sample_weight)
         self._check_size(len(rows.times), rows.values.shape[1])
-        moments = self._moments(rows)
-        self._caution(rows, moments)
-        return self._fit_moments(moments, callbacks)
+        with threads_for(len(rows.times) * rows.values.shape[1] ** 2):
+            moments = self._moments(rows)
+            self._caution(rows, moments)
+            return self._fit_moments(moments, callbacks)
 
     def fit_covariances(
         self,
@@ -154,14 +161,15 @@ class NetworkEstimator(Fitted, BaseEstimator):
         length, size = (1, 1, 1, *shape)[-3:-1]
         if shape[-1:] == (size,) and length * size:  # Any other shape is refused next.
             self._check_size(length, size)
-        with explaining_memory(length, size):
-            moments = given_moments(
-                covariances, n_samples, times, variables, self._fits_covariances
-            )
-            options = self._row_options(moments.n_samples)
-            if options.volatility or options.unbiased:
-                moments = with_noise(moments, options)
-        return self._fit_moments(moments, callbacks)
+        with threads_for(math.prod(shape)):
+            with explaining_memory(length, size):
+                moments = given_moments(
+                    covariances, n_samples, times, variables, self._fits_covariances
+                )
+                options = self._row_options(moments.n_samples)
+                if options.volatility or options.unbiased:
+                    moments = with_noise(moments, options)
+            return self._fit_moments(moments, callbacks)
 
     def _peak_bytes(self, length: int, size: int) -> int:
         params = self.get_params(deep=False)

@@ -56,7 +56,7 @@ def as_coupling(value: Any, times: np.ndarray) -> Constraint:
             return Difference()
         elapsed = elapsed / elapsed[-1]
         return Difference(times=elapsed / np.median(np.diff(elapsed)))
-    mapping = Difference() if value is None else labelled(value, times).to("cpu", torch.float64)
+    mapping = Difference() if value is None else labelled(value, times).cpu().double()
     if has_subjects(times) and not isinstance(mapping, Pairs):
         return _EachSubject(mapping, [len([*own]) for _, own in groupby(x.subject for x in times)])
     return mapping

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from .._threads import threads_for
 from ..admm import Result
 from ..data._interface import Moments, Rows
 from ._base import NetworkEstimator
@@ -49,7 +50,12 @@ class ConvexEstimator(NetworkEstimator):
         if look_back is not None and (not isinstance(look_back, Integral) or look_back < 0):
             raise ValueError(f"look_back must be a whole number ≥ 0 or None, not {look_back!r}.")
         refuse_unloaded(self.get_params(deep=False))
-        rows = self._new_rows(X, y)
+        rows, fitted = self._new_rows(X, y), len(self.times_)
+        length = len(rows.times) + (fitted if look_back is None else min(int(look_back), fitted))
+        with threads_for(length * self.n_features_in_**2):
+            return self._add_rows(rows, look_back)
+
+    def _add_rows(self, rows: Rows, look_back: int | None) -> Self:
         old, new = self._fitted_moments(look_back), self._moments(rows)
         if new.noise is not None or hasattr(self, "volatility_"):
             raise ValueError(

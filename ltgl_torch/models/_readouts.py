@@ -9,7 +9,7 @@ import torch
 from sklearn.utils.validation import check_is_fitted
 
 from ..admm import Result
-from ..data._interface import time_text
+from ..data._interface import time_text, to_numpy
 from ..penalties import SquaredLoss
 from ..prox._interface import range_pairs
 from ._adaptive import partial_correlations
@@ -91,6 +91,7 @@ class Readouts:
     def _time_index(self, time: Any) -> int:
         """Return the position of a time label; a date may be given as text."""
         check_is_fitted(self)
+        time = to_numpy(time)
         place = int(pd.Index(self.times_).get_indexer([time])[0])
         if place >= 0:
             return place

@@ -17,8 +17,10 @@ from ..data._interface import (
     from_scores,
     require_groups,
     rows_by_time,
+    time_labels,
     time_text,
     times_matrices,
+    to_numpy,
     to_scores,
 )
 from ._between import model_at
@@ -57,7 +59,7 @@ class Scoring(Readouts):
             A copy, whose ``times_`` are these.
         """
         check_is_fitted(self)
-        return model_at(self, times)
+        return model_at(self, to_numpy(times))
 
     def score(self, X: Any, y: Any = None, groups: Any = None) -> float:
         """Return the mean of `score_samples`.
@@ -102,6 +104,7 @@ class Scoring(Readouts):
         ndarray of shape (n,)
         """
         check_is_fitted(self)
+        y = time_labels(X, y)
         if y is None and len((rows := self._rows(X, y, groups)).times) == 1 < len(self.times_):
             self._check_variables(rows)
             models = (model_at(self, [time]) for time in self.times_)
@@ -155,6 +158,7 @@ class Scoring(Readouts):
     def _aligned(self, X: Any, y: Any, groups: Any) -> tuple[Self, Rows]:
         """Return new rows, and the model at their times."""
         check_is_fitted(self)
+        y = time_labels(X, y)
         rows = self._rows(X, y, groups)
         self._check_variables(rows)
         if y is None and len(rows.times) != len(self.times_):

@@ -127,11 +127,12 @@ def term_sizes(params: Mapping[str, Any], length: int) -> list[tuple[Penalty | N
 def _weight(
     name: str, value: Any, shapes: Sequence[tuple[int, ...]], names: np.ndarray | None = None
 ) -> np.ndarray:
+    value = to_numpy(value)
     is_labelled = isinstance(value, pd.DataFrame) and value.columns.inferred_type == "string"
     if is_labelled and names is not None and list(value.columns) != list(names):
         raise ValueError(f"{name} must have the data's columns, in the same order.")
     try:
-        weight = np.array(to_numpy(value), dtype=np.float64)
+        weight = np.array(value, dtype=np.float64)
     except (TypeError, ValueError):
         raise ValueError(f"{name} must be a number ≥ 0 or an array, not {value!r}.") from None
     if weight.shape not in [(), *shapes]:
@@ -180,7 +181,7 @@ def _penalty(name: str, value: Any) -> Penalty:
     except ValueError as error:
         raise ValueError(f"{name}: {error}") from None
     # The problem will be moved to a device and dtype, and the user's object must not be.
-    return copy.deepcopy(penalty).to("cpu", torch.float64)
+    return copy.deepcopy(penalty).cpu().double()
 
 
 def as_loss(value: Any) -> Callable[[torch.Tensor], Penalty]:

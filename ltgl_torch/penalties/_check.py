@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..prox._interface import symmetrize
 from ._base import Penalty
+from ._holder import refuse_apple
 
 _STEPS = (0.03, 0.4, 2.5, 20.0)
 _INPUT_SCALES = (0.2, 1.0, 6.0)
@@ -47,6 +48,7 @@ def check_penalty(
     """
     if not isinstance(penalty, Penalty):
         raise PenaltyError(f"type: expected an instance of a Penalty subclass, not {penalty!r}.")
+    refuse_apple(device)
     guess = penalty.guess()
     size = tuple(shape or (guess.shape if guess is not None else (3, 5, 5)))
     generator = torch.Generator("cpu").manual_seed(0)
@@ -57,7 +59,7 @@ def check_penalty(
 
     with torch.no_grad():
         for dtype in (torch.float32, torch.float64):
-            subject = copy.deepcopy(penalty).to(device=device, dtype=dtype)
+            subject = copy.deepcopy(penalty).to(device).to(dtype)
             v = symmetrize(draw()).to(dtype)
             for point in (v, torch.zeros_like(v)):
                 _check_calls(subject, point, v.new_full((len(v), 1, 1), 0.4))

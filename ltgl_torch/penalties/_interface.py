@@ -1,7 +1,7 @@
 """What the packages above may use of this one, besides its public names. Users may not."""
 
 from ._algebra import _Combination, _Scaled
-from ._holder import Holder, as_float_tensor
+from ._holder import Holder, as_float_tensor, on_device, refuse_apple
 from ._names import TEMPORAL_PENALTIES
 from ._spectral import log_determinant
 
@@ -12,4 +12,6 @@ __all__ = [
     "_Scaled",
     "as_float_tensor",
     "log_determinant",
+    "on_device",
+    "refuse_apple",
 ]

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._files import atomic_write
+from ..data._interface import to_numpy
 from ..models._interface import NetworkEstimator
 from ._layout import network_layout
 from ._style import printable
@@ -37,7 +38,7 @@ def write_graphml(
     """
     import networkx
 
-    points = network_layout(model) if layout is None else np.asarray(layout, dtype=float)
+    points = network_layout(model) if layout is None else np.asarray(to_numpy(layout), float)
     graph = model.to_networkx(model.times_[0] if time is None else time)
     if points.shape != (len(graph), 2):
         raise ValueError(f"layout must have shape ({len(graph)}, 2), not {points.shape}.")

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..data._interface import to_numpy
 from ..models._interface import NetworkEstimator, compared_times
 from ._edges import edge_series, legible_count, strongest
 from ._layout import ASPECT, network_layout
@@ -124,7 +125,7 @@ def _draw(
     size = len(model.variables_)
     max_edges = legible_count(size) if max_edges is None else max_edges
     check_count("max_edges", max_edges)
-    points = network_layout(model) if layout is None else np.asarray(layout, dtype=float)
+    points = network_layout(model) if layout is None else np.asarray(to_numpy(layout), float)
     if points.shape != (size, 2) or not np.isfinite(points).all():
         raise ValueError(f"layout must hold finite numbers in shape ({size}, 2).")
     total = int(np.count_nonzero(edges[2]))

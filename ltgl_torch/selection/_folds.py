@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from .._warnings import warn
-from ..data._interface import Moments, Rows, has_subjects, variable_text
+from ..data._interface import Moments, Rows, has_subjects, to_numpy, variable_text
 from ..models._interface import (
     NetworkEstimator,
     check_moments,
@@ -49,9 +49,11 @@ def draw_splits(cv: Any, rows: Rows, groups: Any, seed: int) -> list[Split]:
             cv.random_state = seed
         is_refused = isinstance(cv, ForwardCV) and has_subjects(rows.times)
         times = rows.times[rows.time_index] if is_refused else rows.time_index
-        cv = cv.split(rows.values, times, groups)
+        cv = cv.split(rows.values, times, to_numpy(groups))
     positions = np.arange(len(rows.values))
-    splits = [(positions[learning], positions[held_out]) for learning, held_out in cv]
+    splits = [
+        (positions[learning], positions[held_out]) for learning, held_out in map(to_numpy, cv)
+    ]
     if not all(len(learning) and len(held_out) for learning, held_out in splits):
         raise ValueError("Every split of cv needs rows to learn from and rows to hold out.")
     return splits

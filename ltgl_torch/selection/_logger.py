@@ -74,7 +74,7 @@ class TensorBoardLogger(Callback):
             for name, value in result.variables.items() if self.images else ():
                 from ._pictures import heat_maps
 
-                image = heat_maps(value.cpu().numpy(), name)
+                image = heat_maps(value.numpy(force=True), name)
                 self._writer.add_image(f"solution/{name}", image, self._earlier_steps)
         self._close()
 

@@ -5,12 +5,11 @@ search needs no optimiser state.
 """
 
 from collections.abc import Sequence
-from functools import cache
 
 import numpy as np
 from scipy.stats import qmc
-from threadpoolctl import ThreadpoolController
 
+from .._threads import one_thread
 from ._quiet import quietly
 from ._ranges import PENALTY_OF
 from ._space import Setting, Space
@@ -36,14 +35,9 @@ def propose(
     if count := len(numbers) - len(early):
         state = int(np.random.default_rng([seed, numbers[0]]).integers(2**31))
         # The matrices are tiny, so threads would only wait for one another.
-        with quietly(), _thread_pools().limit(limits=1, user_api="blas"):
+        with quietly(), one_thread():
             settings += map(space.setting, _expected_improvement(space, finished, count, state))
     return settings
-
-
-@cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
 
 
 def _initial(space: Space, number: int, seed: int) -> Setting:

@@ -12,6 +12,7 @@ from typing import Any, Self
 from sklearn.base import BaseEstimator, clone
 from sklearn.utils.validation import check_is_fitted
 
+from .._threads import threads_for
 from ..admm import Status
 from ..data._interface import Moments, Rows
 from ..models import AutoLTGL
@@ -177,14 +178,15 @@ class BayesianSearch(BaseEstimator):
         code = {} if self.log_dir is None else describe_code(type(model), request, self.scoring)
         rows = model._rows(X, y, groups if model.center == "group" else None)
         check_moments(len(rows.times), rows.values.shape[1])
-        moments = model._moments(rows)
-        model._caution(rows, moments)
-        space = Space(request, model._in_fitted_units(moments)[0])
-        refuse_hopeless(model, request, moments)
-        for name in [name for name in vars(self) if name.endswith("_")]:
-            delattr(self, name)
-
         with ExitStack() as stack:
+            stack.enter_context(threads_for(len(rows.times) * rows.values.shape[1] ** 2))
+            moments = model._moments(rows)
+            model._caution(rows, moments)
+            space = Space(request, model._in_fitted_units(moments)[0])
+            refuse_hopeless(model, request, moments)
+            for name in [name for name in vars(self) if name.endswith("_")]:
+                delattr(self, name)
+
             stack.enter_context(explaining_memory(*moments.location.shape))
             hired = stack.enter_context(ExitStack())
             workers = hired.enter_context(open_workers(self.n_jobs, self.devices, self.scheduler))

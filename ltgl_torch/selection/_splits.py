@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from sklearn.model_selection import BaseCrossValidator
 
-from ..data._interface import as_labels, as_rows, group_codes, has_subjects
+from ..data._interface import along_rows, as_labels, as_rows, group_codes, has_subjects, to_numpy
 from ._checks import as_seed, check_count
 
 # Centring a time on fewer rows would leave nothing but zeros.
@@ -78,7 +78,7 @@ class MonteCarloCV(BaseCrossValidator):
         quota = np.minimum(np.floor(counts / self.nu + 0.5).astype(int).clip(1), room)
         if groups is not None and self.contiguous:
             raise ValueError("Use groups or contiguous=True, not both: a block would cut a group.")
-        members = None if groups is None else group_codes(groups, len(times))
+        members = None if groups is None else group_codes(along_rows(groups, X), len(times))
         generator = np.random.default_rng(as_seed(self.random_state))
         for _ in range(self.n_splits):
             if members is None:
@@ -149,7 +149,7 @@ class ForwardCV(BaseCrossValidator):
 def _time_codes(X: Any, y: Any) -> np.ndarray:
     if getattr(X, "ndim", None) != 2:
         return pd.factorize(as_rows(X, y, allow_gaps=True).time_index)[0]
-    codes = np.zeros(len(X), dtype=int) if y is None else as_labels(y).factorize()[0]
+    codes = np.zeros(len(X), dtype=int) if y is None else as_labels(to_numpy(y)).factorize()[0]
     if len(codes) != len(X):
         raise ValueError(f"y has {len(codes)} time labels for {len(X)} rows of X.")
     return codes

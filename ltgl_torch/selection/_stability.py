@@ -10,6 +10,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 from tqdm.auto import tqdm
 
+from .._threads import threads_for
 from .._warnings import warn
 from ..data._interface import Moments, Rows
 from ..models._interface import NetworkEstimator, Stages, fit_many, refuse_unloaded, stages_of
@@ -138,7 +139,7 @@ def _supports(
                 pending.append(number)
                 yield moments, start
 
-    with quietly():
+    with quietly(), threads_for(len(rows.times) * rows.values.shape[1] ** 2):
         for model, _, error in fit_many(kind, params, jobs()):
             if error is None:
                 found.append((pending.pop(0), model.precision_ != 0, model.converged_, ""))

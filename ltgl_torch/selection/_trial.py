@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._threads import threads_for
 from ..admm import Status
 from ..data._interface import Moments, Rows
 from ..models._interface import (
@@ -89,8 +90,9 @@ class Evaluator:
         """Return the record, and a warm start for each fit. ``to_beat`` is the best objective."""
         began = time.perf_counter()
         params = with_values(self.params, values) | ({} if device is None else {"device": device})
+        moments = self.whole or self.folds[0].learning
         try:
-            with quietly():
+            with quietly(), threads_for(moments.covariances.size):
                 figures, stages = self._measure(params, starts, to_beat)
         except Exception as error:  # A user's penalty may raise anything.
             text = " ".join([f"{type(error).__name__}: {error}", *getattr(error, "__notes__", ())])

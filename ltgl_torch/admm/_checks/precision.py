@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from typing import Any
 
 import torch
 
@@ -62,12 +63,22 @@ def plain_arithmetic() -> Iterator[None]:
                     _undo.close()
 
 
+def _own_precisions(backends: Sequence[Any]) -> list[str]:
+    """Return what is set on each backend itself. One that is unset reads as the wider setting."""
+    wider: tuple[Any, ...] = torch.backends, torch.backends.cudnn
+    with ExitStack() as stack:
+        for scope in wider:
+            stack.callback(setattr, scope, "fp32_precision", scope.fp32_precision)
+            scope.fp32_precision = "none"
+        return [backend.fp32_precision for backend in backends]
+
+
 def _suspend_tf32() -> None:
     # torch has one old setting and, from 2.9, one for each backend. The old one also sets those.
     backends = torch.backends.cuda.matmul, getattr(torch.backends.mkldnn, "matmul", None)
     settings = [(x, getattr(x, "fp32_precision", None)) for x in backends]
     if lowered := [x for x, value in settings if value not in (None, "none", "ieee")]:
-        for backend, value in settings:
+        for backend, value in zip(backends, _own_precisions(backends), strict=True):
             _undo.callback(setattr, backend, "fp32_precision", value)
     with suppress(RuntimeError):  # The old one cannot be read once it disagrees with the others.
         if (level := torch.get_float32_matmul_precision()) != "highest":

@@ -12,6 +12,7 @@ from torch import Tensor
 from ...constraints import Variable
 from ...constraints._interface import Sparse, _Offset
 from ...penalties import GaussianLoss
+from ...penalties._interface import on_device, refuse_apple
 from ...prox._interface import diagonal
 from .._problem import Problem, Term
 from .metric import choose_metrics, typical_entry
@@ -141,18 +142,21 @@ def _is_foldable(block: Block, curvature: float, length: int) -> bool:
 def _gram(block: Block, is_folded: bool) -> Sparse:
     if not is_folded:
         return block.matrix.transposed() @ block.matrix
-    weights = block.weight.flatten().to("cpu", torch.float64) * (2 * (block.penalty.curvature or 0))
+    weights = block.weight.flatten().cpu().double() * (2 * (block.penalty.curvature or 0))
     return block.matrix.transposed() @ block.matrix.scaled(weights)
 
 
 def compile_problem(given: Problem) -> Plan:
     """Validate a problem and lay it out for the iteration."""
     problem = given._expanded()
-    terms, loss = problem.terms, _find_loss(problem)
+    loss = _find_loss(problem)
     declared, variables = _sizes(problem, loss)
     shape, count = (math.prod(declared[:-2]), *declared[-2:]), sum(variables.values())
-    leader = next(iter(terms)) if loss is None else loss.name
-    like = (terms[leader].weight if loss is None else loss.guess).new_empty(0)
+    leader = next(iter(problem.terms)) if loss is None else loss.name
+    like = (problem[leader].weight if loss is None else loss.guess).new_empty(0)
+    refuse_apple(like.device)
+    problem = on_device(problem, like.device)
+    terms = problem.terms
     if like.dtype not in (torch.float32, torch.float64):
         raise ValueError(f"Cannot solve in {like.dtype}. Use torch.float64 or torch.float32.")
     units = (like.new_ones(1) if loss is None else diagonal(loss.guess).mean(0)).cpu().double()

@@ -12,6 +12,7 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 from tqdm.auto import tqdm
 
+from ..._threads import threads_for
 from ..._warnings import warn
 from ...data._interface import as_rows
 from ...models._interface import (
@@ -105,14 +106,17 @@ def detect_changes(
 
     records: list[dict[str, Any]] = []
     if any(len(link.pairs) for link in links.values()):
-        known = background_of(model, rows, verbose)
-        testers = {
-            kind: Segmenter(known, make, level / len(KINDS), np.random.default_rng([seed, number]))
-            for number, (kind, make) in enumerate(KINDS.items())
-        }
-        if _can_test(known, level):
-            verdicts = _run(testers, links, n_jobs, scheduler, verbose)
-            records = _records(testers, verdicts, model, seed)
+        with threads_for(model.precision_.size):
+            known = background_of(model, rows, verbose)
+            testers = {
+                kind: Segmenter(
+                    known, make, level / len(KINDS), np.random.default_rng([seed, number])
+                )
+                for number, (kind, make) in enumerate(KINDS.items())
+            }
+            if _can_test(known, level):
+                verdicts = _run(testers, links, n_jobs, scheduler, verbose)
+                records = _records(testers, verdicts, model, seed)
     table = pd.DataFrame(records, columns=[*COLUMNS, "statistic", "threshold", "passed"])
     table = table.astype(
         {"passed": bool} | dict.fromkeys(["p_value", "statistic", "threshold"], float)
@@ -152,7 +156,8 @@ def _run(
 
 
 def _job(kind: str, tester: Segmenter, links: Links, _device: Any) -> tuple[str, Verdicts]:
-    return kind, tester.steps(links)
+    with threads_for(tester.known.theta.size):
+        return kind, tester.steps(links)
 
 
 def _records(

@@ -1,0 +1,402 @@
+"""Every public entry on the simulated GPU. `test_simulated.py` runs these in another process."""
+
+import copy
+import json
+import pickle
+import re
+import sys
+import tempfile
+import traceback
+import warnings
+from functools import cache, partial
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.model_selection import GroupKFold
+
+import ltgl_torch as lt
+from ltgl_torch import ADMM, Problem, Term, Variable, penalties, report
+from ltgl_torch.admm._run import advance, is_check_due
+from ltgl_torch.constraints import Difference, Pairs
+from ltgl_torch.data import structure_scores
+from tests import oracle
+from tests.custom import Distance, DTrace, Frobenius
+from tests.toolkit.test_devices import CASES, LENGTH, TERMS
+
+CHECKS = {}
+THETA, LATENT = Variable("theta"), Variable("latent")
+X = np.random.default_rng(0).normal(size=(3, 20, 4)) @ (np.eye(4) + 0.6 * np.eye(4, k=1))
+ROWS, TIMES, GROUPS = X.reshape(-1, 4), np.repeat([3, 5, 8], 20), np.tile(np.arange(10), 6)
+S, ONES = X.swapaxes(1, 2) @ X / 20, np.ones((4, 4))
+simulated = None  # the module, in the process that runs the checks
+
+
+def check(cases=None):
+    """Register a function, once for each of the named cases."""
+
+    def register(function):
+        name = function.__name__.replace("_", " ")
+        for key, case in (cases or {}).items():
+            CHECKS[f"{name}: {key}"] = partial(function, case)
+        if cases is None:
+            CHECKS[name] = function
+
+    return register
+
+
+def gpu(values):
+    return torch.as_tensor(values).to(simulated.GPU)
+
+
+def close(found, expected):
+    assert_allclose(found.numpy(force=True), expected.numpy(force=True), atol=1e-4, rtol=1e-4)
+
+
+class Picked(lt.Constraint):
+    """Holds nothing but integers."""
+
+    def __init__(self):
+        super().__init__()
+        self.register_buffer("places", torch.tensor([0, 2]))
+
+    def forward(self, x):
+        return x.index_select(0, self.places)
+
+
+class Mixed(lt.Constraint):
+    """Holds nothing but a parameter."""
+
+    def __init__(self, length):
+        super().__init__()
+        self.mixing = torch.nn.Parameter(torch.eye(length).double().diff(dim=0), False)
+
+    def forward(self, x):
+        return torch.tensordot(self.mixing.to(x.dtype), x, 1)
+
+
+def problem_of(covariances, extra, loss=penalties.GaussianLoss):
+    return Problem(
+        fit=Term(loss(covariances), THETA - LATENT),
+        sparsity=Term(penalties.OffDiagonalL1(), THETA, 0.1),
+        rank=Term(penalties.PSDTrace(), LATENT, 0.15),
+        extra=copy.deepcopy(extra),
+    )
+
+
+# The toolkit
+
+
+@check(CASES)
+def steps_between_checks_never_wait(case):
+    problem, solver = problem_of(*case).to(simulated.GPU), ADMM()
+    state = solver.init(problem)
+    for _ in range(8):
+        state = solver.step(problem, state)
+    run, seen = state._run, simulated.state
+    assert seen.waits and any(re.search("eigh|chol", name) for name in seen.operations)
+    seen.operations, seen.waits = [], []
+    # Step 8 renewed the proxes, and the next check is at step 11 or later.
+    with torch.no_grad():
+        for _ in range(2):
+            assert not is_check_due(run := advance(run, solver), solver)
+    assert {x.device for part in run.point for x in part} == {simulated.GPU}
+    assert seen.waits == []
+    assert not [name for name in seen.operations if re.search("eigh|chol|_qr|solve|sort", name)]
+
+
+HOLDERS = {
+    "edge weights": Term(penalties.OffDiagonalL1(ONES), THETA, [0.1, 0.2, 0.1]),
+    "weighted trace": Term(penalties.WeightedTrace(np.eye(4)), LATENT, 0.1),
+    "groups": Term(penalties.VariableGroups("aabb"), THETA.diff(), 0.1),
+    "pairs": Term(penalties.L1(), Pairs([(0, 1), (0, 2)], [1, 2])(THETA), [0.1, 0.2]),
+    "sum": Term(penalties.Huber() + 0.5 * penalties.L1(), (THETA - ONES).diff(), [0.1, 0.2]),
+    "custom buffer": Term(Distance(torch.eye(4).double()), THETA, 0.1),
+    "integer buffer": Term(Frobenius(), Picked()(THETA), 0.1),
+    "parameter": Term(penalties.Laplacian(), Mixed(3)(THETA), 0.1),
+}
+
+
+@check(HOLDERS)
+def the_data_decide_the_device(term):
+    solver = ADMM(tol=1e-3)
+    expected = solver.solve(problem_of(S, term))
+    moved = copy.deepcopy(term).to(simulated.GPU)
+    for data, extra in ((gpu(S), term), (gpu(S), moved), (torch.from_numpy(S), moved)):
+        problem = problem_of(data, extra)
+        places = [x.device for x in problem.buffers()]
+        result = solver.solve(problem, expected)
+        assert result.converged and result["theta"].device == data.device
+        assert result.objective == pytest.approx(expected.objective, rel=1e-3)
+        assert float(problem(result.variables)) == pytest.approx(result.objective)
+        assert [x.device for x in problem.buffers()] == places
+
+
+@check({name: term for name, term in TERMS.items() if name not in HOLDERS})
+def a_result_is_that_of_the_host(term):
+    problem, solver = problem_of(oracle.covariances(LENGTH), term), ADMM(max_iter=4)
+    expected, result = solver.solve(problem), solver.solve(problem.to(simulated.GPU))
+    close(result["theta"], expected["theta"])
+
+
+@check()
+def many_problems_and_a_custom_loss():
+    term, solver = HOLDERS["edge weights"], ADMM(tol=1e-3)
+    data = [S, gpu(S), [gpu(2 * matrix) for matrix in S]]
+    results = solver.solve_many(problem_of(x, term, penalties.GaussianLoss) for x in data)
+    assert [(x.error, x["theta"].device.type) for x in results] == [
+        (None, kind) for kind in ("cpu", "simulated", "simulated")
+    ]
+    assert results[1].objective == pytest.approx(results[0].objective, rel=1e-3)
+    assert solver.solve(problem_of(gpu(S), term, DTrace)).converged
+
+
+@check()
+def gradients_reach_tensors_on_either_device():
+    def gradients(put_data, put_rest):
+        data = put_data(S).requires_grad_()
+        weights, delta, prices, offset = rest = [
+            put_rest(np.array(x)).requires_grad_() for x in ([0.1, 0.2], 0.1, ONES, 0.1 * ONES)
+        ]
+        pairs = Pairs([(0, 1), (0, 2)], weights)
+        problem = Problem(
+            fit=Term(penalties.GaussianLoss(data), THETA),
+            sparsity=Term(penalties.OffDiagonalL1(prices), THETA, 0.1),
+            drift=Term(penalties.Laplacian(), pairs(THETA), weights),
+            prior=Term(penalties.Huber(delta), Picked()(THETA) - offset, 0.1),
+        )
+        theta = ADMM(tol=1e-6, differentiable=True).solve(problem)["theta"]
+        return torch.autograd.grad(theta.square().sum(), [data, *rest])
+
+    expected = gradients(torch.tensor, torch.tensor)
+    for put_rest in (gpu, torch.tensor):
+        for found, wanted in zip(gradients(gpu, put_rest), expected, strict=True):
+            assert wanted.any()
+            assert_allclose(found.numpy(force=True), wanted, rtol=1e-2, atol=1e-3)
+
+
+@check()
+def check_penalty_finds_a_tensor_left_on_the_host():
+    class Careless(Frobenius):
+        def prox(self, v, step):
+            return super().prox(v, step) * torch.ones(v.shape[-1], dtype=v.dtype)
+
+    lt.check_penalty(Distance(torch.eye(5)), device=simulated.GPU)
+    lt.check_penalty(penalties.GaussianLoss(gpu(S)))
+    with pytest.raises(penalties.PenaltyError, match="device"):
+        lt.check_penalty(Careless(), device=simulated.GPU)
+
+
+# The estimators
+
+ESTIMATORS = {
+    "GraphicalLasso": lt.GraphicalLasso(adaptive=True, dtype="float32"),
+    "LatentGraphicalLasso": lt.LatentGraphicalLasso(n_factors=1),
+    "TimeGraphicalLasso": lt.TimeGraphicalLasso(psi=Frobenius(), coupling=Mixed(3)),
+    "LatentTimeGraphicalLasso": lt.LatentTimeGraphicalLasso(
+        psi="l1", terms={"own": HOLDERS["integer buffer"]}, heavy_tails=True
+    ),
+    "AutoLTGL": lt.AutoLTGL(),
+}
+
+
+@check(ESTIMATORS)
+def a_fit_is_that_of_the_host(model):
+    expected = copy.deepcopy(model).fit(X)
+    assert not simulated.state.operations
+    found = copy.deepcopy(model).set_params(device="cuda").fit(X)
+    assert len(simulated.state.operations) > 100 and found.converged_
+    assert_allclose(found.precision_, expected.precision_, atol=2e-3)
+    assert found.result_["theta"].device.type == "cpu"
+
+
+def quick(**params):
+    return lt.TimeGraphicalLasso(**({"alpha": 0.1, "beta": 0.2, "tol": 1e-3} | params))
+
+
+@cache
+def fitted():
+    """Return a model from the GPU, whose parameters are on it too."""
+    psi = penalties.WeightedL1(gpu(ONES))
+    model = lt.LatentTimeGraphicalLasso(
+        0.1, 0.1, 0.2, 0.2, psi=psi, edge_weights=gpu(ONES), tol=1e-3, device="cuda"
+    )
+    return model.fit(ROWS, TIMES)
+
+
+def search(put, device="cpu", **options):
+    space, model = {"alpha": (0.05, 0.5)}, quick(alpha=None, device=device)
+    found = lt.BayesianSearch(model, space, 2, sampler="random", random_state=0, **options)
+    return found.fit(put(ROWS), put(TIMES), put(GROUPS)).trials_["objective"]
+
+
+def splits(put):
+    return [(put(np.flatnonzero(GROUPS > 1)), put(np.flatnonzero(GROUPS <= 1)))]
+
+
+def layout_of(put):
+    with tempfile.TemporaryDirectory() as folder:
+        report.write_graphml(fitted(), path := Path(folder) / "g", put(5), layout=put(ROWS[:4, :2]))
+        return list(path.read_bytes())
+
+
+# Each takes what turns an array into input.
+INPUTS = {
+    "rows": lambda put: (
+        quick(center="group")
+        .fit(put(ROWS), put(TIMES), groups=put(GROUPS), sample_weight=put(1 + GROUPS))
+        .precision_
+    ),
+    "lists of rows": lambda put: quick().fit([*put(ROWS)], [*put(TIMES)]).precision_,
+    "blocks": lambda put: (
+        quick().fit([*put(X)], put([3, 5, 8]), sample_weight=[*put(1 + X[..., 0] ** 2)]).precision_
+    ),
+    "subjects": lambda put: quick().fit(put(ROWS), put(np.c_[GROUPS % 2, TIMES])).precision_,
+    "covariances": lambda put: (
+        quick().fit_covariances(put([S, S]), put([[20] * 3] * 2), times=put([3, 5, 8])).precision_
+    ),
+    "names": lambda put: (
+        quick().fit_covariances([*put(S)], [*put([9, 8, 7])], variables=put([4, 5, 6, 7]))
+    ).variables_.astype(int),
+    "parameters": lambda put: (
+        quick(
+            alpha=put(0.125),
+            beta=[*put([0.25, 0.5])],
+            weights=put([1, 2, 1]),
+            psi=penalties.WeightedL1(put(ONES)),
+            coupling=Pairs(put([[0, 1], [0, 2]]), put([1, 2])),
+        )
+        .fit(X)
+        .precision_
+    ),
+    "couplings": lambda put: (
+        quick(coupling=Difference(times=put([0, 1, 3]))).fit(X).precision_
+        + quick(coupling=Pairs.kernel(put([0.0, 1.0, 3.0]), 2.0)).fit(X).precision_
+    ),
+    "scores": lambda put: fitted().score_samples(put(ROWS), put(TIMES)),
+    "factor scores": lambda put: fitted().factor_scores(put(X)),
+    "other times": lambda put: fitted().at(put([3, 4])).sample(2, put(4), 0)[0],
+    "one time": lambda put: fitted().edges(put(5))["partial_correlation"],
+    "partial_fit": lambda put: quick().fit(X).partial_fit(put(X[:1]), put([7])).precision_,
+    "splitters": lambda put: np.r_[
+        next(lt.MonteCarloCV(random_state=0).split(put(ROWS), put(TIMES), put(GROUPS)))[1],
+        next(lt.ForwardCV(1).split(put(ROWS), put(TIMES)))[1],
+    ],
+    "cv indices": lambda put: search(put, cv=splits(put)),
+    "another's splitter": lambda put: search(put, cv=GroupKFold(2)),
+    "stability": lambda put: lt.edge_stability(
+        quick().fit(X), put(X), groups=put(GROUPS), n_subsamples=2, random_state=0
+    ),
+    "structure_scores": lambda put: [
+        *structure_scores(put(S), [*put(np.triu(S))], put(S), put(S)).values()
+    ],
+    "layout": layout_of,
+}
+
+
+@check(INPUTS)
+def input_may_be_on_any_gpu(use):
+    def narrow(values):
+        values = np.array(values)
+        return values.astype(np.float32 if values.dtype.kind == "f" else values.dtype)[()]
+
+    expected = use(narrow)
+    with simulated.like_apple():
+        assert_array_equal(use(lambda values: gpu(narrow(values))), expected)
+
+
+@check()
+def search_and_stability():
+    with tempfile.TemporaryDirectory() as folder:
+        found = search(gpu, "cuda", cv=2, log_dir=folder)
+    assert_allclose(found, search(np.asarray, cv=2), rtol=1e-3)
+    model = copy.deepcopy(fitted())
+    shares = lt.edge_stability(model, ROWS, TIMES, n_subsamples=2, random_state=0)
+    model.set_params(device="cpu")
+    assert shares.any((1, 2)).all() and len(simulated.state.operations) > 100
+    expected = lt.edge_stability(model, ROWS, TIMES, n_subsamples=2, random_state=0)
+    assert np.mean(shares != expected) < 0.1
+
+
+@check()
+def the_logger():
+    with tempfile.TemporaryDirectory() as folder:
+        problem = problem_of(gpu(S), HOLDERS["pairs"])
+        ADMM(tol=1e-2).solve(problem, callbacks=[lt.TensorBoardLogger(folder)])
+        assert any(Path(folder).rglob("events*"))
+
+
+@check()
+def readouts_and_plots():
+    model = fitted()
+    assert len(model.change_points()) == len(model.temporal_deviation()) == 2
+    assert len(model.to_networkx(gpu(5))) == model.latent_factors().shape[1] == 4
+    report.plot_network(model, gpu(5), layout=gpu(report.network_layout(model)))
+    report.plot_change(model, gpu(3), gpu(5))
+    report.plot_matrix(model, gpu(5))
+    report.plot_edges(model, gpu([[0, 1]]))
+    report.plot_convergence(ADMM(max_iter=12).solve(problem_of(gpu(S), HOLDERS["pairs"])))
+    with tempfile.TemporaryDirectory() as folder:
+        scores, settings = model.factor_scores(X), {"prices": gpu(ONES)}
+        path = Path(folder) / "report.html"
+        report.write_report(model, path, settings=settings, factor_scores=scores)
+
+
+def through_a_file(model):
+    with tempfile.TemporaryDirectory() as folder:
+        model.save(Path(folder) / "model.npz")
+        with simulated.without_gpu():
+            return lt.load(Path(folder) / "model.npz")
+
+
+def through_a_pickle(model):
+    stored = pickle.dumps(model)
+    with simulated.without_gpu():
+        return pickle.loads(stored)
+
+
+def updated(model, **options):
+    return model.partial_fit(X[:1], [9], **options).precision_
+
+
+def tested(model):
+    table = lt.detect_changes(model, ROWS, TIMES, level=0.2, all_steps=True, random_state=0)
+    assert table.attrs["tested"]
+    return table["statistic"]
+
+
+@check({"partial_fit": updated, "look_back": partial(updated, look_back=1), "changes": tested})
+def a_machine_without_a_gpu_is_told_how_to_go_on(use):
+    expected = use(copy.deepcopy(fitted()))
+    for carry in (through_a_file, through_a_pickle):
+        model = carry(fitted())
+        with simulated.without_gpu():
+            assert model.score(X) == fitted().score(X)
+            with pytest.raises(ValueError, match=re.escape('set_params(device="cpu")')):
+                use(model)
+            simulated.state.operations = []
+            assert_allclose(use(model.set_params(device="cpu")), expected, atol=2e-2, rtol=2e-2)
+            assert not simulated.state.operations
+
+
+def main(path, pattern=""):
+    """Write each check's traceback, which is empty if it passed."""
+    global simulated
+    from tests.devices import simulated
+
+    warnings.simplefilter("ignore")
+    outcomes = {}
+    for name in filter(re.compile(pattern).search, CHECKS):
+        try:
+            with simulated.simulation():
+                CHECKS[name]()
+            outcomes[name] = ""
+        except (Exception, pytest.fail.Exception):
+            outcomes[name] = traceback.format_exc()
+    Path(path).write_text(json.dumps(outcomes), encoding="utf-8")
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
