@@ -6,21 +6,25 @@ import os
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 from ltgl_torch._reading.formats.files import load_table
 from ltgl_torch._reading.request import Bound, Names, Request, Where
 from ltgl_torch._reading.samples.assembly import assemble
 from ltgl_torch._reading.samples.result import Samples
+from ltgl_torch._reading.samples.subjects import join_subjects
 from ltgl_torch._reading.shapes.date_parts import time_columns
 from ltgl_torch._reading.shapes.long import widen
 from ltgl_torch._reading.shapes.transposed import orient
+from ltgl_torch._reading.tables.table import Table
 
 
 def read_samples(
-    path: str | os.PathLike[str],
+    path: str | os.PathLike[str] | Sequence[str | os.PathLike[str]],
     *,
     time: Names = None,
+    time_order: Names = None,
     window: str | int | None = None,
     transform: Names | Mapping[str, str | None] = None,
     groups: Names = None,
@@ -33,6 +37,7 @@ def read_samples(
     end: Bound = None,
     names_from: Names = None,
     values_from: Names = None,
+    average_replicates: bool = False,
     transpose: bool | None = None,
     time_pattern: str | None = None,
     sample_sheet: str | os.PathLike[str] | None = None,
@@ -52,12 +57,16 @@ def read_samples(
 
     Parameters
     ----------
-    path : path
-        Delimited text, a GEO series matrix or DataSet, xlsx, xls, Parquet, npy, npz or MATLAB;
-        plain, or in gzip, bzip2, xz or zip.
+    path : path or list of paths
+        Delimited text, a GEO series matrix or DataSet, xlsx, xls, Parquet, npy, npz, MATLAB, SPSS
+        or Stata; plain, or in gzip, bzip2, xz or zip. Of several files, each is one subject: it is
+        read and cut into windows by itself, and its rows form a group.
     time : str or list of str, optional
         The column of times, or those of its parts, such as year and month. Without ``window``,
         rows with equal values form one time.
+    time_order : list of str, optional
+        The time labels from first to last. By default, labels such as "30 min" or "Monday" keep
+        the order that they carry, and others their order of appearance.
     window : {"day", "week", "month", "quarter", "year", "all"} or int, optional
         Pool the rows by calendar period, all together, or so many at a time. Without ``time``,
         the date column is found.
@@ -81,11 +90,15 @@ def read_samples(
     names_from, values_from : str or list of str, optional
         In a long table, the columns with the variables' names and with their values. Needed
         only if there is a choice. ``names_from`` also names the rows of a transposed table.
+    average_replicates : bool, default False
+        Average the values of one sample: in a long table those that share a cell, and in a wide
+        one the rows of one time and group.
     transpose : bool, optional
         Whether each row is a variable. By default so if the header holds dates, or the names
         that ``time_pattern`` or ``sample_sheet`` refer to.
     time_pattern : str, optional
-        A regular expression whose first brackets find the time in a sample's name.
+        A regular expression whose first brackets find the time in a sample's name, or in names
+        such as ``mood_T1`` and ``mood_T2``.
     sample_sheet : path, optional
         A table with a row for each sample's name. Its columns serve as ``time``, ``groups`` and
         ``where``.
@@ -130,15 +143,29 @@ def read_samples(
     if sample_sheet is not None:
         with _opened(sample_sheet) as file:
             details = load_table(file, Request(), of_labels=True)
+    paths = [path] if isinstance(path, str | os.PathLike) else list(path)
+    if not paths or len({os.path.realpath(each) for each in paths}) < len(paths):
+        raise ValueError("Name at least one file, and each file only once.")
+    own = request if len(paths) == 1 else replace(request, most_variable=None)
+    parts, cautions = zip(*(_read(each, own, details) for each in paths), strict=True)
+    samples = parts[0] if len(parts) == 1 else join_subjects(list(parts), request)
+    found = tuple(caution for own in cautions for caution in own)
+    for note in dict.fromkeys(samples.notes):
+        if note.endswith(found):
+            warnings.warn(note, stacklevel=2)
+    return samples
+
+
+def _read(
+    path: str | os.PathLike[str], request: Request, details: Table | None
+) -> tuple[Samples, list[str]]:
+    """One file's samples, and those of its notes that are warnings."""
     with _opened(path) as file:
         found = load_table(file, request)
         found.source = {"path": os.fspath(path), **found.source}
         found, request = orient(found, request, details)
         found, request, times = widen(found, request, time_columns(found, request))
-        samples = assemble(found, request, times)
-    for caution in found.cautions:
-        warnings.warn(caution, stacklevel=2)
-    return samples
+        return assemble(found, request, times), found.cautions
 
 
 @contextmanager

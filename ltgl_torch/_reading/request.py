@@ -22,6 +22,7 @@ TRANSFORMS = ("log", "log-return", "difference", "log1p", "clr", "none")
 DIFFERENCES = ("log-return", "difference")
 _LISTS = (
     "time",
+    "time_order",
     "groups",
     "columns",
     "drop",
@@ -35,6 +36,7 @@ _LISTS = (
 @dataclass(frozen=True)
 class Request:
     time: list[str] = field(default_factory=list)
+    time_order: list[str] = field(default_factory=list)
     window: str | int | None = None
     # From a selector of columns to a transform's name.
     transform: dict[str, str] = field(default_factory=dict)
@@ -48,6 +50,7 @@ class Request:
     end: Bound = None
     names_from: list[str] = field(default_factory=list)
     values_from: list[str] = field(default_factory=list)
+    average_replicates: bool = False
     transpose: bool | None = None
     time_pattern: re.Pattern[str] | None = None
     sample_sheet: str | os.PathLike[str] | None = None
@@ -69,6 +72,7 @@ class Request:
             "on_missing": ("error", "keep", "drop-rows", "drop-variables"),
             "short_window": ("merge", "drop", "keep"),
             "day_first": (None, True, False),
+            "average_replicates": (True, False),
             "transpose": (None, True, False),
             "decimal": (None, ".", ","),
         }.items():
@@ -81,6 +85,13 @@ class Request:
             "header_row": _whole(given, "header_row", 0, "a row number, or 0 for none"),
             "most_variable": _whole(given, "most_variable", 2, "a whole number from 2"),
         }
+        if len(set(order := plain["time_order"])) < len(order):
+            raise ValueError(f"{option('time_order')} must list each time once.")
+        if order and given["window"] is not None:
+            raise ValueError(
+                f"{option('time_order')} orders labels, and {option('window')} makes times of its "
+                "own. Leave one out."
+            )
         return cls(**given | plain)
 
     @property

@@ -54,8 +54,8 @@ def _section(name: str, table: Any, folder: Path) -> dict[str, Any]:
             values[key] = options[key].check(value)
         except ValueError as error:
             raise ValueError(f"{key} {_place(name)} {error}.") from None
-        if options[key].kind is kinds.path:
-            values[key] = _beside(folder, values[key])
+        if options[key].kind in (kinds.path, kinds.paths):
+            values[key] = kinds.paths([_beside(folder, x) for x in kinds.texts(values[key])])
     return values
 
 

@@ -8,6 +8,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, TextIO
 
+from ._options import Settings
+from ._wording import in_flags, without_needless_advice
+
 # Seconds between progress lines: on a terminal they overwrite each other, in a log they pile up.
 _TERMINAL_PAUSE, _LOG_PAUSE = 0.1, 5.0
 
@@ -18,6 +21,13 @@ class Console:
         self.warnings: list[str] = []
         self._open_width = 0
         self._due = 0.0
+        self.settings: Settings = {}
+        self.reads_config = False  # Its keys have the names of the Python arguments.
+
+    def worded(self, message: str) -> str:
+        """Return a message of the library as the command gives it."""
+        message = without_needless_advice(message, self.settings)
+        return message if self.reads_config else in_flags(message)
 
     def say(self, text: str) -> None:
         if not self.quiet:
@@ -46,7 +56,7 @@ class Console:
             yield
 
     def _warn(self, message: Warning | str, *_: Any, **__: Any) -> None:
-        text = " ".join(str(message).split())
+        text = self.worded(" ".join(str(message).split()))
         if text not in self.warnings:
             self.warnings.append(text)
             self.complain(f"Warning: {text}")

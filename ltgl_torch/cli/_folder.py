@@ -2,13 +2,18 @@
 
 import os
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
+
+from filelock import FileLock, Timeout
 
 MODEL, SUMMARY, REPORT = "model.npz", "summary.json", "report.html"
 EDGES, DEVIATION, TRIALS = "edges.csv", "deviation.csv", "trials.csv"
 CHANGES, SCORES = "changes.csv", "factor_scores.csv"
 SEARCH, JOURNAL, GRAPHML = "search", "journal.jsonl", "graphml"
 
+_LOCK = ".lock"
 _ALWAYS = (MODEL, SUMMARY, EDGES, DEVIATION, REPORT)
 _OPTIONAL = re.compile(rf"{TRIALS}|{CHANGES}|{SCORES}|{GRAPHML}/[\w.-]+\.graphml")
 
@@ -35,6 +40,29 @@ def check_folder(folder: Path, planned: list[str], may_replace: bool, inputs: li
                 f"{folder} already holds {name}. Pass --overwrite to replace the results, or "
                 "choose another out (--out)."
             )
+
+
+@contextmanager
+def claimed(folder: Path) -> Iterator[None]:
+    """Keep other runs out of a folder. If nothing gets written, leave no trace."""
+    created = [path for path in (folder, *folder.parents) if not path.exists()]
+    folder.mkdir(parents=True, exist_ok=True)
+    lock = FileLock(folder / _LOCK)
+    try:
+        lock.acquire(timeout=0)
+    except Timeout:
+        raise ValueError(
+            f"Another run is writing to {folder}. Wait for it, or choose another out (--out)."
+        ) from None
+    try:
+        yield
+    finally:
+        with suppress(OSError):
+            (folder / _LOCK).unlink()
+        lock.release()
+        with suppress(OSError):
+            for path in created:
+                path.rmdir()
 
 
 def remove_stale(folder: Path, listed: list[str]) -> None:

@@ -20,6 +20,7 @@ from . import _folder as files
 from ._changes import as_csv_table, run_test, to_summary
 from ._console import Console
 from ._estimator import build_estimator
+from ._kinds import texts
 from ._options import Settings, suggestion
 from ._rebuild import print_findings, write_page
 from ._source import load_source
@@ -64,12 +65,18 @@ def run_job(settings: Settings, base: Path, console: Console) -> bool:
         raise ValueError(f"level (--level) must be from 0.0001 to below 1, not {run['level']}.")
     folder = Path(run["out"]).expanduser()
     _check_folder(folder, settings, [])
+    with files.claimed(folder):
+        return _run(settings, folder, base, console)
+
+
+def _run(settings: Settings, folder: Path, base: Path, console: Console) -> bool:
+    run = settings["run"]
     if "search" not in settings and "stability" not in run:
         for key in ("devices", "blocks", *(() if run["test_changes"] else ("jobs", "scheduler"))):
             if key in run or key in settings.get("data", {}):
                 warn(f"{key} has no effect without a search or stability.")
     source = load_source(settings)
-    described = source.samples.describe().splitlines()
+    described = [*map(console.worded, source.samples.describe().splitlines())]
     console.say("\n".join(line for line in described if line not in console.warnings))
     graphs = _plan_graphs(run.get("graphml", []), source.times)
     _check_folder(folder, settings, list(graphs))
@@ -84,6 +91,8 @@ def run_job(settings: Settings, base: Path, console: Console) -> bool:
     else:
         _fit(model, source.samples, console)
     finished = model.result_.status is not Status.INTERRUPTED
+    if not finished and (folder / files.MODEL).exists():
+        raise KeyboardInterrupt(f"The earlier results in {folder} are kept.")
 
     _save_model(model, folder)
     if finished and "stability" in run:
@@ -109,6 +118,7 @@ def run_job(settings: Settings, base: Path, console: Console) -> bool:
         tables[files.SCORES] = _scores(model, source.samples)
     written = _write_tables(model, tables, graphs, folder)
     summary = summarise(model, source, settings) | extra
+    summary["data"]["description"] = described
     summary |= {"findings": sentences, "warnings": console.warnings, "files": written}
     write_summary(summary, folder / files.SUMMARY)
     write_page(model, summary, folder, folder / files.REPORT)
@@ -138,7 +148,8 @@ def _check_folder(folder: Path, settings: Settings, planned: list[str]) -> None:
     is_own = "search" in _previous(folder) or not (folder / files.SUMMARY).exists()
     resumes = is_search and is_own and (folder / files.SEARCH / files.JOURNAL).exists()
     data = settings.get("data", {})
-    inputs = [data.get("file"), data.get("sample_sheet"), settings["model"].get("edge_weights")]
+    inputs = [*texts(data.get("file", [])), data.get("sample_sheet")]
+    inputs.append(settings["model"].get("edge_weights"))
     files.check_folder(
         folder,
         [
@@ -173,7 +184,6 @@ def _plan_graphs(wanted: list[str], times: np.ndarray) -> dict[str, int]:
 
 def _save_model(model: NetworkEstimator, folder: Path) -> None:
     """Save the model before all else, so that no later failure costs the fit."""
-    folder.mkdir(parents=True, exist_ok=True)
     model.save(folder / files.MODEL)
     files.remove_stale(folder, _previous(folder).get("files", []))
 

@@ -26,6 +26,11 @@ def path(value: Any) -> str:
     return value
 
 
+def paths(value: Any) -> str | list[str]:
+    found = [path(item) for item in (value if isinstance(value, list) and value else [value])]
+    return found[0] if len(found) == 1 else found
+
+
 def texts(value: Any) -> list[str]:
     return [text(item) for item in (value if isinstance(value, list) else [value])]
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from ._config import read_config
 from ._console import Console
 from ._parser import parse
-from ._startup import quick_imports
+from ._startup import own_process
 
 INTERRUPTED = 130
 
@@ -39,13 +39,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         if os.environ.get("LTGL_DEBUG"):
             raise
         code, message = _explain(error)
-        console.complain(f"Error: {message}")
+        console.complain(f"Error: {console.worded(message)}")
         return code
 
 
 def _dispatch(argv: Sequence[str] | None, console: Console) -> bool:
     """Return whether the command ran to its end."""
     arguments, settings = parse(argv)
+    console.reads_config = arguments.command == "run"
     # The commands load pandas and scikit-learn, which --help and a mistyped flag can do without.
     if arguments.command == "report":
         from ._rebuild import rebuild_report
@@ -60,9 +61,9 @@ def _dispatch(argv: Sequence[str] | None, console: Console) -> bool:
         settings["run"].update(flags)
     if "out" not in settings["run"]:
         raise ValueError("Name a folder for the results: --out DIR, or out at the top of a config.")
-    console.quiet = settings["run"].get("quiet", False)
+    console.quiet, console.settings = settings["run"].get("quiet", False), settings
 
-    with quick_imports():
+    with own_process():
         from ._job import run_job
 
     return run_job(settings, folder, console)
@@ -73,7 +74,7 @@ def _explain(error: Exception) -> tuple[int, str]:
     from ._penalties import own_frame
 
     if is_out_of_memory(error) and not isinstance(error, NotEnoughMemoryError):
-        return 2, "Out of memory. Use fewer variables, longer windows or --dtype float32."
+        return 2, "Out of memory. Use fewer variables or longer windows. Or use --dtype float32."
     if place := own_frame(error):
         return 2, f"{place}: {type(error).__name__}: {error}"
     if isinstance(error, OSError) and error.filename:

@@ -62,8 +62,11 @@ _RUN = (
     Option("quiet", kinds.switch, "", "print only warnings and errors"),
 )
 _DATA = (
-    Option("file", kinds.path, "FILE", "a table: text, GEO, xlsx, xls, Parquet, npy, npz, mat"),
+    Option("file", kinds.paths, "FILE",
+           "a table: text, GEO, Excel, Parquet, NumPy, MATLAB, SPSS or Stata; "
+           "of several, each is one subject"),
     Option("time", kinds.one_or_more, "COLUMN", "the column of times, or its parts: year month"),
+    Option("time_order", kinds.texts, "LABEL", "the time labels, from first to last"),
     Option("window", kinds.text, "SPAN", "day, week, month, quarter, year, all, or a row count"),
     Option("short_window", kinds.text, ("merge", "drop", "keep"), "a short first or last window"),
     Option("transform", kinds.transforms, "NAME",
@@ -77,6 +80,7 @@ _DATA = (
     Option("most_variable", kinds.positive, "N", "use only the N variables that vary most"),
     Option("names_from", kinds.texts, "COLUMN", "in a long table, the variables' names"),
     Option("values_from", kinds.texts, "COLUMN", "in a long table, their values"),
+    Option("average_replicates", kinds.switch, "", "average the values of one sample"),
     Option("transpose", kinds.either, "", "whether each row is a variable"),
     Option("time_pattern", kinds.text, "REGEX", r"finds the time in a sample's name: 'T(\d+)'"),
     Option("sample_sheet", kinds.path, "FILE", "a table of each sample's name, time and so on"),

@@ -55,7 +55,7 @@ def build_parser() -> argparse.ArgumentParser:
         summary = _SUMMARIES[name]
         command = commands.add_parser(name, help=summary, description=summary, **style)
         if "data" in sections:
-            command.usage = "%(prog)s FILE (--time COLUMN | --window SPAN) --out DIR [options]"
+            command.usage = "%(prog)s FILE... (--time COLUMN | --window SPAN) --out DIR [options]"
         for section in sections:
             group = command.add_argument_group(_HEADINGS[section])
             for option in _options(name, section):
@@ -78,7 +78,7 @@ def _options(command: str, section: str) -> list[Option]:
 def _add(group: Any, option: Option) -> None:
     form = option.form if isinstance(option.form, str) else "|".join(option.form)
     if option.key == "file":
-        group.add_argument("file", metavar=form, nargs="?", help=option.help)
+        group.add_argument("file", metavar=form, nargs="*", help=option.help)
         return
     shape: dict[str, Any] = {"metavar": form}
     if option.kind is kinds.switch:
@@ -105,8 +105,10 @@ def parse(argv: Sequence[str] | None) -> tuple[argparse.Namespace, Settings]:
             if "data" in sections and any(word == option.flag for option in SECTIONS[section]):
                 hint = f" It belongs to 'ltgl {home}'."
         raise ValueError(f"'ltgl {arguments.command}' has no option {word}.{hint}")
-    if "data" in sections and arguments.file is None:
-        arguments.file = _swallowed_file(arguments)
+    if "data" in sections and not arguments.file:
+        arguments.file = _swallowed_files(arguments)
+    if "data" in sections and len(arguments.file) > 1 and os.path.exists(" ".join(arguments.file)):
+        raise ValueError(f"Unexpected {arguments.file[1]!r}. Put quotes round a name with spaces.")
     settings: Settings = {name: {} for name in sections}
     for name, options in sections.items():
         for option in options:
@@ -120,11 +122,15 @@ def parse(argv: Sequence[str] | None) -> tuple[argparse.Namespace, Settings]:
     return arguments, settings
 
 
-def _swallowed_file(arguments: argparse.Namespace) -> str:
+def _swallowed_files(arguments: argparse.Namespace) -> list[str]:
     """In ``--time hour FILE``, the file passes for a second column."""
     lists = [values for values in (arguments.time, arguments.transform) if len(values or ()) > 1]
     if not lists:
         raise ValueError(
             f"The following arguments are required: FILE. See 'ltgl {arguments.command} --help'."
         )
-    return max(lists, key=lambda values: os.path.exists(values[-1])).pop()
+    values = max(lists, key=lambda values: os.path.exists(values[-1]))
+    files = [values.pop()]
+    while len(values) > 1 and os.path.isfile(values[-1]):
+        files.insert(0, values.pop())
+    return files

@@ -13,6 +13,7 @@ from ..report._interface import find
 from . import _folder as files
 from ._changes import from_summary
 from ._console import Console
+from ._kinds import texts
 from ._summary import read_summary
 from ._tables import as_text
 
@@ -51,9 +52,9 @@ def write_page(
 ) -> None:
     config = summary.get("config", {})
     reading = dict(config.get("data", config.get("generate", {})))
-    default_title = (
-        f"The network in {Path(reading.pop('file')).name}" if "file" in reading else None
-    )
+    names = [Path(name).name for name in texts(reading.pop("file", []))]
+    source = names[0] if len(names) == 1 else f"{len(names)} files"
+    default_title = f"The network in {source}" if names else None
     settings = {**reading, **config.get("search", {})}
     if "search" in summary:
         settings["chosen trial"] = summary["search"]["best_trial"]
@@ -93,4 +94,6 @@ def _scores(summary: dict[str, Any], model: NetworkEstimator, folder: Path) -> p
 
 
 def print_findings(sentences: dict[str, str], console: Console) -> None:
-    console.say("\n" + "".join(f"{topic}: {text}\n" for topic, text in sentences.items()))
+    # Only these advise an option. The others hold the user's names without quotes.
+    worded = {k: console.worded(x) if "(--" in x else x for k, x in sentences.items()}
+    console.say("\n" + "".join(f"{topic}: {text}\n" for topic, text in worded.items()))

@@ -1,14 +1,14 @@
 """The samples of a run: a file's, or generated ones."""
 
 import inspect
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .. import data
-from ..data._interface import as_labels, order_times
+from ..data._interface import are_symmetric, order_times
 from ._options import GENERATORS, Settings
 
 # A reshaped table with so many is a whole genome, whose fit nobody means to wait for.
@@ -32,8 +32,22 @@ def load_source(settings: Settings) -> Source:
         options = dict(settings["data"])
         options.pop("blocks", None)
         samples = data.read_samples(options.pop("file"), **options)
+        if settings["model"].get("center") == "group":
+            samples = _without_traits(samples)
         _require_a_network(samples, options)
-    return Source(samples, order_times(as_labels(samples.y))[0], truth)
+    return Source(samples, order_times(samples.y)[0], truth)
+
+
+def _without_traits(samples: data.Samples) -> data.Samples:
+    """Leave out the variables of which nothing remains once each group's mean is subtracted."""
+    if samples.groups is None:
+        return samples
+    by_group = samples.X.groupby(samples.groups)
+    is_trait = ~(by_group.max() > by_group.min()).any()
+    if is_trait.all():
+        return samples
+    reasons = dict.fromkeys(samples.X.columns[is_trait], "constant within each group")
+    return replace(samples, X=samples.X.loc[:, ~is_trait], left_out=samples.left_out | reasons)
 
 
 def _require_a_network(samples: data.Samples, options: dict[str, Any]) -> None:
@@ -42,6 +56,11 @@ def _require_a_network(samples: data.Samples, options: dict[str, Any]) -> None:
     if size < 2:
         raise ValueError(
             f"Only one variable is left, and a network needs two. {samples.describe()}"
+        )
+    if rows % size == 0 and are_symmetric(samples.X.to_numpy().reshape(-1, size, size)):
+        raise ValueError(
+            f"{samples.source['path']} holds a symmetric matrix, such as one of covariances. "
+            "The command needs the samples themselves: give a table with a row for each."
         )
     is_unchosen = "shape" in samples.source and "most_variable" not in options
     if is_unchosen and size >= max(_MANY_VARIABLES, rows):

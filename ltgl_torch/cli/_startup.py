@@ -1,43 +1,26 @@
-"""A quicker start for the command, whose imports can take longer than a small fit."""
+"""What the command may set for its own process, and a library may not."""
 
 import gc
-import importlib
+import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
-from types import ModuleType
-from typing import Any
 
-
-class _Deferred(ModuleType):
-    """Stands in for a module that is imported, but perhaps never used."""
-
-    def __getattr__(self, name: str) -> Any:
-        if name == "__file__":  # `inspect` asks every module for it, which is no use of one.
-            raise AttributeError(name)
-        self.withdraw()
-        return getattr(importlib.import_module(self.__name__), name)
-
-    def withdraw(self) -> None:
-        if sys.modules.get(self.__name__) is self:
-            del sys.modules[self.__name__]
+# Idle threads sleep rather than spin, so that runs side by side share the cores.
+_PASSIVE = {"OMP_WAIT_POLICY": "PASSIVE", "KMP_BLOCKTIME": "0", "OPENBLAS_THREAD_TIMEOUT": "4"}
 
 
 @contextmanager
-def quick_imports() -> Iterator[None]:
-    """Speed up the imports within, unless the command runs inside a program that has torch."""
+def own_process() -> Iterator[None]:
+    """Prepare the imports within, unless the command runs inside a program that has torch."""
     if "torch" in sys.modules or not gc.isenabled():
         yield
         return
-    # scikit-learn imports scipy.stats, which takes half as long as torch and which no fit needs.
-    stats = _Deferred("scipy.stats")
-    sys.modules.setdefault("scipy.stats", stats)
+    if "OMP_WAIT_POLICY" not in os.environ:
+        os.environ.update(_PASSIVE | {k: os.environ[k] for k in _PASSIVE if k in os.environ})
     gc.disable()  # Imports make many objects and no garbage.
     try:
         yield
-        stats.withdraw()
-        importlib.import_module("matplotlib.figure")
         gc.freeze()  # No later collection, and not the one at exit, need walk through them.
     finally:
-        stats.withdraw()
         gc.enable()

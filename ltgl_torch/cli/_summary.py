@@ -40,7 +40,7 @@ def summarise(model: NetworkEstimator, source: Source, settings: Settings) -> di
         "weights": {name: getattr(model, f"{name}_") for name in weights},
         "n_edges": np.count_nonzero(np.triu(model.precision_, 1), axis=(1, 2)),
         "rank": model.rank_,
-        "data": {**source.samples.summary(), "description": source.samples.describe().splitlines()},
+        "data": source.samples.summary(),
         "config": _resolved(model, settings),
         "seed": settings["run"]["seed"],
         "versions": {

@@ -82,6 +82,10 @@ def _pooled_groups(rows: Rows, center: str) -> str:
 def _moving_mean(rows: Rows, center: str, numbers: np.ndarray) -> str:
     """Look for the clearest step in a variable's mean, among rows that are given one mean."""
     values = rows.values
+    by_group = (
+        " If the rows are sorted by subject or condition instead, subtract each one's mean with "
+        'center="group".'
+    ) * (center != "group")
     if center == "group" and rows.groups is not None:
         values = values - pd.DataFrame(values).groupby(rows.groups).transform("mean").to_numpy()
     blocks = rows_by_time(rows.time_index, len(rows.times))
@@ -108,8 +112,7 @@ def _moving_mean(rows: Rows, center: str, numbers: np.ndarray) -> str:
         return (
             f"The values of {name}{others} follow a trend or wander, as prices do, which gives "
             "links and changes that are not there. Use differences or returns (--transform "
-            "difference or log-return). If the rows are sorted by subject or condition instead, "
-            'subtract each one\'s mean with center="group".'
+            f"difference or log-return).{by_group}"
         )
     place, variable = map(int, np.unravel_index(z_squared.argmax(), z_squared.shape))
     if z_squared[place, variable] < 2 * math.log(values.size) + _SHIFT_MARGIN:
@@ -118,8 +121,7 @@ def _moving_mean(rows: Rows, center: str, numbers: np.ndarray) -> str:
     return (
         f"The mean of {variable_text(rows.names, variable)} shifts at row {numbers[row]} (counted "
         f"from 0), within time {time_text(rows.times[rows.time_index[row]])}. A shift that is not "
-        "subtracted looks like a hidden factor or a change. Cut the times there, or if these are "
-        'different subjects or conditions, use center="group".'
+        f"subtracted looks like a hidden factor or a change. Cut the times there.{by_group}"
     )
 
 

@@ -2,7 +2,7 @@
 
 from ._cautions import warn_of_misleading_rows
 from ._foreign import along_rows, time_labels, to_numpy
-from ._moments import Moments, given_moments, require_groups
+from ._moments import Moments, check_single_rows, given_moments, require_groups, warn_of_single_rows
 from ._noise.em import (
     distance,
     first_moments,
@@ -15,7 +15,7 @@ from ._noise.gaps import complete, rows_by_time, times_matrices
 from ._noise.serial import mean_inflation, variance_inflation
 from ._noise.state import RowOptions
 from ._ranks import from_scores, rank_moments, to_scores
-from ._rows import Rows, as_rows, group_codes, variable_text
+from ._rows import Rows, are_symmetric, as_rows, group_codes, variable_text
 from ._times import (
     SubjectTime,
     as_labels,
@@ -32,9 +32,11 @@ __all__ = [
     "Rows",
     "SubjectTime",
     "along_rows",
+    "are_symmetric",
     "as_labels",
     "as_numbers",
     "as_rows",
+    "check_single_rows",
     "complete",
     "distance",
     "first_moments",
@@ -59,5 +61,6 @@ __all__ = [
     "variable_text",
     "variance_inflation",
     "warn_of_misleading_rows",
+    "warn_of_single_rows",
     "with_noise",
 ]

@@ -47,8 +47,6 @@ def check_rows(rows: Rows, center: str) -> np.ndarray:
     if not counts.all():
         which = "" if rows.weights is None else " with a sample_weight above 0. Leave it out"
         raise ValueError(f"Time {time_text(rows.times[counts.argmin()])} has no rows{which}.")
-    if center == "time":
-        _check_single_rows(counts, rows.times)
     if center == "group":
         require_groups(rows)
     return counts
@@ -96,15 +94,21 @@ def _by_time(rows: Rows) -> np.ndarray:
     return rows.values if is_sorted else rows.values[rows.time_index.argsort(kind="stable")]
 
 
-def _check_single_rows(counts: np.ndarray, times: np.ndarray) -> None:
+def check_single_rows(counts: np.ndarray, times: np.ndarray) -> None:
+    """Refuse, or warn of, times whose own mean would use up their only row."""
     if (counts == 1).all():
         raise ValueError(
             'There is only 1 sample per time, so center="time" would leave nothing but zeros. '
             'Use center="global" (--center global), or group the rows into windows.'
         )
-    if (counts == 1).any():
+    warn_of_single_rows(counts, times)
+
+
+def warn_of_single_rows(counts: np.ndarray, times: np.ndarray) -> None:
+    """Warn of the first time that has one row."""
+    if len(single := times[counts == 1]):
         warn(
-            f'Time {time_text(times[counts.argmin()])} has only 1 sample, which center="time" '
+            f'Time {time_text(single[0])} has only 1 sample, which center="time" '
             'turns into zeros. Merge it with a neighbour, or use center="global".'
         )
 
@@ -117,7 +121,7 @@ def given_moments(
     names = coordinate(covariances, -1) if names is None else to_numpy(names)
     stack = torch.from_numpy(np.array(to_numpy(covariances), dtype=np.float64, ndmin=3, order="C"))
     if stack.ndim == 4:
-        times = grid_times(times, *stack.shape[:2], coordinate(covariances, -4))
+        times = grid_times(times, len(stack), stack.shape[1], coordinate(covariances, -4))
         stack, n_samples = (
             stack.flatten(0, 1),
             np.ravel(n_samples) if np.ndim(n_samples) else n_samples,

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from sklearn.utils import check_array
 
+from .._labels import guessed_order
 from .._warnings import warn
 from ._foreign import along_rows, coordinate, time_labels, to_numpy, warn_of_misplaced_times
 from ._times import SubjectTime, as_labels, order_times, time_text
@@ -24,6 +25,13 @@ class Rows:
     names: np.ndarray | None  # of the variables
     groups: np.ndarray | None = None  # (n,), a number for each subject
     weights: np.ndarray | None = None  # (n,), the user's own
+    is_order_guessed: bool = False
+
+    def warn_of_guessed_order(self) -> None:
+        """Warn if nothing in the labels or the rows tells the order of the times."""
+        if self.is_order_guessed:
+            remedy = "pass y as pandas.Categorical(y, categories=[...], ordered=True)"
+            warn(guessed_order([*map(time_text, self.times)], remedy))
 
     def take(self, rows: np.ndarray) -> "Rows":
         """Return some of the rows, keeping the full list of times."""
@@ -45,7 +53,7 @@ def as_rows(
     subjects, columns = coordinate(X, -4), coordinate(X, -1)
     X, y = to_numpy(X), time_labels(X, y)
     if getattr(X, "ndim", None) == 4:
-        y = grid_times(y, *X.shape[:2], subjects)
+        y = grid_times(y, len(X), X.shape[1], subjects)
         X = np.reshape(X, (len(y), *X.shape[2:]))
     if isinstance(X, list | tuple) and len(X) and np.ndim(X[0]) == 2:
         rows = _from_blocks(list(X), y)
@@ -57,11 +65,10 @@ def as_rows(
     else:
         values, names = _as_matrix(X)
         _warn_if_covariances(values[None])
-        labels = as_labels(np.zeros(len(values), dtype=int) if y is None else y)
-        if len(labels) != len(values):
-            raise ValueError(f"y has {len(labels)} time labels for {len(values)} rows of X.")
-        times, positions = order_times(labels)
-        rows = Rows(values, positions, times, names)
+        times, positions, is_guess = order_times(np.zeros(len(values), int) if y is None else y)
+        if len(positions) != len(values):
+            raise ValueError(f"y has {len(positions)} time labels for {len(values)} rows of X.")
+        rows = Rows(values, positions, times, names, is_order_guessed=is_guess)
     _refuse_non_finite(rows, allow_gaps)
     if groups is not None:
         rows = replace(rows, groups=group_codes(_per_row(groups, X), len(rows.values)))
@@ -169,17 +176,23 @@ def _from_blocks(blocks: list[Any], y: Any) -> Rows:
     return Rows(np.concatenate(matrices), positions, times, names[0])
 
 
+def are_symmetric(X: np.ndarray) -> bool:
+    """Tell whether a stack of tables is one of symmetric matrices."""
+    if not (X.shape[1] == X.shape[2] > 1 and X.size and X.dtype.kind in "fiu"):
+        return False
+    slack = 1e-6 * np.abs(X[0]).max()
+    return bool(np.isfinite(slack)) and all(
+        np.allclose(part, part.swapaxes(1, 2), rtol=1e-5, atol=slack) for part in (X[:1], X)
+    )
+
+
 def _warn_if_covariances(X: np.ndarray) -> None:
-    if X.shape[1] == X.shape[2] > 1 and X.size and X.dtype.kind in "fiu":
-        slack = 1e-6 * np.abs(X[0]).max()
-        if np.isfinite(slack) and all(
-            np.allclose(part, part.swapaxes(1, 2), rtol=1e-5, atol=slack) for part in (X[:1], X)
-        ):
-            what = "a stack of symmetric matrices" if len(X) > 1 else "a symmetric matrix"
-            warn(
-                f"X is {what}, and fit takes it as samples. If it holds covariances, use "
-                "fit_covariances."
-            )
+    if are_symmetric(X):
+        what = "a stack of symmetric matrices" if len(X) > 1 else "a symmetric matrix"
+        warn(
+            f"X is {what}, and fit takes it as samples. If it holds covariances, use "
+            "fit_covariances."
+        )
 
 
 def _refuse_non_finite(rows: Rows, allow_gaps: bool) -> None:

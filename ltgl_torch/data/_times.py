@@ -1,22 +1,11 @@
 """Time labels, put in the order a person would give them."""
 
-import calendar
-import re
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-_NUMBER = re.compile(r"((?:^-)?\d+(?:\.\d+)?)")
-_LOOSE_DATE = re.compile(r"(\d{1,2})[/.-](\d{1,2})[/.-](\d{4})")
-_MONTHS = {
-    name.lower(): number
-    for names in (calendar.month_name, calendar.month_abbr)
-    for number, name in enumerate(names)
-    if name
-}
-_MONTH_LABEL = re.compile(r"(?:(\d{1,2})[ -])?([a-z]+)(?: (\d{1,2}),)?(?:[ -](\d{4}))?")
-_QUARTER_LABEL = re.compile(r"q([1-4])[ -](\d{4})")
+from .._labels import order_labels
 
 
 class SubjectTime(NamedTuple):
@@ -57,49 +46,32 @@ def as_numbers(labels: Any) -> np.ndarray | None:
     return np.asarray(index, np.float64) - float(index[0]) if index.dtype.kind in "iuf" else None
 
 
-def order_times(labels: pd.Index) -> tuple[np.ndarray, np.ndarray]:
-    """Return the distinct times in order, and each label's position among them."""
+def order_times(y: Any) -> tuple[np.ndarray, np.ndarray, bool]:
+    """Return the distinct times in order, each row's position, and whether the order is a guess."""
+    labels = as_labels(y)
     codes, distinct = labels.factorize()
+    is_guess = False
     if isinstance(distinct, pd.CategoricalIndex) and not distinct.ordered:
-        distinct = pd.Index(np.asarray(distinct))
+        distinct = pd.Index(np.asarray(distinct), tupleize_cols=False)
     if has_subjects(distinct):
-        subjects, times = (order_times(as_labels([*x]))[1] for x in zip(*distinct, strict=True))
-        order = np.lexsort((times, subjects))
+        order, is_guess = _order_grid(pd.DataFrame(y if np.ndim(y) == 2 else [*labels]), codes)
     elif distinct.inferred_type in ("string", "mixed-integer"):
-        keys = _sort_keys([str(label).strip().lower() for label in distinct])
-        order = np.array(sorted(range(len(keys)), key=keys.__getitem__))
+        places, is_guess = order_labels([str(label) for label in distinct], codes)
+        order = np.array(places)
     else:
         order = distinct.argsort()
-    return np.asarray(distinct[order]), order.argsort()[codes]
+    return np.asarray(distinct[order]), order.argsort()[codes], is_guess
 
 
-def _sort_keys(texts: list[str]) -> list[Any]:
-    numbers = pd.to_numeric(pd.Series(texts), errors="coerce")
-    if numbers.notna().all():
-        return numbers.tolist()
-    if all(dates := [_LOOSE_DATE.fullmatch(text) for text in texts]):
-        return _date_keys([tuple(map(int, date.groups())) for date in dates if date])
-    if all(quarters := [_QUARTER_LABEL.fullmatch(text) for text in texts]):
-        return [quarter.groups()[::-1] for quarter in quarters if quarter]
-    months = [m for text in texts if (m := _MONTH_LABEL.fullmatch(text)) and m[2] in _MONTHS]
-    if len(months) == len(texts):
-        return [(int(m[4] or 0), _MONTHS[m[2]], int(m[1] or m[3] or 0)) for m in months]
-    # Splitting on a captured pattern alternates text and numbers, so like meets like.
-    pieces = (_NUMBER.split(text) for text in texts)
-    return [[float(p) if i % 2 else p for i, p in enumerate(parts)] for parts in pieces]
-
-
-def _date_keys(dates: list[tuple[int, ...]]) -> list[Any]:
-    day_first = [(year, second, first) for first, second, year in dates]
-    month_first = [(year, first, second) for first, second, year in dates]
-    readings = [keys for keys in (day_first, month_first) if all(key[1] <= 12 for key in keys)]
-    orders = {tuple(sorted(range(len(keys)), key=keys.__getitem__)) for keys in readings}
-    if len(orders) != 1:
-        raise ValueError(
-            "The time labels look like dates, but day and month cannot be told apart. Convert "
-            "them first, with pandas.to_datetime(y, dayfirst=...)."
-        )
-    return readings[0]
+def _order_grid(table: pd.DataFrame, codes: np.ndarray) -> tuple[np.ndarray, bool]:
+    """Order subjects × times. The times' order is no guess if every subject's rows follow it."""
+    firsts = np.unique(codes, return_index=True)[1]
+    subjects = order_times(table.iloc[:, 0])[1]
+    by_subject = subjects.argsort(kind="stable")
+    _, times, is_guess = order_times(table.iloc[by_subject, 1])
+    goes_back = (np.diff(times) < 0) & (np.diff(subjects[by_subject]) == 0)
+    order = np.lexsort((times[by_subject.argsort()][firsts], subjects[firsts]))
+    return order, bool(is_guess and goes_back.any())
 
 
 def time_text(time: Any) -> str:

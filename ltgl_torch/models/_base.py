@@ -19,6 +19,7 @@ from ..data._interface import (
     Moments,
     RowOptions,
     Rows,
+    check_single_rows,
     distance,
     first_moments,
     given_moments,
@@ -196,9 +197,13 @@ class NetworkEstimator(Fitted, BaseEstimator):
             if not isinstance(value := getattr(self, name), bool | np.bool_):
                 raise ValueError(f"{name} must be True or False, not {value!r}.")
 
-    def _moments(self, rows: Rows) -> Moments:
+    def _moments(self, rows: Rows, is_whole: bool = True) -> Moments:
+        """Return the rows' moments. A part of a time may be as short as one row."""
         with explaining_memory(len(rows.times), rows.values.shape[1]):
             options = self._row_options(np.bincount(rows.time_index))
+            if is_whole and options.center == "time":
+                is_used = None if rows.weights is None else 1.0 * (rows.weights > 0)
+                check_single_rows(np.bincount(rows.time_index, is_used), rows.times)
             if self.covariance == "empirical":
                 return first_moments(rows, options)
             if options != RowOptions() or rows.weights is not None or np.isnan(rows.values).any():
@@ -210,6 +215,7 @@ class NetworkEstimator(Fitted, BaseEstimator):
 
     def _caution(self, rows: Rows, moments: Moments) -> None:
         refuse_constant_variables(moments)
+        rows.warn_of_guessed_order()
         center = self._row_options(moments.n_samples).center
         # With volatility, a dead time has been turned into gaps and named already.
         if self.covariance == "empirical":

@@ -32,8 +32,10 @@ def refuse_constant_variables(moments: Moments) -> None:
         raise ValueError("There is only 1 sample, so no variable varies. Give more rows.")
     if len(constant):
         names = ", ".join(variable_text(moments.names, index) for index in constant[:10])
+        is_grouped = moments.noise is not None and moments.noise.options.center == "group"
+        where = "within every group" if is_grouped else "at every time"
         raise ValueError(
-            f"Constant at every time, so the objective is unbounded: {names}"
+            f"Constant {where}, so the objective is unbounded: {names}"
             f"{', ...' if len(constant) > 10 else ''}. Drop it from the data."
         )
 

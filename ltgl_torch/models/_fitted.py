@@ -13,6 +13,8 @@ from ._scoring import Scoring
 class Fitted(Scoring):
     """Turns the solver's results into fitted attributes, in the data's units."""
 
+    covariance: str
+
     @property
     def _is_standardized(self) -> bool:
         return bool((self._spreads() != 1).any())
@@ -31,12 +33,14 @@ class Fitted(Scoring):
                 noise.effective_counts,
             )
             self.notes_ = row_notes(moments)
+            if (weights_given := noise.sample_weights) is not None:
+                self.sample_weight_ = weights_given
         elif np.isfinite(moments.covariances[0, 0, 0]):
             self.empirical_covariance_ = moments.covariances
         for name in ("means", "quantiles"):
             if getattr(moments, name) is not None:
                 setattr(self, f"{name}_", getattr(moments, name))
-        self.scale_ = scale
+        self.scale_, self._made_with = scale, (self.center, self.covariance)
         if self._is_standardized:
             spreads = self._spreads()
             units = (spreads[:, :, None] * spreads[:, None, :]).astype(solution["theta"].dtype)

@@ -50,6 +50,15 @@ def about(moments: Moments, centre: np.ndarray | None = None) -> Moments:
     return replace(moments, covariances=_moved(moments, location), location=location)
 
 
+def recentred(moments: Moments, center: str) -> Moments:
+    """Return moments about each time's mean, about the mean of all rows, or about zero."""
+    means = moments.location if moments.means is None else moments.means
+    if center == "global":
+        return about(replace(moments, means=means))
+    location = means * (center == "time")
+    return replace(moments, covariances=_moved(moments, location), location=location, means=None)
+
+
 def _moved(moments: Moments, location: np.ndarray) -> np.ndarray:
     """Return the second moments about another location."""
     means = moments.location if moments.means is None else moments.means

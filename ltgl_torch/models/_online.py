@@ -11,9 +11,9 @@ import torch
 
 from .._threads import threads_for
 from ..admm import Result
-from ..data._interface import Moments, Rows
+from ..data._interface import Moments, Rows, warn_of_single_rows
 from ._base import NetworkEstimator
-from ._growth import about, joined, moved, reach_of, spliced, window
+from ._growth import about, joined, moved, reach_of, recentred, spliced, window
 from ._preset import Objective
 from ._settings import resolve
 from ._solving import solve
@@ -56,12 +56,17 @@ class ConvexEstimator(NetworkEstimator):
             return self._add_rows(rows, look_back)
 
     def _add_rows(self, rows: Rows, look_back: int | None) -> Self:
-        old, new = self._fitted_moments(look_back), self._moments(rows)
+        old, new = self._fitted_moments(look_back), self._moments(rows, is_whole=False)
         if new.noise is not None or hasattr(self, "volatility_"):
             raise ValueError(
                 "partial_fit cannot serve heavy_tails, volatility, autocorrelated, missing values, "
                 "sample_weight or center='group', which need all the rows. Use fit."
             )
+        old = self._as_now_set(old, look_back)
+        if (is_new := ~pd.Index(new.times).isin(old.times)).sum() > 1:
+            rows.warn_of_guessed_order()
+        if self.center == "time":
+            warn_of_single_rows(new.n_samples[is_new], new.times[is_new])
         if look_back is not None:
             if pd.Index(old.times[: max(len(old.times) - look_back, 0)]).isin(new.times).any():
                 raise ValueError("Some rows are of a time before the look_back. Widen it.")
@@ -86,6 +91,21 @@ class ConvexEstimator(NetworkEstimator):
         self._fit_moments(moments, starts=starts)
         self.n_iter_ += math.ceil(steps)
         return self
+
+    def _as_now_set(self, old: Moments, look_back: int | None) -> Moments:
+        """Return the fitted moments as the present parameters would have made them."""
+        center, covariance = getattr(self, "_made_with", None) or (self.center, self.covariance)
+        changed = {
+            "covariance": covariance != self.covariance,
+            "center": center != self.center and (center == "none" or look_back is not None),
+            "standardize": look_back is not None and self.standardize != self._is_standardized,
+        }
+        for name in filter(changed.get, changed):
+            raise ValueError(
+                f"{name} has changed since the last fit, and what the model keeps of the earlier "
+                "rows cannot follow it. Use fit."
+            )
+        return old if center == self.center else recentred(old, self.center)
 
     def _new_rows(self, X: Any, y: Any) -> Rows:
         rows = self._rows(X, y)

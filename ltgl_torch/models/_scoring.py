@@ -212,12 +212,27 @@ class Scoring(Readouts):
         names = [f"factor_{k + 1}" for k in range(scores.shape[1])]
         return pd.DataFrame(scores, pd.Index(model.times_[times], name="time"), names)
 
-    def _check_fitted_to(self, rows: Rows) -> None:
+    def _as_fitted(self, rows: Rows) -> Rows:
+        """Return the rows of the fit with its order of times and its sample weights."""
         self._check_variables(rows)
-        if not pd.Index(rows.times).equals(pd.Index(self.times_)):
+        places = pd.Index(self.times_).get_indexer(rows.times)
+        if len(places) != len(self.times_) or (places < 0).any():
             raise ValueError(
                 "The times are not those of the model. Pass the X and y it was fitted to."
             )
+        weights = getattr(self, "sample_weight_", None)
+        # Earlier releases kept no sample weights, but did give the rows that were left out a zero.
+        if weights is None and not np.all(getattr(self, "row_weights_", 1)):
+            is_used = self.row_weights_ > 0  # type: ignore[attr-defined]
+            weights = 1.0 * is_used if is_used.sum() == self.n_samples_.sum() else None
+        if weights is not None and len(weights) != len(rows.values):
+            if np.count_nonzero(weights) != len(rows.values):
+                raise ValueError(
+                    f"The model has a sample_weight for each of {len(weights)} rows, and X has "
+                    f"{len(rows.values)}. Pass the X and y it was fitted to."
+                )
+            weights = weights[weights > 0]
+        return replace(rows, time_index=places[rows.time_index], times=self.times_, weights=weights)
 
     def _check_variables(self, rows: Rows) -> None:
         expected = getattr(self, "feature_names_in_", None)

@@ -6,7 +6,7 @@ import zipfile
 import zlib
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 import torch
@@ -18,13 +18,23 @@ from ..penalties import GaussianLoss, SquaredLoss
 from ._codec import Unloaded, decode, encode
 from ._steps import UnloadedCoupling, coupling_steps
 
-FORMAT, VERSION = "ltgl-torch model", 3
+FORMAT, VERSION = "ltgl-torch model", 4
 _ARRAYS = ["precision_", "latent_", "location_", "scale_", "n_samples_", "stability_"]
 _ARRAYS += ["volatility_", "row_weights_", "effective_samples_", "standard_error_"]
-_ARRAYS += ["empirical_covariance_", "means_", "quantiles_"]
+_ARRAYS += ["empirical_covariance_", "means_", "quantiles_", "sample_weight_"]
 _VALUES = ["times_", "variables_", "alpha_", "tau_", "beta_", "eta_", "n_iter_", "converged_"]
 _VALUES += ["nu_", "notes_", "n_rounds_", "settled_"]
 _COUPLINGS = ("coupling", "latent_coupling")
+_DAMAGE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    EOFError,
+    KeyError,
+    OSError,
+    RuntimeError,
+    TypeError,
+    ValueError,
+)
 
 
 def write_model(model: Any, path: str | os.PathLike[str]) -> None:
@@ -38,6 +48,7 @@ def write_model(model: Any, path: str | os.PathLike[str]) -> None:
     shared = {name: x for name, x in result.variables.items() if name not in ("theta", "latent")}
     content = {
         "params": params,
+        "made_with": getattr(model, "_made_with", None),
         "shared": shared,
         "multipliers": _multipliers(model),
         "fitted": {name[:-1]: getattr(model, name) for name in _VALUES if hasattr(model, name)},
@@ -52,13 +63,14 @@ def write_model(model: Any, path: str | os.PathLike[str]) -> None:
     }
     # A user's subclass is stored as the estimator it derives from.
     kind = next(c for c in type(model).__mro__ if c.__module__.startswith("ltgl_torch."))
-    header = {"format": FORMAT, "version": VERSION, "estimator": kind.__name__}
+    header: dict[str, Any] = {"format": FORMAT, "version": VERSION, "estimator": kind.__name__}
     for name in _COUPLINGS:
         value = getattr(model, name, None)
         # What comes back as a description must still tell the read-outs which times to compare.
         if type(value) is not Unloaded and _is_only_described(value):
             arrays[f"{name}_steps"] = coupling_steps(value, model.times_)
-    meta = json.dumps({**header, "content": encode(content, arrays)}, allow_nan=False)
+    header["content"] = encode(content, arrays)
+    meta = json.dumps(header | {"arrays": sorted(arrays)}, allow_nan=False)
     with atomic_write(path) as file:
         np.savez(file, meta=np.frombuffer(meta.encode(), dtype=np.uint8), **arrays)
 
@@ -80,19 +92,17 @@ def read_model(path: str | os.PathLike[str], estimators: Mapping[str, type]) -> 
     """Rebuild an estimator of one of the given classes."""
     with open(path, "rb") as file:
         try:
-            if not zipfile.is_zipfile(file):
-                raise ValueError("it is not a complete .npz archive")
-            file.seek(0)
-            with np.load(file, allow_pickle=False) as archive:
-                arrays = dict(archive)
+            arrays = _read_arrays(file)
             meta = json.loads(arrays["meta"].tobytes())
             if meta["format"] != FORMAT:
                 raise ValueError(f"its format is {meta['format']!r}")
             if meta["version"] <= VERSION:
+                for name in sorted(_expected_arrays(meta) - arrays.keys()):
+                    raise KeyError(name)
                 return _rebuild(
                     estimators[meta["estimator"]], decode(meta["content"], arrays), arrays
                 )
-        except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError) as error:
+        except _DAMAGE as error:
             cause = f"it lacks {error}" if isinstance(error, KeyError) else error
             raise ValueError(
                 f"{path} is truncated, damaged or not a saved model: {cause}."
@@ -100,6 +110,31 @@ def read_model(path: str | os.PathLike[str], estimators: Mapping[str, type]) -> 
     raise ValueError(
         f"{path} has format version {meta['version']}, newer than the version {VERSION} that "
         "this release reads. Upgrade ltgl-torch."
+    )
+
+
+def _read_arrays(file: BinaryIO) -> dict[str, np.ndarray]:
+    """Read every member to its end, since only that checks its checksum."""
+    if not zipfile.is_zipfile(file):
+        raise ValueError("it is not a complete .npz archive")
+    arrays = {}
+    with zipfile.ZipFile(file) as archive:
+        for member in archive.infolist():
+            with archive.open(member) as stream:
+                name = member.filename.removesuffix(".npy")
+                arrays[name] = np.lib.format.read_array(stream, allow_pickle=False)
+                # A damaged length in the directory makes the next entries pass for a comment.
+                if stream.read(1) or member.comment or b"PK\1\2" in member.extra:
+                    raise ValueError(f"its member {name!r} is damaged")
+    return arrays
+
+
+def _expected_arrays(meta: dict[str, Any]) -> set[str]:
+    """Return the file's own list. Before version 4 there was none, but some arrays are implied."""
+    names = {"precision", "latent", "location", "scale", "n_samples", *meta.get("arrays", ())}
+    has_row_options = "nu" in meta["content"]["dict"]["fitted"]["dict"]
+    return names | (
+        {"volatility", "row_weights", "effective_samples"} if has_row_options else set()
     )
 
 
@@ -114,6 +149,7 @@ def _rebuild(kind: type, content: dict[str, Any], arrays: Mapping[str, np.ndarra
         source = arrays if name in _ARRAYS else content["fitted"]
         if name[:-1] in source:
             setattr(model, name, source[name[:-1]])
+    model._made_with = content.get("made_with") or (model.center, model.covariance)
     shared = content.get("shared", {})
     model._name_variables(content["fitted"]["variables"])
     stored = content["result"]

@@ -25,6 +25,10 @@ from ._space import Request
 # These come and go with line breaks, or with the notebook cell in which a module was imported.
 _LAYOUT = {"NOP", "EXTENDED_ARG", "PUSH_NULL", "NOT_TAKEN"}
 _JUMPS = {*dis.hasjrel, *dis.hasjabs}
+# From Python 3.14, these hold a class's annotations, and through them its line numbers.
+_ANNOTATIONS = ("__annotate__", "__annotate_func__")
+# Hashes that took those in cannot be compared with these.
+_PYTHON = sys.implementation.cache_tag + " without annotations" * (sys.version_info >= (3, 14))
 
 
 def describe_code(kind: type, request: Request, scoring: Any = None) -> dict[str, Any]:
@@ -36,7 +40,7 @@ def describe_code(kind: type, request: Request, scoring: Any = None) -> dict[str
         content = repr(reader.read(value)).encode()
         if reader.packages:
             hashes[name] = hashlib.sha256(content).hexdigest()[:32]
-    return {"python": sys.implementation.cache_tag, "sha256": hashes}
+    return {"python": _PYTHON, "sha256": hashes}
 
 
 class _Reader:
@@ -119,7 +123,7 @@ def _members(kind: type) -> tuple[Any, ...]:
         is_bookkeeping = not is_code and (name.startswith("__") or hasattr(value, "__get__"))
         is_copy = any(name in vars(base) and vars(base)[name] is value for base in kind.__mro__[1:])
         # Penalty hands its own defaults to a subclass with a new formula.
-        if not (is_bookkeeping or is_copy):
+        if not (is_bookkeeping or is_copy or name in _ANNOTATIONS):
             members[name] = value
     return kind.__bases__, members
 

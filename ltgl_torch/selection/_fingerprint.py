@@ -3,7 +3,7 @@
 import hashlib
 import inspect
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ import torch
 from torch import nn
 
 from ..data._interface import Rows, time_text, to_numpy
+from ._differences import sketch
 from ._space import Request
 
 # These say where and how loudly a fit runs, and a resumed search may change them.
@@ -30,23 +31,30 @@ def digest(arrays: Iterable[Any]) -> str:
 
 def describe_data(rows: Rows) -> dict[str, Any]:
     """Describe the samples and their times."""
-    labels = "\n".join(map(time_text, rows.times)).encode()
-    subjects = [] if rows.groups is None else [rows.groups]
-    content = digest([rows.values, rows.time_index, np.frombuffer(labels, np.uint8), *subjects])
-    return {"shape": list(rows.values.shape), "times": len(rows.times), "sha256": content}
+    labels = np.frombuffer("\n".join(map(time_text, rows.times)).encode(), np.uint8)
+    exact = [rows.time_index, labels, *([] if rows.groups is None else [rows.groups])]
+    sizes = {"shape": list(rows.values.shape), "times": len(rows.times)}
+    return sizes | _sketched(rows.values, *exact)
+
+
+def _sketched(values: np.ndarray, *exact: np.ndarray) -> dict[str, Any]:
+    """Describe numbers that may come back with other round-off, beside some that may not."""
+    layout = digest([values.shape, np.flatnonzero(~np.isfinite(values)), *exact])
+    return {"sha256": digest([values, *exact]), "layout": layout, "sketch": sketch(values)}
 
 
 def describe_request(kind: type, request: Request) -> dict[str, Any]:
     """Describe the model and the space. Defaults are left out, so a release may add parameters."""
     defaults = {k: describe(p.default) for k, p in inspect.signature(kind).parameters.items()}
     varied = {*request.bounds, *request.categories, *_INCIDENTAL}
-    params = {k: describe(value) for k, value in request.params.items() if k not in varied}
-    params |= describe(request.nested)
+    params = {k: x for k, x in request.params.items() if k not in varied} | request.nested
+    params = describe(params, _sketched)
+    choices = {name: describe([*c.values()], _sketched) for name, c in request.categories.items()}
     return {
         "estimator": kind.__name__,
         "params": {name: value for name, value in params.items() if value != defaults.get(name)},
         "space": {name: list(pair) if pair else "auto" for name, pair in request.bounds.items()}
-        | {name: {"choices": describe([*c.values()])} for name, c in request.categories.items()},
+        | {name: {"choices": values} for name, values in choices.items()},
     }
 
 
@@ -56,7 +64,7 @@ def module_parts(module: nn.Module) -> dict[str, Any]:
     return own | module._buffers | module._parameters | module._modules
 
 
-def describe(value: Any) -> Any:
+def describe(value: Any, numbers: Callable[[np.ndarray], Any] | None = None) -> Any:
     """Return JSON that is the same in every process for the same value."""
     if isinstance(value, np.generic):
         value = value.item()
@@ -66,16 +74,16 @@ def describe(value: Any) -> Any:
         return value
     if isinstance(value, np.ndarray | pd.DataFrame | pd.Series | torch.Tensor):
         array = np.asarray(to_numpy(value))
-        return (
-            {"sha256": digest([array])} if array.dtype.kind in "biuf" else describe(array.tolist())
-        )
+        if array.dtype.kind not in "biuf":
+            return describe(array.tolist())
+        return numbers(array) if numbers else {"sha256": digest([array])}
     if isinstance(value, list | tuple):
-        return [describe(item) for item in value]
+        return [describe(item, numbers) for item in value]
     if isinstance(value, set | frozenset):
         return sorted(map(str, value))
     if isinstance(value, Mapping):
-        return {str(key): describe(item) for key, item in value.items()}
+        return {str(key): describe(item, numbers) for key, item in value.items()}
     if isinstance(value, nn.Module):
-        return {"class": type(value).__name__, **describe(module_parts(value))}
+        return {"class": type(value).__name__, **describe(module_parts(value), numbers)}
     text = getattr(value, "__name__", repr(value))
     return type(value).__name__ if " at 0x" in text else text

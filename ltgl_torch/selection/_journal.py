@@ -17,11 +17,12 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from .. import __version__
-from .._files import write_text
+from .._files import naming, write_text
 from .._warnings import warn
+from ._differences import difference, is_same
 from ._trial import Trial
 
-FORMAT, VERSION = "ltgl-torch search", 2
+FORMAT, VERSION = "ltgl-torch search", 3
 _PACKAGES = ("torch", "numpy", "scipy", "scikit-learn", "scikit-optimize")
 
 
@@ -82,11 +83,11 @@ class Journal:
             return
         before = {"random_state": self.header["seed"], **self.header["settings"]}
         for name, value in {"random_state": seed, **settings}.items():
-            if before.get(name) != value:
+            if not is_same(before.get(name), value):
                 raise ValueError(
-                    f"{self.path.parent} holds a search with other {name}: {before.get(name)} "
-                    f"there, {value} here. Use the same data and settings to resume it, or "
-                    "another folder."
+                    f"{self.path.parent} holds a search with other {name}: "
+                    f"{difference(name, before.get(name), value)}. Use the same data and settings "
+                    "to resume it, or another folder."
                 )
         if self.path.stat().st_size > self._intact_bytes:
             os.truncate(self.path, self._intact_bytes)
@@ -116,7 +117,7 @@ class Journal:
         """Put a trial on the disk before returning."""
         fields = asdict(trial).items()
         record = {k: None if isinstance(v, float) and math.isnan(v) else v for k, v in fields}
-        with self.path.open("ab") as file:
+        with naming(self.path), self.path.open("ab") as file:
             file.write(_line(record).encode())
             file.flush()
             os.fsync(file.fileno())

@@ -49,7 +49,7 @@ def edge_stability(
     ----------
     model : fitted estimator
     X, y
-        The data it was fitted to.
+        The data it was fitted to. The refits use the fit's ``sample_weight``.
     groups : sequence, optional
         A label for each row. Rows with the same label are left out together.
     n_subsamples : int, default 50
@@ -70,8 +70,8 @@ def edge_stability(
     check_count("n_subsamples", n_subsamples, 1)
     if not isinstance(fraction, float | np.floating) or not 0 < fraction < 1:
         raise ValueError(f"fraction must lie between 0 and 1, not {fraction!r}.")
-    rows = model._rows(X, y, groups)
-    model._check_fitted_to(rows)
+    rows = model._as_fitted(model._rows(X, y, groups))
+    rows = rows if rows.weights is None else rows.take(rows.weights > 0)
     params = model.get_params(deep=False)
     params |= {name: False for name in ("verbose", "warm_start") if name in params}
     params |= {name: getattr(model, f"{name}_") for name in WEIGHTS if name in params}
@@ -79,7 +79,7 @@ def edge_stability(
     cv = MonteCarloCV(
         n_subsamples, 1 / (1 - fraction), contiguous=contiguous, random_state=random_state
     )
-    subsamples = [kept for kept, _ in cv.split(rows.values, rows.time_index, groups)]
+    subsamples = [kept for kept, _ in cv.split(rows.values, rows.time_index, rows.groups)]
     refit = partial(_supports, type(model), params, stages_of(model))
 
     counts, lost, unconverged = np.zeros(model.precision_.shape), {}, 0

@@ -48,7 +48,7 @@ def test_a_config_and_the_flags_reach_the_estimator(ltgl, results, gappy):
 
 
 def test_the_advice_on_gaps_can_be_followed(ltgl, results, gappy):
-    assert "'keep'" in ltgl("fit gaps.csv --time hour --out out", code=2).err
+    assert "--on-missing keep" in ltgl("fit gaps.csv --time hour --out out", code=2).err
     ltgl("fit gaps.csv --time hour --out out --on-missing keep --heavy-tails --standardize")
     assert results().model.missing == "em" and results().summary["n_samples"] == 1200
 

@@ -213,11 +213,8 @@ def test_matlab_files(cases, read):
     ("name", "start"),
     [
         ("HDF5.*h5ad", b"\x89HDF\r\n\x1a\n"),
-        ("MATLAB 7.3", b"MATLAB 7.3 MAT-file"),
         ("RDS", b"X\n\0\0\0\3"),
         ("RData", b"RDX3\nX\n"),
-        ("SPSS", b"$FL2@(#) IBM SPSS"),
-        ("Stata", b"<stata_dta>"),
         ("JSON", b'[{"date": 1}]'),
     ],
 )

@@ -13,6 +13,7 @@ import pytest
 
 from ltgl_torch import BayesianSearch, LatentTimeGraphicalLasso, TimeGraphicalLasso
 from ltgl_torch.constraints import Pairs
+from ltgl_torch.penalties import L1
 from ltgl_torch.selection._code import describe_code
 from ltgl_torch.selection._space import Request
 
@@ -196,3 +197,17 @@ def test_a_version_2_journal_resumes_and_a_trials_last_line_counts(tmp_path):
     trials = search(tmp_path, TimeGraphicalLasso(), 3).fit(table[:, 1:], table[:, 0]).trials_
     assert trials["trial"].tolist() == [0, 1, 2]
     assert trials["seconds"][:2].tolist() == [again["seconds"], second["seconds"]]
+
+
+def test_the_line_of_an_annotated_class_does_not_count():
+    """Python 3.14 gives such a class a function that holds the class's first line."""
+
+    def penalty(line):
+        namespace = {"__firstlineno__": line}
+        return type("Own", (L1,), {"__annotate_func__": lambda form: namespace})()
+
+    def hashes(value):
+        params = TimeGraphicalLasso(psi=value).get_params(deep=False)
+        return describe_code(TimeGraphicalLasso, Request(params, None))["sha256"]
+
+    assert "psi" in hashes(penalty(1)) and hashes(penalty(1)) == hashes(penalty(2))

@@ -34,7 +34,7 @@ def lines(folder):
 def test_the_header_records_the_seed_the_resolved_settings_and_the_versions(X, tmp_path):
     found = search(tmp_path, TimeGraphicalLasso(beta=2)).fit(X)
     header, *trials = map(json.loads, lines(tmp_path))
-    assert (header["version"], header["seed"]) == (2, found.seed_)
+    assert (header["version"], header["seed"]) == (3, found.seed_)
     assert header["resolved"]["ranges"] == [{"alpha": list(found.ranges_["alpha"])}]
     assert header["resolved"]["params"]["beta"] == 2
     assert header["versions"]["numpy"] == np.__version__
@@ -106,7 +106,7 @@ def test_other_data_or_settings_are_refused(X, tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"version": 1', '"version": 3', "newer.*Upgrade"),
+        ('"version": 1', '"version": 4', "newer.*Upgrade"),
         ('{"trial": 0', '{"trial: 0', "Line 2 .* is damaged"),
         ("ltgl-torch search", "something else", "Line 1 .* is damaged"),
     ],
@@ -117,6 +117,39 @@ def test_an_unreadable_journal_is_refused_and_kept(X, tmp_path, old, new, messag
     with pytest.raises(ValueError, match=message):
         search(tmp_path).fit(X)
     assert "".join(lines(tmp_path)) == text
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_data_and_weights_that_differ_by_round_off_resume(X, tmp_path, dtype):
+    def nudged(values):
+        values = np.asarray(values, dtype)
+        ways = np.random.default_rng(0).choice([-np.inf, np.inf], values.shape).astype(dtype)
+        return np.nextafter(values, ways)
+
+    weights = (1 + np.abs(np.corrcoef(X[0].T))).astype(dtype)
+    model = TimeGraphicalLasso(beta=0.3, edge_weights=weights)
+    first = search(tmp_path, model).fit(X.astype(dtype)).trials_
+    model.set_params(beta=0.1 * 3, edge_weights=np.nextafter(weights, dtype(9)))
+    second = search(tmp_path, model, n_trials=3).fit(nudged(X)).trials_
+    pd.testing.assert_frame_equal(second[:2], first)
+    assert len(second) == 3
+
+
+def test_a_refusal_says_what_changed(X, tmp_path):
+    search(tmp_path, TimeGraphicalLasso(beta=2)).fit(X)
+    edited, swapped = X.copy(), X.copy()
+    edited[1, 2, 3] += 1e-6
+    swapped[0, :2] = X[0, 1::-1]
+    for samples, beta, words in [
+        (X[:2], 2, f"at {len(X)} times, and now has .* at 2 times"),
+        (edited, 2, r"the values of variable 3 \(counted from 0\) differ beyond round-off"),
+        (swapped, 2, "variable 0 .* and 5 more"),
+        (X, 3, "beta was 2, and is now 3"),
+        (X, None, "beta was 2, and is now the default"),
+    ]:
+        with pytest.raises(ValueError, match=words) as error:
+            search(tmp_path, TimeGraphicalLasso(beta=beta)).fit(samples)
+        assert "sha256" not in str(error.value) and "{" not in str(error.value)
 
 
 def test_two_searches_cannot_share_a_folder(X, tmp_path):

@@ -85,3 +85,14 @@ def test_a_search_logs_every_trial_the_progress_and_the_refit(X, tmp_path, read_
     assert values(refit, "solver/objective")[-1] == pytest.approx(search.best_estimator_.objective_)
     assert {"rho/rank", "primal/sparsity"} <= set(refit.Tags()["scalars"])
     assert set(refit.Tags()["images"]) == {"best/precision", "best/latent", "best/deviation"}
+
+
+def test_a_differentiable_solve_is_logged(tmp_path, read_events):
+    theta, alpha = Variable("theta"), torch.tensor(0.1, dtype=torch.float64, requires_grad=True)
+    problem = Problem(
+        fit=Term(GaussianLoss(torch.eye(4, dtype=torch.float64)[None] + 0.5), theta),
+        sparsity=Term(OffDiagonalL1(), theta, alpha),
+    )
+    result = ADMM(differentiable=True).solve(problem, callbacks=[TensorBoardLogger(tmp_path)])
+    assert torch.autograd.grad(result["theta"][0].trace(), alpha)[0] < 0
+    assert read_events(tmp_path).Tags()["images"] == ["solution/theta"]

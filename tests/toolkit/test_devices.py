@@ -1,6 +1,8 @@
 """What can be shown about CUDA without a GPU: placement, and no hidden synchronisation."""
 
 import re
+import subprocess
+import sys
 from functools import partial
 from types import MethodType
 
@@ -12,7 +14,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from ltgl_torch import ADMM, LatentTimeGraphicalLasso, Term, Variable, penalties
+from ltgl_torch import ADMM, GraphicalLasso, LatentTimeGraphicalLasso, Term, Variable, penalties
 from ltgl_torch.admm._run import advance, is_check_due
 from ltgl_torch.constraints import Difference, Pairs
 from tests import oracle
@@ -212,3 +214,22 @@ def test_the_counter_notices_a_read():
     with HostReads() as counter:
         bool(torch.ones(2).sum() > 0)
     assert counter.reads == ["_local_scalar_dense"]
+
+
+@pytest.mark.skipif(not hasattr(torch.backends, "fp32_precision"), reason="needs torch 2.9")
+def test_a_solve_leaves_the_backends_following_the_global_precision():
+    script = """
+import torch, ltgl_torch as lt
+torch.backends.fp32_precision = "tf32"
+loss = lt.penalties.GaussianLoss(torch.eye(3).double()[None])
+lt.ADMM().solve(lt.Problem(fit=lt.Term(loss, lt.Variable("theta"))))
+assert torch.backends.cuda.matmul.fp32_precision == "tf32"
+torch.backends.fp32_precision = "ieee"
+assert torch.backends.cuda.matmul.fp32_precision == "ieee"
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_an_apple_gpu_is_refused_with_the_reason():
+    with pytest.raises(ValueError, match="needs float64"):
+        GraphicalLasso(device="mps").fit(torch.eye(5)[:, :3])

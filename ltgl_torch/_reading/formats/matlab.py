@@ -145,7 +145,8 @@ def _decoded(node: Any, h5py: Any) -> Any:
     if kind and not kind.startswith((*_NUMERIC, "char", "cell", "struct", "canonical empty")):
         return _instance(kind)
     if "MATLAB_sparse" in node.attrs:
-        values, rows, starts = (_stored(node[n]) if n in node else [] for n in ("data", "ir", "jc"))
+        parts = ("data", "ir", "jc")
+        values, rows, starts = (_stored(node[n]) if n in node else np.empty(0) for n in parts)
         shape = int(node.attrs["MATLAB_sparse"]), len(starts) - 1
         matrix = csc_array((values, np.asarray(rows, int), np.asarray(starts, int)), shape)
         matrix.check_format()

@@ -10,8 +10,8 @@ from ltgl_torch._reading.samples import cautions, transforms
 from ltgl_torch._reading.samples.measurements import Measurements
 from ltgl_torch._reading.samples.ordering import find_clock, in_order, series_of, split_by_range
 from ltgl_torch._reading.samples.result import Samples
-from ltgl_torch._reading.samples.timeline import Times, read_times, show
-from ltgl_torch._reading.samples.variables import choose_variables, keep_most_variable
+from ltgl_torch._reading.samples.timeline import Times, in_time_order, read_times, show
+from ltgl_torch._reading.samples.variables import choose_variables, keep_varying
 from ltgl_torch._reading.samples.windows import label_windows, periods
 from ltgl_torch._reading.shapes.date_parts import join
 from ltgl_torch._reading.tables.filters import matching_rows, parse_conditions
@@ -42,6 +42,8 @@ def assemble(table: Table, request: Request, time_parts: list[Column]) -> Sample
     earlier, rows = _usable_rows(rows, times, clock, groups, table, request)
 
     measured = Measurements.parse(table, variables, left_out, rows, numbers)
+    if request.average_replicates:
+        rows = measured.average(rows, _replicates(table, time_parts, groups, rows))
     rows = measured.resolve_missing(rows, request, _spans(times, rows, request))
     chosen = transforms.assign(measured, request)
     if request.takes_differences:
@@ -61,7 +63,7 @@ def assemble(table: Table, request: Request, time_parts: list[Column]) -> Sample
     y.name = time_column.name if time_column else "window"
     if len(y) < len(rows):
         values, rows = values[y.index], rows[y.index]
-    values = keep_most_variable(measured, values, request)
+    values = keep_varying(measured, values, request)
     found = [
         cautions.of_wild_cells(measured, values, rows),
         cautions.of_price_bars(measured.variables),
@@ -95,8 +97,9 @@ def _usable_rows(
             what = f"{count(len(lacking), 'row')} with no {quote(column.name)}"
             what += f": {listing(lacking, 5)}"
             if request.on_missing not in ("drop-rows", "keep") or len(lacking) == len(rows):
+                dropping = f", or set {option('on_missing')} to 'drop-rows'"
                 raise ValueError(
-                    f"Found {what}. Fill them in, or set {option('on_missing')} to 'drop-rows'."
+                    f"Found {what}. Fill them in{dropping * (len(lacking) < len(rows))}."
                 )
             table.notes.append(f"Left out {what}.")
         rows = rows[~lacks[rows]]
@@ -107,6 +110,20 @@ def _usable_rows(
     earlier, inside = split_by_range(rows, clock, request.start, request.end)
     table.notes.append(f"Left out {count(len(rows) - len(inside), 'row')} outside the time range.")
     return earlier, inside
+
+
+def _replicates(
+    table: Table, times: list[Column], groups: list[Column], rows: np.ndarray
+) -> np.ndarray:
+    """A number for each sample, which its replicates share."""
+    if table.sample_numbers is not None:
+        return table.sample_numbers[rows]
+    if not groups:
+        raise ValueError(
+            f"{option('average_replicates')} averages the rows of one time and group. Name the "
+            f"column that tells the samples apart with {option('groups')}."
+        )
+    return combined([*times, *groups], rows)
 
 
 def _spans(times: Times | None, rows: np.ndarray, request: Request) -> pd.Series | None:
@@ -145,6 +162,4 @@ def _time_labels(
     assert labels is not None
     if labels.dtype.kind == "f" and (labels % 1 == 0).all() and labels.abs().max() < 2**53:
         return labels.astype(np.int64)
-    if isinstance(labels.dtype, pd.CategoricalDtype):
-        return labels.cat.remove_unused_categories()
-    return labels
+    return labels if labels.dtype.kind in "fiuM" else in_time_order(labels, table.cautions)

@@ -11,10 +11,10 @@ import pandas as pd
 import pyarrow as pa
 
 from ltgl_torch._reading.request import Request
-from ltgl_torch._reading.samples.outliers import likely_codes
+from ltgl_torch._reading.samples.outliers import is_conventional, likely_codes
 from ltgl_torch._reading.samples.timeline import show
 from ltgl_torch._reading.tables.batches import batches
-from ltgl_torch._reading.tables.numbers import NumberFormat, refuse_cell
+from ltgl_torch._reading.tables.numbers import NOT_AT_RANDOM, NumberFormat, refuse_cell
 from ltgl_torch._reading.tables.table import Column, Table
 from ltgl_torch._reading.wording import count, listing, names, quote, setting
 
@@ -85,6 +85,7 @@ class Measurements:
                 f"{show(code)} was read as a number, in {count(found[is_coded].sum(), 'cell')} of "
                 f"{names(columns, 5)}, but looks like a code for a missing value, which would make "
                 f"false links. If it is one, set {self.declaring([code])}."
+                + ("" if is_conventional(code) else f" {NOT_AT_RANDOM}")
             )
 
     def declaring(self, codes: list[float]) -> str:
@@ -95,6 +96,14 @@ class Measurements:
             self.left_out |= {column.name: reason for column in compress(self.variables, unwanted)}
             self.variables = list(compress(self.variables, ~unwanted))
             self.values = self.values[:, ~unwanted]
+
+    def average(self, rows: np.ndarray, samples: np.ndarray) -> np.ndarray:
+        """Put each sample's mean into its first row, and return those rows."""
+        firsts = np.sort(np.unique(samples, return_index=True)[1])
+        means = pd.DataFrame(self.values[rows]).groupby(samples, sort=False).mean()
+        self.values[rows[firsts]] = means.to_numpy()
+        self.table.notes.append(f"Averaged the replicates of {count(len(firsts), 'sample')}.")
+        return rows[firsts]
 
     def resolve_missing(
         self, rows: np.ndarray, request: Request, times: pd.Series | None

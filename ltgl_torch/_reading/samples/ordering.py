@@ -31,17 +31,18 @@ def find_clock(
     if times is not None:
         found = f"{quote(times.column.name)} holds {quote(times.column.text[0].as_py())}"
     if request.window in CALENDAR and not (times and times.are_dates):
+        naming = "Choose another column" if request.time else f"Name them with {option('time')}"
         raise ValueError(
             f"{option('window')} {request.window!r} needs dates such as 2024-01-31, but {found}. "
-            f"Name the dates with {option('time')}, format day counts such as 45322 as dates, or "
-            "give the window as a number of rows."
+            f"{naming}, format day counts such as 45322 as dates, or give the window as a number "
+            "of rows."
         )
     counts_labels = isinstance(request.window, int) and times is not None
     if clock is None and (request.has_range or counts_labels):
         name = "window" if counts_labels else "end" if request.start is None else "start"
         raise ValueError(
             f"{option(name)} needs dates or numbers to order the rows, but {found}. "
-            f"Name such a column with {option('time')}."
+            + ("Choose another column." if request.time else f"Name them with {option('time')}.")
         )
     if clock is None and request.needs_order:
         hint = "" if times else sideways_hint(table)

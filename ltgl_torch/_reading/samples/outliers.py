@@ -37,6 +37,11 @@ def likely_codes(values: np.ndarray) -> dict[float, np.ndarray]:
     return {code: found for code, found in codes.items() if found.any()}
 
 
+def is_conventional(code: float) -> bool:
+    """Whether a number is written as codes are. Any other may be an instrument's limit."""
+    return bool(_LIKE_A_CODE.fullmatch(f"{code:.10g}"))
+
+
 def _off_the_scale(values: np.ndarray, code: float) -> np.ndarray:
     """Which columns hold answers on a short scale, then a skipped number, and then the code."""
     cells = values == code
@@ -65,7 +70,7 @@ def _coded_in(values: np.ndarray, apart: np.ndarray, code: float) -> np.ndarray:
     is_outside, stands_apart = ~(has_less & has_more), (apart & (values == code)).any(axis=0)
     is_usual = stands_apart.sum() >= is_outside.sum() / 4
     far = _apart(values, _CODE_GAP) & (values == code)
-    if _LIKE_A_CODE.fullmatch(f"{code:.10g}"):
+    if is_conventional(code):
         is_code = far.sum() >= 2 or is_outside.mean() >= 0.5
     else:
         # Any other number must be alone: a long tail has gaps, but none twice as long as itself.

@@ -21,7 +21,7 @@ class Samples:
     X : DataFrame of shape (rows, variables)
         Finite float64 values, or NaN under ``on_missing="keep"``.
     y : Series of shape (rows,)
-        Each row's time: a date, a number or a label. A window is named by its start.
+        Each row's time: a date, a number or an ordered label. A window is named by its start.
     groups : ndarray of shape (rows,), or None
         A whole number for each distinct combination of the ``groups`` columns.
     left_out : dict
@@ -95,6 +95,4 @@ class Samples:
         return f"{count(rows, 'row')} of {count(variables, 'variable')} at {times}"
 
     def _sizes(self) -> pd.Series:
-        """Rows at each time. Plain text labels stay in the order in which they first occur."""
-        has_order = self.y.dtype.kind in "fiM" or isinstance(self.y.dtype, pd.CategoricalDtype)
-        return self.y.groupby(self.y, sort=has_order, observed=True).size()
+        return self.y.groupby(self.y, observed=True).size()

@@ -4,18 +4,18 @@ from __future__ import annotations
 
 import datetime
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
+from ltgl_torch._labels import guessed_order, order_labels
 from ltgl_torch._reading.request import CALENDAR, Request
-from ltgl_torch._reading.tables.dates import parse_dates
+from ltgl_torch._reading.tables.dates import parse_dates, unix_times
 from ltgl_torch._reading.tables.kinds import with_dates
 from ltgl_torch._reading.tables.numbers import MISSING_LABELS, NumberFormat
 from ltgl_torch._reading.tables.table import Column, Table, among
-from ltgl_torch._reading.tables.vocabulary import DURATION, DURATIONS
-from ltgl_torch._reading.wording import option
+from ltgl_torch._reading.wording import listing, option, quote, setting
 
 
 @dataclass(eq=False)
@@ -44,6 +44,11 @@ def read_times(
     unused[rows] = False
     # A sentinel such as 0 stands for a missing measurement, not for a missing time.
     marks = [mark for mark in numbers.marks if not re.fullmatch(r"[-+\d.,]+", mark)]
+    if request.time_order:
+        column = _in_given_order(column, request.time_order, rows)
+    if request.window in CALENDAR and (stamps := unix_times(column)) is not None:
+        table.notes.append(f"Read {quote(column.name)} as Unix time, in UTC.")
+        return Times(column, pd.Series(stamps), stamps)
     if column.categories is None and with_dates([column], bare=request.window in CALENDAR):
         local, utc = parse_dates(column, table, request.day_first, marks, unused)
         return Times(column, pd.Series(local), utc)
@@ -64,18 +69,31 @@ def read_times(
                 f"other times are. Correct it, or leave the row out with {option('where')}."
             )
     labels = pd.Series(column.text.to_numpy(zero_copy_only=False)).mask(missing)
-    if categories := column.categories or _by_duration(list(labels.dropna().unique())):
-        labels = labels.astype(pd.CategoricalDtype(categories, ordered=True))
+    if column.categories:
+        labels = labels.astype(pd.CategoricalDtype(column.categories, ordered=True))
     return Times(column, labels, None)
 
 
-def _by_duration(labels: list[str]) -> list[str] | None:
-    """Labels in several units, in order: as text, "2 h" would come before "30 min"."""
-    found = [match for text in labels if (match := re.fullmatch(rf"\D*?{DURATION}", text, re.I))]
-    units = [DURATIONS.get((match[2] or "").lower(), 0) for match in found]
-    hours = {match.string: float(match[1]) * unit for match, unit in zip(found, units, strict=True)}
-    is_mixed = len(found) == len(labels) and len(set(units) - {0}) > 1
-    return sorted(labels, key=hours.__getitem__) if is_mixed else None
+def _in_given_order(column: Column, order: list[str], rows: np.ndarray) -> Column:
+    found = column.text.take(rows).unique().to_pylist()
+    if lacking := [x for x in found if x not in order and x not in MISSING_LABELS]:
+        raise ValueError(
+            f"{option('time_order')} must list all times, and lacks {listing(map(quote, lacking))}."
+        )
+    return replace(column, categories=order)
+
+
+def in_time_order(labels: pd.Series, cautions: list[str]) -> pd.Series:
+    """Text labels as an ordered categorical, so that whatever takes them finds the same order."""
+    if isinstance(labels.dtype, pd.CategoricalDtype):
+        return labels.cat.remove_unused_categories()
+    codes, distinct = pd.factorize(labels)
+    places, is_guess = order_labels(list(distinct), codes)
+    order = list(distinct[places])
+    if is_guess:
+        advice = setting(time_order=order) if len(order) <= 8 else option("time_order")
+        cautions.append(guessed_order(order, f"list them from first to last, as in {advice}"))
+    return labels.astype(pd.CategoricalDtype(order, ordered=True))
 
 
 def show(time: object) -> str:

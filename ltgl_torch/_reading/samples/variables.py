@@ -65,22 +65,28 @@ def choose_variables(
     return variables, left_out
 
 
-def keep_most_variable(measured: Measurements, values: np.ndarray, request: Request) -> np.ndarray:
-    """Keep the variables that vary most, and of a transposed table only those that vary at all."""
-    if measured.table.source.get("shape") == "variables in rows":
-        # Gene tables list every gene, also those that were never seen.
-        is_flat = ~(np.fmax.reduce(values, axis=0) > np.fmin.reduce(values, axis=0))
-        if not is_flat.all():
-            measured.leave_out(is_flat, "constant")
-            values = values[:, ~is_flat]
+def keep_varying(measured: Measurements, values: np.ndarray, request: Request) -> np.ndarray:
+    """Leave out what never varies, as a dead channel does, and keep what varies most."""
+    is_flat = ~(np.fmax.reduce(values, axis=0) > np.fmin.reduce(values, axis=0))
+    is_flat &= [
+        column.name not in (*request.columns, *request.keep) for column in measured.variables
+    ]
+    # In two or three rows, values repeat by chance. Gene tables list genes that were never seen.
+    is_telling = len(values) > 3 or measured.table.source.get("shape") == "variables in rows"
+    if is_telling and not is_flat.all():
+        measured.leave_out(is_flat, "constant")
+        values = values[:, ~is_flat]
     if request.most_variable:
-        # Sums of squares, so that a variable with two values and many gaps does not win.
-        frame = pd.DataFrame(values)
-        ranks = (frame - frame.mean()).pow(2).sum().rank(ascending=False, method="first")
-        is_quiet = (ranks > request.most_variable).to_numpy()
+        is_quiet = vary_least(pd.DataFrame(values), request.most_variable)
         measured.leave_out(is_quiet, f"not among the {request.most_variable:,} most variable")
         values = values[:, ~is_quiet]
     return values
+
+
+def vary_least(frame: pd.DataFrame, kept: int) -> np.ndarray:
+    """By sums of squares, so that a variable with two values and many gaps does not win."""
+    ranks = (frame - frame.mean()).pow(2).sum().rank(ascending=False, method="first")
+    return (ranks > kept).to_numpy()
 
 
 def _among_labels(

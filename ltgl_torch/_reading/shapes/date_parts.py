@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ltgl_torch._reading.request import CALENDAR, Request
-from ltgl_torch._reading.tables.dates import MONTH
+from ltgl_torch._reading.tables.dates import MONTH, unix_times
 from ltgl_torch._reading.tables.kinds import names_things, with_dates
 from ltgl_torch._reading.tables.numbers import MISSING_LABELS
 from ltgl_torch._reading.tables.table import Column, Table, among, matches
@@ -53,7 +53,10 @@ def time_columns(table: Table, request: Request) -> list[Column]:
     if not found and request.window in CALENDAR:
         # Years and yyyymm look like any other number, except by their name or place.
         likely = [c for c in table.columns[:8] if not c.named or is_called(c.name, "year|date")]
-        return with_dates(likely, bare=True)[:1]
+        timed = [c for c in table.columns[:8] if is_called(c.name, TIME, ".*(unix|epoch).*|ts")]
+        return (with_dates(likely, bare=True) or [c for c in timed if unix_times(c) is not None])[
+            :1
+        ]
     return found
 
 

@@ -8,9 +8,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from ltgl_torch._labels import DURATIONS
 from ltgl_torch._reading.request import Request
 from ltgl_torch._reading.tables.table import Column, Table
-from ltgl_torch._reading.tables.vocabulary import DURATIONS, TIME, is_called
+from ltgl_torch._reading.tables.vocabulary import TIME, is_called
 from ltgl_torch._reading.wording import listing, names, option, quote
 
 _NUMBER = r"\d+(?:\.\d+)?"
@@ -54,12 +55,8 @@ def label_samples(
 
 
 def _typed(times: pd.Series) -> pd.Series:
-    numbers, present = pd.to_numeric(times, errors="coerce"), times.dropna()
-    if numbers.count() == len(present):
-        return numbers
-    # Words such as pre and post have no order but that of the file.
-    are_words = not present.str.contains(r"\d").all()
-    return times.astype(pd.CategoricalDtype(present.unique(), ordered=True)) if are_words else times
+    numbers = pd.to_numeric(times, errors="coerce")
+    return numbers if numbers.count() == times.count() else times
 
 
 def best_join(

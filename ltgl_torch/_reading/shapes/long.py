@@ -27,6 +27,7 @@ from ltgl_torch._reading.wording import count, listing, names, option, quote, se
 
 # A table with more columns is wide already.
 _MOST_COLUMNS = 60
+_REPLICATE = "(?:tech(?:nical)? )?rep(?:licate)?(?: ?(?:id|no|nr|number))?"
 
 
 @dataclass
@@ -87,6 +88,8 @@ def widen(
     # Once the values are settled, other numbers may be labels, such as doses.
     is_settled = bool(naming and request.values_from)
     labels = [c for c in free if c not in values and (is_settled or c not in numeric)]
+    if request.average_replicates:
+        labels = [column for column in labels if not is_called(column.name, _REPLICATE)]
     parts = _Parts(rows, times, groups, labels, values)
 
     if not naming and not (naming := _find_names(parts, request)):
@@ -95,7 +98,7 @@ def widen(
         raise ValueError(f"Set {option('values_from')}: {_choose_values(parts, naming)}.")
     table.notes += trial.notes
     rest = replace(rest, columns=[name for name in rest.columns if table.get(name) not in values])
-    wide, carried = _pivot(table, parts, naming)
+    wide, carried = _pivot(table, parts, naming, request.average_replicates)
     return wide, rest, [carried[column] for column in times]
 
 
@@ -180,15 +183,21 @@ def _choose_values(parts: _Parts, naming: list[Column]) -> str:
     return f"{'; or '.join(offers)}. The columns of numbers are {names(parts.values)}"
 
 
-def _pivot(table: Table, parts: _Parts, naming: list[Column]) -> tuple[Table, dict[Column, Column]]:
+def _pivot(
+    table: Table, parts: _Parts, naming: list[Column], averages: bool
+) -> tuple[Table, dict[Column, Column]]:
     """The wide table, and the new form of each column that describes its rows."""
     nameless = np.all([among(column.text, [""]) for column in naming], axis=0)[parts.rows]
     if nameless.any() and not nameless.all():
         table.notes.append(f"Left out {count(nameless.sum(), 'row')} with no {names(naming)}.")
         parts = replace(parts, rows=parts.rows[~nameless])
     keys, rows, values = parts.keys(naming), parts.rows, parts.values
-    is_copy = pd.Index(combined([*keys, *naming, *values], rows)).duplicated()
-    sample, variable = combined(keys, rows), combined(naming, rows)
+    is_copy = pd.Index(combined([*keys, *naming, *values], rows)).duplicated() & (not averages)
+    whole = sample = combined(keys, rows)
+    variable = combined(naming, rows)
+    if averages:  # Each replicate gets a row of its own, until the cells have been read.
+        turn = pd.Series(rows).groupby([sample, variable]).cumcount().to_numpy()
+        sample = pd.factorize(sample * len(rows) + turn)[0]
     n_samples, n_variables = sample.max() + 1, (variable.max() + 1) * len(values)
     check_cells(n_samples * n_variables, n_variables)
     # It is the rows' positions that are pivoted, so that an error can point at a cell.
@@ -197,7 +206,8 @@ def _pivot(table: Table, parts: _Parts, naming: list[Column]) -> tuple[Table, di
         first, second = table.row_numbers[cells[cells.index[cells.index.duplicated()][:1]]][:2]
         raise ValueError(
             f"Rows {first} and {second} give two values for the same {names([*keys, *naming])}. "
-            "Remove one, or add a column that tells the samples apart."
+            "Remove one, or add a column that tells the samples apart. If they are replicates, set "
+            f"{setting(average_replicates=True)}."
         )
     places = cells.unstack(fill_value=-1).to_numpy()
     if len(places) > 1 and len(cells) < 1.1 * n_samples:
@@ -208,8 +218,9 @@ def _pivot(table: Table, parts: _Parts, naming: list[Column]) -> tuple[Table, di
     if is_copy.any():
         table.notes.append(f"Left out {count(is_copy.sum(), 'row')} that only repeated others.")
 
-    firsts = rows[np.unique(sample, return_index=True)[1]]
-    steady = [c for c in table.columns if c not in values and parts.count(*keys, c) == n_samples]
+    leading = np.unique(sample, return_index=True)[1]
+    firsts, size = rows[leading], whole.max() + 1
+    steady = [c for c in table.columns if c not in values and parts.count(*keys, c) == size]
     carried = {c: replace(c.take(firsts), describes=True) for c in [*steady, *keys, *parts.times]}
     own = joined_names(naming, places.max(axis=1))
     spellings = pd.Index([words(normalize("NFKC", name).casefold()) for name in own])
@@ -231,4 +242,5 @@ def _pivot(table: Table, parts: _Parts, naming: list[Column]) -> tuple[Table, di
         row_numbers=table.row_numbers[firsts],
         source={**table.source, "shape": "long"},
         time=None,
+        sample_numbers=whole[leading] if averages else None,
     ), carried

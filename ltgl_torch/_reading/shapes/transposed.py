@@ -11,6 +11,7 @@ from ltgl_torch._reading.limits import MANY_VARIABLES
 from ltgl_torch._reading.request import Request
 from ltgl_torch._reading.shapes.labels import best_join, extract, guess_pattern, label_samples
 from ltgl_torch._reading.shapes.regroup import joined_names, narrow, regroup
+from ltgl_torch._reading.shapes.waves import has_waves, stack_waves
 from ltgl_torch._reading.tables.dates import dates_in
 from ltgl_torch._reading.tables.kinds import label_kinds, names_things, with_dates
 from ltgl_torch._reading.tables.table import Column, Table, among, matches, n_distinct
@@ -33,6 +34,12 @@ _SIDE = 12
 
 def orient(table: Table, request: Request, sheet: Table | None) -> tuple[Table, Request]:
     """Give each sample a row, with whatever a sample sheet or its name says of it."""
+    if (
+        request.time_pattern
+        and not (sheet or table.samples)
+        and has_waves(table, request, _labels(table, request))
+    ):
+        return stack_waves(table, request)
     if "shape" not in table.source and _has_variables_in_rows(table, request, sheet):
         return _transposed(table, request, sheet)
     labels = _labels(table, request, sheet) if sheet or request.time_pattern else []

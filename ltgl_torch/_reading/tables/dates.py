@@ -12,6 +12,7 @@ from collections.abc import Callable
 from itertools import pairwise
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -39,6 +40,7 @@ _FORMS = [
     r"(?P<y>\d{4})[-/m](?P<m>0?[1-9]|1[0-2])",
     r"(?P<m>0?[1-9]|1[0-2])[-/](?P<y>\d{4})",
     r"(?P<y>\d{4})[- ]?q(?P<q>[1-4])",
+    r"(?P<y>\d{4})-?w(?P<w>\d\d?)(?:-?(?P<d>[1-7]))?",
     r"q(?P<q>[1-4])[- ](?P<y>\d{4})",
     r"(?P<y>\d{4})年(?P<m>\d\d?)月(?P<d>\d\d?)日",
 ]
@@ -114,6 +116,18 @@ def parse_dates(
     return local, local - times[:, 1].astype("timedelta64[us]")
 
 
+def unix_times(column: Column) -> np.ndarray | None:
+    """The dates, if the cells count seconds or their thousandths and so on, from 1973 to 2128."""
+    cells = pd.Series(column.text.to_numpy(zero_copy_only=False)).mask(among(column.text, MISSING))
+    if pd.to_numeric(cells[:20], errors="coerce").count() < cells[:20].count():
+        return None
+    numbers = pd.to_numeric(cells, errors="coerce")
+    for per_second in (1, 1e3, 1e6, 1e9):
+        if (numbers / per_second).between(1e8, 5e9).sum() == cells.count() > 0:
+            return (numbers * (1e6 / per_second)).round().to_numpy(float).astype("datetime64[us]")
+    return None
+
+
 def _distinct(cells: pa.Array) -> tuple[list[str], np.ndarray]:
     encoded = cells.dictionary_encode()
     return encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
@@ -166,6 +180,9 @@ def _day_number(fields: dict[str, str], day_first: bool) -> int:
     if "q" in fields:
         month = str(3 * int(fields["q"]) - 2)
     try:
+        if "w" in fields:
+            date = datetime.date.fromisocalendar(year, int(fields["w"]), int(day))
+            return (date - datetime.date(1970, 1, 1)).days
         number = int(month) if month.isdigit() else _MONTHS.index(month[:3].lower()) + 1
         return (datetime.date(year, number, int(day)) - datetime.date(1970, 1, 1)).days
     except ValueError:

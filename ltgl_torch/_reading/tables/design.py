@@ -14,6 +14,9 @@ from ltgl_torch._reading.tables.vocabulary import SOURCE, TIME, is_called
 
 # Fewer rows fill a grid by chance.
 _LEAST_ROWS = 12
+# The share of rows with a cell of their own. A prompt may be sent twice, and random numbers that
+# fill three quarters of a grid reach 70%.
+_OWN_CELL = 0.95
 _WHOLE = r"\d{1,18}"
 
 
@@ -31,8 +34,9 @@ def crossed_numbers(table: Table) -> dict[Column, bool]:
     counting = {column for column in whole if column in sizes and _counts_off(column)}
     found: dict[Column, bool] = {}
     for grid in (grid for k in (2, 3, 4) for grid in combinations(sizes, k)):
-        is_full = 0.75 <= len(rows) / math.prod(sizes[column] for column in grid) <= 1
-        if is_full and n_distinct(grid, rows) == len(rows):
+        cells = math.prod(sizes[column] for column in grid)
+        is_full = 0.75 <= len(rows) / cells <= 1 / _OWN_CELL
+        if is_full and n_distinct(grid, rows) >= _OWN_CELL * len(rows):
             is_panel = len(counting.intersection(grid)) > 2 or any(map(_is_time_or_source, grid))
             for column in (column for column in grid if column in whole):
                 found[column] = found.get(column) or (is_panel and column in counting)

@@ -125,6 +125,12 @@ def _readings(column: Column) -> np.ndarray:
     return readings
 
 
+NOT_AT_RANDOM = (
+    "Values at a detection limit, such as a Ct of 40 in qPCR, are not missing at random, so "
+    "declaring those missing biases the network."
+)
+
+
 def refuse_cell(column: Column, rows: np.ndarray, table: Table, decimal: str) -> ValueError:
     others = f", nor are {len(rows) - 1:,} more cells there" if len(rows) > 1 else ""
     advice = f"declare it with {option('missing_values')}"
@@ -135,7 +141,8 @@ def refuse_cell(column: Column, rows: np.ndarray, table: Table, decimal: str) ->
         advice += f", check {option('decimal')} (now {quote(decimal)})"
     return ValueError(
         f"{column.locate(rows[0], table.row_numbers)} is not a finite number{others}. "
-        f"Correct it, {advice}, or leave {quote(column.name)} out with {option('drop')}."
+        f"Correct it, {advice}, or leave {quote(column.name)} out with {option('drop')}. "
+        + NOT_AT_RANDOM
     )
 
 

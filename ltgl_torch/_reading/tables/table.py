@@ -121,6 +121,8 @@ class Table:
     samples: Table | None = None
     # Notes on what would give a wrong network. They are raised as warnings too.
     cautions: list[str] = field(default_factory=list)
+    # Each row's sample, where a long table gave several rows of replicates for one.
+    sample_numbers: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         taken = {column.name for column in self.columns}

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import re
 
+from ltgl_torch._labels import DURATIONS
+
 _NUMBERED = "(?: ?(?:id|no|nr|num|number|index|code|name))"
 _PERSON = (
     "subject|subj|participant|person|patient|respondent|individual|user|animal|mouse|donor|pid"
@@ -45,16 +47,6 @@ ANNOTATION = "chr|chromosome|start|end|position|(?:gene )?length|entrez(?: id)?|
 ASSET = f"(?:ticker|symbol|stock|asset|permno){_NUMBERED}?"
 MEASUREMENT = "(?:obs )?value|val|reading|expression|(?:adj )?close|price|ret|return"
 
-# Units of time, in hours.
-DURATIONS = {
-    **dict.fromkeys(["s", "sec", "secs", "second", "seconds"], 1 / 3600),
-    **dict.fromkeys(["min", "mins", "minute", "minutes"], 1 / 60),
-    **dict.fromkeys(["h", "hr", "hrs", "hour", "hours", "hpi", "hpf"], 1),
-    **dict.fromkeys(["d", "day", "days", "dpi", "dpf"], 24),
-    **dict.fromkeys(["w", "wk", "week", "weeks"], 168),
-    **dict.fromkeys(["mo", "month", "months"], 730),
-    **dict.fromkeys(["y", "yr", "year", "years"], 8766),
-}
 DURATION = rf"(-?\d+(?:\.\d+)?)[_ .-]?({'|'.join(DURATIONS)})?"
 
 

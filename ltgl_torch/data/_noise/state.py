@@ -37,11 +37,20 @@ class Noise:
     @property
     def given_row_weights(self) -> np.ndarray:
         """`row_weights`, with a zero for each row that was left out."""
+        return self._for_given_rows(self.row_weights)
+
+    @property
+    def sample_weights(self) -> np.ndarray | None:
+        """The user's weights, if there were any, with the largest at 1."""
+        weights = None if self.rows is None else self.rows.weights
+        return None if weights is None else self._for_given_rows(weights)
+
+    def _for_given_rows(self, values: np.ndarray) -> np.ndarray:
         if self.is_used is None:
-            return self.row_weights
-        weights = np.zeros(len(self.is_used))
-        weights[self.is_used] = self.row_weights
-        return weights
+            return values
+        padded = np.zeros(len(self.is_used))
+        padded[self.is_used] = values
+        return padded
 
     @property
     def effective_counts(self) -> np.ndarray:

@@ -85,7 +85,9 @@ def background_of(model: NetworkEstimator, rows: Rows, verbose: bool) -> Backgro
     rows, center = moments.noise.rows, moments.noise.options.center
 
     weights = guide.row_weights_
+    weights = weights if moments.noise.is_used is None else weights[moments.noise.is_used]
     is_used = (weights > _SET_ASIDE) & ~np.isnan(rows.values).all(1)
+    is_used &= True if rows.weights is None else rows.weights > _SET_ASIDE
     kept = np.flatnonzero(is_used)[rows.time_index[is_used].argsort(kind="stable")]
     rows, weights = rows.take(kept), weights[kept]
     sets = {"time": rows.time_index, "group": rows.groups}.get(center, 0 * rows.time_index)

@@ -67,7 +67,8 @@ def detect_changes(
         It says which times to compare and how rows are centred. What each test leaves free comes
         from a default `AutoLTGL`, which is fitted here unless the model is one.
     X, y
-        The data it was fitted to. They may hold NaN.
+        The data it was fitted to. They may hold NaN. Rows whose ``sample_weight`` was under a
+        thousandth of the largest are left out, and the others count equally.
     level : float, default 0.05
         The chance of any false change, over all steps and kinds.
     groups : sequence, optional
@@ -97,8 +98,7 @@ def detect_changes(
     check_is_fitted(model, msg="Fit the model first: detect_changes follows its times.")
     if not isinstance(level, Real) or not 1e-4 <= float(level) < 1:
         raise ValueError(f"level must be a number from 0.0001 to below 1, not {level!r}.")
-    rows, seed = as_rows(X, y, groups, allow_gaps=True), as_seed(random_state)
-    model._check_fitted_to(rows)
+    rows, seed = model._as_fitted(as_rows(X, y, groups, allow_gaps=True)), as_seed(random_state)
     couplings = couplings_of(model)
     links = dict.fromkeys(KINDS, links_of(couplings["coupling"], model.times_))
     if couplings["latent_coupling"] is not None:
