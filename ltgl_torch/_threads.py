@@ -14,9 +14,10 @@ from functools import cache
 import torch
 from threadpoolctl import ThreadpoolController
 
-# Work on fewer matrix entries than this, T d² in all, uses one thread.
-# experiments/shared_cores.py measures where more threads begin to pay.
-MIN_THREADED_ENTRIES = 50_000
+# Work on fewer matrix entries than these, T d² in all, gets one thread from torch, and one from
+# NumPy. Below the first, more threads gain a third at most, and lose far more on shared cores.
+# Below the second, the two pools cost each other more than NumPy's gains.
+MIN_THREADED_ENTRIES, MIN_TWO_POOL_ENTRIES = 150_000, 2_000_000
 
 _this_thread = threading.local()
 _holder: dict[str, object] = {}
@@ -25,18 +26,19 @@ _holder: dict[str, object] = {}
 @contextmanager
 def threads_for(entries: int) -> Iterator[None]:
     """Use one thread if the work is small. The parts of a task follow the whole task's choice."""
-    outer = getattr(_this_thread, "is_small", None)
+    outer = getattr(_this_thread, "entries", None)
     try:
-        _this_thread.is_small = entries < MIN_THREADED_ENTRIES if outer is None else outer
-        with one_thread() if _this_thread.is_small else nullcontext():
+        _this_thread.entries = entries = entries if outer is None else outer
+        is_limited = entries < MIN_TWO_POOL_ENTRIES
+        with one_thread(in_torch=entries < MIN_THREADED_ENTRIES) if is_limited else nullcontext():
             yield
     finally:
-        _this_thread.is_small = outer
+        _this_thread.entries = outer
 
 
 @contextmanager
-def one_thread() -> Iterator[None]:
-    """Limit torch, NumPy and SciPy to one thread, and then restore their settings."""
+def one_thread(in_torch: bool = True) -> Iterator[None]:
+    """Limit NumPy, SciPy and torch to one thread, and then restore their settings."""
     # torch sets a Python thread's count at its first use there, which would undo the limit.
     torch.get_num_threads()
     own, shared = _pools(tuple(name in sys.modules for name in ("scipy.linalg", "sklearn")))
@@ -46,9 +48,10 @@ def one_thread() -> Iterator[None]:
         stack.callback(_release, stack)
         if _holder.setdefault("stack", stack) is stack:
             stack.enter_context(shared.limit(limits=1))
-        stack.enter_context(own.limit(limits=1))
-        if (set_mkl_threads := _torchs_mkl()) is not None:
-            stack.callback(set_mkl_threads, set_mkl_threads(1))
+        if in_torch:
+            stack.enter_context(own.limit(limits=1))
+            if (set_mkl_threads := _torchs_mkl()) is not None:
+                stack.callback(set_mkl_threads, set_mkl_threads(1))
         yield
 
 

@@ -49,6 +49,11 @@ def problem():
     return lt.Problem(fit=fit, sparse=lt.Term(OffDiagonalL1(), theta, 0.1))
 
 
+def make_all_work_large(monkeypatch):
+    monkeypatch.setattr(_threads, "MIN_THREADED_ENTRIES", 50)
+    monkeypatch.setattr(_threads, "MIN_TWO_POOL_ENTRIES", 50)
+
+
 def watch(monkeypatch, *places):
     """Return a list that gets the thread counts at each call of the functions."""
     seen = []
@@ -81,7 +86,7 @@ ENTRIES = {
 @pytest.mark.parametrize("entry", ENTRIES)
 def test_only_large_work_has_the_users_threads(monkeypatch, entry, is_large):
     if is_large:
-        monkeypatch.setattr(_threads, "MIN_THREADED_ENTRIES", 50)
+        make_all_work_large(monkeypatch)
     inner = [(_engine, name) for name in ("compile_problem", "until_judged", "advance")]
     inner += [(em, "pooled_precision"), (segments, "scan"), (_trial.Evaluator, "_score")]
     seen = watch(monkeypatch, *inner)
@@ -90,7 +95,7 @@ def test_only_large_work_has_the_users_threads(monkeypatch, entry, is_large):
 
 
 def test_the_gaussian_process_has_one_thread_even_in_a_large_search(monkeypatch):
-    monkeypatch.setattr(_threads, "MIN_THREADED_ENTRIES", 50)
+    make_all_work_large(monkeypatch)
     monkeypatch.setattr(_proposals, "_INITIAL_TRIALS", 3)
     seen = watch(monkeypatch, (_proposals, "_expected_improvement"))
     lt.BayesianSearch(MODEL(), n_trials=4, cv=1, random_state=0).fit(X)
@@ -102,6 +107,11 @@ def test_the_small_parts_of_a_large_task_keep_its_threads():
     with threads_for(10**9):
         lt.ADMM().solve(problem(), callbacks=[lambda *_: seen.extend(counts())])
     assert set(seen) == {2}
+
+
+def test_work_of_middle_size_has_only_torchs_threads():
+    with threads_for(_threads.MIN_THREADED_ENTRIES):
+        assert torch.get_num_threads() == 2 and counts() == {1, 2}
 
 
 def test_an_inner_fit_keeps_the_limit_and_an_error_lifts_it():
