@@ -135,3 +135,10 @@ def test_version_3_keeps_what_partial_fit_needs():
     assert model.empirical_covariance_.shape == (3, 4, 4) and model.result_._iterate.terms
     rows = model.sample(30, 3, random_state=0)[0]
     assert model.partial_fit(rows).converged_ and model.times_.tolist() == [0, 1, 2, 3]
+
+
+def test_version_4_keeps_the_sample_weights():
+    model = load(FIXTURE.with_name("model_v4.npz"))
+    table = np.loadtxt(FIXTURE.parent / "sweep_v1" / "samples.csv", delimiter=",", skiprows=1)
+    assert model.sample_weight_[1] == 2 * model.sample_weight_[2] > model.sample_weight_[0] == 0
+    assert model.score(table[:, 1:], table[:, 0]) == pytest.approx(-4.5252666)

@@ -199,6 +199,15 @@ def test_a_version_2_journal_resumes_and_a_trials_last_line_counts(tmp_path):
     assert trials["seconds"][:2].tolist() == [again["seconds"], second["seconds"]]
 
 
+def test_a_version_3_journal_resumes_on_data_that_differ_by_round_off(tmp_path):
+    shutil.copy(FIXTURES / "sweep_v3" / "journal.jsonl", tmp_path)
+    table = np.loadtxt(FIXTURES / "sweep_v1" / "samples.csv", delimiter=",", skiprows=1)
+    _, *old = map(json.loads, (tmp_path / "journal.jsonl").read_text().splitlines())
+    X = np.nextafter(table[:, 1:], np.inf)
+    trials = search(tmp_path, TimeGraphicalLasso(), 3).fit(X, table[:, 0]).trials_
+    assert len(trials) == 3 and trials["seconds"][:2].tolist() == [x["seconds"] for x in old]
+
+
 def test_the_line_of_an_annotated_class_does_not_count():
     """Python 3.14 gives such a class a function that holds the class's first line."""
 
