@@ -14,7 +14,8 @@ from unittest.mock import patch
 import pandas as pd
 
 from experiments._config import Config, make_parser, read_config, write_table
-from ltgl_torch import AutoLTGL, LatentTimeGraphicalLasso, _threads
+from ltgl_torch import AutoLTGL, LatentTimeGraphicalLasso
+from ltgl_torch._runtime import _threads
 from ltgl_torch.data import make_scene
 
 # It waits for its input to close, so that all processes start their fits together.

@@ -1,7 +1,10 @@
 """Networks that change over time under hidden factors, and the ADMM toolkit that infers them."""
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
+
+from ._moved import MovedModules
 
 if TYPE_CHECKING:
     from .admm import ADMM, Callback, Problem, Result, Status, Term
@@ -25,6 +28,7 @@ if TYPE_CHECKING:
     )
 
 __version__ = "0.1.0"
+sys.meta_path.insert(0, MovedModules())
 
 __all__ = [
     "ADMM",
@@ -53,11 +57,12 @@ __all__ = [
 ]
 
 # Loaded on first use and from the bottom up, so that the toolkit needs no more than torch.
-_LAYERS = ("prox", "penalties", "constraints", "admm", "data", "models", "selection", "report")
+_LAYERS = ("prox", "penalties", "constraints", "admm", "models", "changes", "tracking", "selection")
+_OTHER_PACKAGES = ("data", "datasets", "io", "report")
 
 
 def __getattr__(name: str) -> Any:
-    if name in _LAYERS:
+    if name in _LAYERS + _OTHER_PACKAGES:
         return import_module(f".{name}", __name__)
     if name in __all__:
         for layer in _LAYERS:

@@ -1,11 +1,12 @@
-"""The layers, the weight of the import, and the names that must keep working."""
+"""Private names, the weight of the import, and the exports. `make lint` checks the layers."""
 
 import ast
-import graphlib
 import importlib
 import inspect
+import re
 import subprocess
 import sys
+from collections import defaultdict
 from pathlib import Path
 
 import pytest
@@ -13,70 +14,46 @@ import pytest
 import ltgl_torch
 
 PACKAGE = Path(ltgl_torch.__file__).parent
-TOOLKIT = ["prox", "penalties", "constraints", "admm"]
-LAYERS = [*TOOLKIT, "data", "models", "selection", "report", "cli"]
-# Besides torch: arrays on the host, and the progress bar.
-TOOLKIT_MAY_USE = {"torch", "numpy", "tqdm", *sys.stdlib_module_names}
+PUBLIC = ["prox", "penalties", "constraints", "admm", "io", "datasets", "data", "models"]
+PUBLIC += ["changes", "tracking", "selection", "report", "cli"]
 
 
-def imports(path):
-    package = ["ltgl_torch", *path.relative_to(PACKAGE).parts[:-1]]
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-        if isinstance(node, ast.Import):
-            yield from (alias.name.split(".") for alias in node.names)
+def private_names(tree):
+    """Return the private names that a module defines, and those that it takes from elsewhere."""
+    defined, used = set(), set()
+    for node in ast.walk(tree):
+        if isinstance(node, ast.FunctionDef | ast.ClassDef):
+            defined.add(node.name)
+        elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+            defined.add(node.id)
+        elif isinstance(node, ast.Attribute):
+            is_own = isinstance(node.ctx, ast.Store) and ast.unparse(node.value) in (
+                "self",
+                "model",
+            )
+            (defined if is_own else used).add(node.attr)
         elif isinstance(node, ast.ImportFrom):
-            base = package[: len(package) - node.level + 1] if node.level else []
-            base = base + (node.module.split(".") if node.module else [])
-            yield from ([*base, alias.name] for alias in node.names)
+            used.update(alias.name for alias in node.names)
+        elif isinstance(node, ast.Call) and ast.unparse(node.func) in ("getattr", "hasattr"):
+            used.add(str(getattr(node.args[1], "value", "")))
+    return [{x for x in names if re.match("_[^_]", x)} for names in (defined, used)]
 
 
-def test_every_folder_is_a_layer():
-    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == {*LAYERS, "_reading"}
+def trespasses(sources):
+    """Return each package's uses of private names that only other packages define."""
+    defined, used = defaultdict(set), defaultdict(set)
+    for package, source in sources:
+        for names, found in zip((defined, used), private_names(ast.parse(source)), strict=True):
+            names[package] |= found
+    ours = set().union(*defined.values())
+    return {(package, name) for package in used for name in used[package] & ours - defined[package]}
 
 
-@pytest.mark.parametrize("layer", LAYERS)
-def test_imports_point_downwards(layer):
-    allowed = {
-        *LAYERS[: LAYERS.index(layer) + 1],
-        "_files",
-        "_labels",
-        "_threads",
-        "_warnings",
-        "__version__",
-    }
-    allowed |= {"_reading"} if layer == "data" else set()
-    for path in (PACKAGE / layer).rglob("*.py"):
-        for name in imports(path):
-            if name[0] == "ltgl_torch":
-                assert name[1:2] and name[1] in allowed, f"{path} imports {name}"
-            elif layer in TOOLKIT:
-                assert name[0] in TOOLKIT_MAY_USE, f"{path} imports {name}"
-
-
-def test_packages_meet_only_at_their_stated_interfaces():
-    for path in PACKAGE.glob("*/**/*.py"):
-        own = path.relative_to(PACKAGE).parts[0]
-        for name in imports(path):
-            if name[0] == "ltgl_torch" and name[1] != own:
-                assert own != "_reading" or name[1] == "_labels", f"{path} imports {name}"
-                assert len(name) <= 3 or name[2] == "_interface", f"{path} imports {name}"
-
-
-@pytest.mark.parametrize(
-    ("folder", "barred"),
-    [
-        ("admm/_setup", {"_iteration", "_checks", "_finish", "_run"}),
-        ("admm/_checks", {"_finish", "_run"}),
-        ("admm/_finish", {"_iteration", "_checks", "_run"}),
-        ("_reading/formats", {"shapes", "samples"}),
-        ("_reading/tables", {"formats", "shapes", "samples"}),
-        ("_reading/shapes", {"formats", "samples"}),
-        ("_reading/samples", {"formats"}),
-    ],
-)
-def test_a_folder_keeps_to_its_stage(folder, barred):
-    paths = list((PACKAGE / folder).glob("*.py"))
-    assert paths and not {name[2] for path in paths for name in imports(path) if name[2:]} & barred
+def test_no_package_uses_the_private_names_of_another():
+    paths = PACKAGE.glob("*/**/*.py")
+    sources = [(path.relative_to(PACKAGE).parts[0], path.read_text("utf-8")) for path in paths]
+    assert not trespasses(sources)
+    assert trespasses([*sources, ("report", "model._fitting()")]) == {("report", "_fitting")}
 
 
 def test_heavy_libraries_load_on_use():
@@ -90,22 +67,10 @@ print(*{"matplotlib", "skopt", "tensorboard", "dask", "networkx"} & sys.modules.
     assert subprocess.check_output([sys.executable, "-c", script], text=True).split() == []
 
 
-@pytest.mark.parametrize("module", ["ltgl_torch", *(f"ltgl_torch.{layer}" for layer in LAYERS)])
+@pytest.mark.parametrize("module", ["ltgl_torch", *(f"ltgl_torch.{layer}" for layer in PUBLIC)])
 def test_exports_are_documented(module):
     reference = (PACKAGE.parent / "docs" / "api.md").read_text(encoding="utf-8")
     package = importlib.import_module(module)
     for name in package.__all__:
         assert inspect.getdoc(getattr(package, name)), name
         assert f"`{name}`" in reference or f"`{name}(" in reference, f"{name} is not in docs/api.md"
-
-
-def test_no_files_import_each_other():
-    names = {
-        path: path.relative_to(PACKAGE.parent).with_suffix("").parts
-        for path in PACKAGE.rglob("*.py")
-    }
-    known = set(names.values())
-    graph = {
-        own: {tuple(name[:-1]) for name in imports(path)} & known for path, own in names.items()
-    }
-    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(graph) > 100

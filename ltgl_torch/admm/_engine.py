@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import torch
 
-from .._threads import threads_for
+from .._runtime._threads import threads_for
 from ._callbacks import CallbackLike, as_callback
 from ._checks.precision import first_dtype, fits_float32, plain_arithmetic
 from ._finish.verdict import make_result
@@ -87,7 +87,7 @@ class ADMM(Settings):
     def _begin(self, plans: dict[int, Plan], warm_starts: Sequence[WarmStart]) -> Run:
         dtypes = {first_dtype(p) if self.mixed_precision else p.like.dtype for p in plans.values()}
         batch = Batch([*plans.values()], dtypes.pop() if len(dtypes) == 1 else torch.float64)
-        warm = {k: usable(p, getattr(warm_starts[k], "_iterate", None)) for k, p in plans.items()}
+        warm = {k: usable(p, getattr(warm_starts[k], "iterate", None)) for k, p in plans.items()}
         starts = [first_iterate(p, batch.like, self.rho, warm[k]) for k, p in plans.items()]
         v, z = (list(map(torch.stack, zip(*(s[i] for s in starts), strict=True))) for i in (0, 1))
         mixing = Mixing(batch, [start[2] for start in starts])

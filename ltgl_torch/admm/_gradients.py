@@ -14,9 +14,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._warnings import warn
-from ..penalties._interface import on_device
-from ..prox._interface import symmetrize
+from .._runtime._devices import on_device
+from .._runtime._warnings import warn
+from ..prox._tensors import symmetrize
 from ._checks.precision import plain_arithmetic
 from ._iteration import Point, iterate
 from ._result import Result
@@ -33,10 +33,10 @@ _RESIDUAL_PER_TOL, _LEAST_RESIDUAL = 0.1, 1e3
 
 def with_gradients(plan: Plan, result: Result, settings: Settings) -> Result:
     """Return the result, with variables that depend on the problem's tensors."""
-    if result._iterate is None:
+    if result.iterate is None:
         return result
     plan = replace(plan, problem=on_device(plan.problem, plan.like.device))
-    kept = [result._iterate.terms[block.name] for block in plan.split]
+    kept = [result.iterate.terms[block.name] for block in plan.split]
     vs = [(z + u).to(plan.like).requires_grad_() for z, u, _, _ in kept]
     rho = [value for _, _, value, _ in kept]
     zeros = {name: torch.zeros_like(x) for name, x in result.variables.items()}

@@ -6,9 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._runtime._devices import on_device
 from ..constraints import Constraint, Variable
+from ..constraints._base import grid_of, item_weights
 from ..penalties import HardConstraint, Penalty
-from ..penalties._interface import Holder, on_device
+from ..penalties._algebra import parts_of
+from ..penalties._holder import Holder
 
 
 class Term(Holder):
@@ -35,13 +38,13 @@ class Term(Holder):
             raise ValueError(f"A Term's second argument must be a Constraint, not {constraint!r}.")
         self.penalty, self.constraint = penalty, constraint
         self._hold("weight", weight)
-        if self.weight.ndim == 2 and self.weight.shape == constraint._grid():
+        if self.weight.ndim == 2 and self.weight.shape == grid_of(constraint):
             self.weight = self.weight.flatten()
         if self.weight.ndim > 1 or not (self.weight.isfinite() & (self.weight >= 0)).all():
             raise ValueError(
                 f"weight must be a finite number ≥ 0, or one per time, not {weight!r}."
             )
-        if not penalty.separable and (self.weight.ndim or constraint._item_weights() is not None):
+        if not penalty.separable and (self.weight.ndim or item_weights(constraint) is not None):
             raise ValueError(f"{type(penalty).__name__} couples all times: give it one weight.")
 
     def forward(self, variables: Mapping[str, Tensor]) -> Tensor:
@@ -59,7 +62,7 @@ class Term(Holder):
         return (term._weights().to(values) * values).where(values.isfinite(), values).sum()
 
     def _weights(self) -> Tensor:
-        factors = self.constraint._item_weights()
+        factors = item_weights(self.constraint)
         return self.weight if factors is None else self.weight * factors
 
     def extra_repr(self) -> str:
@@ -108,7 +111,7 @@ class Problem(nn.Module):
         """Return the same problem, with a term for each part of a sum of penalties."""
         terms = {}
         for name, term in self.terms.items():
-            parts = term.penalty._parts()
+            parts = parts_of(term.penalty)
             for number, (penalty, factor) in enumerate(parts):
                 factor = factor.to(term.weight.device) if isinstance(factor, Tensor) else factor
                 terms[name if len(parts) == 1 else f"{name}[{number}]"] = (

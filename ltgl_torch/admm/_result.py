@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, field
 from enum import StrEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -112,6 +112,8 @@ class Result:
         One entry per convergence check.
     error : Exception or None
         Why the status is `Status.FAILED`, which only `ADMM.solve_many` gives.
+    iterate : object or None
+        The solver's state, for a warm start. What it holds may change between releases.
     """
 
     variables: dict[str, Tensor] = field(repr=False)
@@ -120,8 +122,12 @@ class Result:
     objective: float
     duality_gap: float
     history: tuple[Progress, ...] = field(repr=False)
-    _iterate: Iterate | None = field(default=None, repr=False)
+    iterate: Iterate | None = field(default=None, repr=False)
     error: Exception | None = field(default=None, repr=False)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Earlier releases pickled the iterate as ``_iterate``.
+        vars(self).update({name.removeprefix("_"): value for name, value in state.items()})
 
     def __getitem__(self, name: str) -> Tensor:
         return self.variables[name]

@@ -2,7 +2,9 @@
 
 import math
 from dataclasses import dataclass
-from numbers import Integral, Real
+from numbers import Real
+
+from .._runtime._checks import check_count
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,7 +26,6 @@ class Settings:
         for name, value in (("gap_tol", self.gap_tol), ("rho", self.rho)):
             if value is not None and not (isinstance(value, Real) and 0 < float(value) < math.inf):
                 raise ValueError(f"{name} must be a positive number or None, not {value!r}.")
-        if not isinstance(self.max_iter, Integral) or self.max_iter < 1:
-            raise ValueError(f"max_iter must be a whole number ≥ 1, not {self.max_iter!r}.")
+        check_count("max_iter", self.max_iter, 1)
         if self.relaxation is not None and not 0 < self.relaxation < 2:
             raise ValueError(f"relaxation must lie between 0 and 2, not {self.relaxation!r}.")

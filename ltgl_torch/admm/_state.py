@@ -56,5 +56,5 @@ class State:
             return float(self._run.mixing.batch.plans[0].problem(self.variables))
 
     @property
-    def _iterate(self) -> Iterate:
+    def iterate(self) -> Iterate:
         return self._run.last(0).iterate()

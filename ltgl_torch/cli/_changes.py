@@ -5,8 +5,8 @@ from typing import Any
 
 import pandas as pd
 
-from ..models._interface import NetworkEstimator
-from ..report._interface import passed
+from ..models._base import NetworkEstimator
+from ..report._changes import passed
 from ._console import Console
 from ._source import Source
 
@@ -35,7 +35,7 @@ def run_test(
 
 def as_csv_table(changes: pd.DataFrame) -> pd.DataFrame:
     """Return the changes that passed, with their lists as JSON, which any name survives."""
-    from ..selection._interface import COLUMNS
+    from ..changes._detect import COLUMNS
 
     table = passed(changes)[COLUMNS].copy()
     table["edges"] = [[[a, b, round(move, 4)] for a, b, move in edges] for edges in table["edges"]]

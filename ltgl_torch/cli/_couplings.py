@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..constraints import Constraint, Difference, Pairs
-from ..models._interface import as_coupling
+from ..objective._couplings import as_coupling
 from . import _kinds as kinds
 
 _WORDS = ("elapsed", "periodic")

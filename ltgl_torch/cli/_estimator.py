@@ -6,7 +6,7 @@ from typing import Any
 from .. import models
 from ..admm import Term
 from ..constraints import Variable
-from ..models._interface import NetworkEstimator
+from ..models._base import NetworkEstimator
 from ..penalties import EdgeSign, get_penalty
 from ._couplings import build_coupling
 from ._edge_weights import read_edge_weights

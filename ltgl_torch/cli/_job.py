@@ -8,14 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._warnings import warn
+from .._runtime._warnings import warn
 from ..admm import Callback, Problem, Result, State, Status
-from ..data import Samples, SyntheticData, structure_scores
-from ..data._interface import time_text
+from ..datasets import SyntheticData, structure_scores
+from ..inputs._times import time_text
+from ..io import Samples
 from ..models import AutoLTGL
-from ..models._interface import NetworkEstimator
+from ..models._base import NetworkEstimator
 from ..report import network_layout, write_graphml
-from ..report._interface import find, passed
+from ..report._changes import passed
+from ..report._findings import find
 from . import _folder as files
 from ._changes import as_csv_table, run_test, to_summary
 from ._console import Console

@@ -70,7 +70,7 @@ def _dispatch(argv: Sequence[str] | None, console: Console) -> bool:
 
 
 def _explain(error: Exception) -> tuple[int, str]:
-    from ..models._interface import NotEnoughMemoryError, is_out_of_memory
+    from .._runtime._memory import NotEnoughMemoryError, is_out_of_memory
     from ._penalties import own_frame
 
     if is_out_of_memory(error) and not isinstance(error, NotEnoughMemoryError):

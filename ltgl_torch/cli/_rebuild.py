@@ -7,9 +7,9 @@ from typing import Any
 import pandas as pd
 
 from ..models import load
-from ..models._interface import NetworkEstimator
+from ..models._base import NetworkEstimator
 from ..report import write_report
-from ..report._interface import find
+from ..report._findings import find
 from . import _folder as files
 from ._changes import from_summary
 from ._console import Console

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from ..models._interface import NetworkEstimator
+from ..models._base import NetworkEstimator
 from ..selection import BayesianSearch, ForwardCV, MonteCarloCV, edge_stability
 from . import _folder as files
 from ._console import Console

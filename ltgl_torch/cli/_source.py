@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from .. import data
-from ..data._interface import are_symmetric, order_times
+from ..inputs._rows import are_symmetric
+from ..inputs._times import order_times
 from ._options import GENERATORS, Settings
 
 # A reshaped table with so many is a whole genome, whose fit nobody means to wait for.

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from .. import __version__
-from .._files import write_text
-from ..data._interface import time_text
-from ..models._interface import NetworkEstimator
+from .._runtime._files import write_text
+from ..inputs._times import time_text
+from ..models._base import NetworkEstimator
 from ._options import SECTIONS, Settings
 from ._source import Source
 

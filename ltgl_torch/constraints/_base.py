@@ -7,7 +7,7 @@ from typing import Any, ClassVar, cast
 import torch
 from torch import Tensor, nn
 
-from ..penalties._interface import Holder, as_float_tensor
+from ..penalties._holder import Holder, as_float_tensor
 from ._sparse import Sparse, indices
 
 _PROBE_COLUMNS = 256
@@ -293,3 +293,28 @@ class _Sum(Constraint):
 def _refuse_item_weights(part: Constraint) -> None:
     if part._item_weights() is not None:
         raise ValueError(f"{part!r} weights a penalty, so it must be the last map applied.")
+
+
+# Pickles and journals hold the names with an underscore.
+Applied, Offset, Sum = _Applied, _Offset, _Sum
+
+
+# Functions, since as methods these would take names from users' subclasses.
+def matrix_of(mapping: Constraint, length: int) -> Sparse:
+    """Return the matrix of a map over this many times."""
+    return mapping._matrix(length)
+
+
+def blocks_of(constraint: Constraint, length: int) -> dict[str, Sparse]:
+    """Return the matrix that multiplies each variable."""
+    return constraint._blocks(length)
+
+
+def item_weights(constraint: Constraint) -> Tensor | None:
+    """Return the constraint's own weight for each of its outputs, if it has any."""
+    return constraint._item_weights()
+
+
+def grid_of(constraint: Constraint) -> tuple[int, int] | None:
+    """Return the numbers of subjects and times, if the constraint has both."""
+    return constraint._grid()

@@ -1,13 +1,14 @@
 """The built-in ways to couple times."""
 
 import re
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..penalties._interface import as_float_tensor
+from .._runtime._checks import check_count
+from ..penalties._holder import as_float_tensor
 from ._base import Constraint
 from ._sparse import Sparse, indices, remembered
 
@@ -75,8 +76,7 @@ class Difference(Constraint):
     ) -> None:
         super().__init__()
         for name, value in (("order", order), ("lag", lag)):
-            if not isinstance(value, Integral) or value < 1:
-                raise ValueError(f"{name} must be a whole number of at least 1, not {value!r}.")
+            check_count(name, value, 1)
         if periodic and times is not None:
             raise ValueError(
                 "periodic and times do not combine: the gap that closes the cycle "
@@ -193,7 +193,7 @@ class Pairs(Constraint):
             raise ValueError("These Pairs are labels. Say which position each has, with labels=.")
         return self.pairs
 
-    def _look_up(self, labels: Any) -> None:
+    def look_up(self, labels: Any) -> None:
         """Turn pairs of labels into positions."""
         if self.named is not None and labels is not None:
             self.pairs = self.pairs.new_tensor(_positions(self.named, labels))

@@ -1,18 +1,7 @@
-"""Files to samples, synthetic data sets, and scores against a known truth."""
+"""The names of `io` and `datasets`, under the one roof that they first had."""
 
-from ltgl_torch._reading import Samples, read_samples
-from ltgl_torch.data._scenes import Scene, make_scene
-from ltgl_torch.data._scores import structure_scores
-from ltgl_torch.data._synthetic import SyntheticData, make_change_point, make_p1, make_p2
+from .. import datasets, io
+from ..datasets import *  # noqa: F403
+from ..io import *  # noqa: F403
 
-__all__ = [
-    "Samples",
-    "Scene",
-    "SyntheticData",
-    "make_change_point",
-    "make_p1",
-    "make_p2",
-    "make_scene",
-    "read_samples",
-    "structure_scores",
-]
+__all__ = sorted([*datasets.__all__, *io.__all__])

@@ -1,6 +1,6 @@
-"""LTGL and its special cases, as scikit-learn estimators."""
+"""The scikit-learn estimators, their read-outs and their file. It imports `structure`."""
 
-from ._auto import AutoLTGL
+from ._automatic import AutoLTGL
 from ._estimators import (
     GraphicalLasso,
     LatentGraphicalLasso,

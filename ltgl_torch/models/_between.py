@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..data._interface import as_labels, as_numbers, time_text
+from ..inputs._times import as_labels, as_numbers, time_text
+from ._readouts import solution_of
 
 _INTERPOLATED = ("precision_", "latent_", "location_", "volatility_", "quantiles_")
 _NEAREST = ("n_samples_", "effective_samples_")
@@ -51,5 +52,5 @@ def model_at_places(model: Any, places: np.ndarray, labels: np.ndarray) -> Any:
     for name in {"coupling", "latent_coupling"} & vars(twin).keys():
         setattr(twin, name, None)  # They speak of the fitted times.
     twin.times_ = labels
-    twin.result_ = replace(model.result_, variables=twin._solution(), _iterate=None)
+    twin.result_ = replace(model.result_, variables=solution_of(twin), iterate=None)
     return twin

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,9 +12,10 @@ from torch import nn
 from .. import penalties
 from ..admm import Term
 from ..constraints import Difference, Pairs, Variable
-from ..constraints._interface import _Applied, _Offset, _Sum
-from ..data._interface import SubjectTime
-from ..penalties._interface import _Combination, _Scaled
+from ..constraints._base import Applied, Offset, Sum
+from ..inputs._times import SubjectTime
+from ..objective._steps import Unloaded
+from ..penalties._algebra import Combination, Scaled
 
 # Stored name -> the class, and the attributes that its constructor takes.
 _BUILT_IN: dict[str, tuple[type, tuple[str, ...]]] = {
@@ -41,27 +41,17 @@ _BUILT_IN: dict[str, tuple[type, tuple[str, ...]]] = {
     "MCP": (penalties.MCP, ("width",)),
     "SCAD": (penalties.SCAD, ("width", "a")),
     "Rank": (penalties.Rank, ("k",)),
-    "Scaled": (_Scaled, ("penalty", "weight")),
-    "Combination": (_Combination, ("parts",)),
-    "Offset": (_Offset, ("operand", "offset")),
+    "Scaled": (Scaled, ("penalty", "weight")),
+    "Combination": (Combination, ("parts",)),
+    "Offset": (Offset, ("operand", "offset")),
     "Variable": (Variable, ("name", "shape", "shared")),
     "Difference": (Difference, ("order", "lag", "periodic", "times")),
     "Pairs": (Pairs, ("pairs", "weights")),
-    "Applied": (_Applied, ("mapping", "operand")),
-    "Sum": (_Sum, ("parts", "factors")),
+    "Applied": (Applied, ("mapping", "operand")),
+    "Sum": (Sum, ("parts", "factors")),
     "Term": (Term, ("penalty", "constraint", "weight")),
 }
 _STORED_NAMES = {cls: name for name, (cls, _) in _BUILT_IN.items()}
-
-
-@dataclass(frozen=True, repr=False)
-class Unloaded:
-    """Stands in for a user's own object, which a model file describes but does not hold."""
-
-    description: str
-
-    def __repr__(self) -> str:
-        return f"<not loaded: {self.description}>"
 
 
 def encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:

@@ -7,9 +7,9 @@ from typing import Any
 from ..admm import Term
 from ..constraints import Constraint
 from ..penalties import Penalty
-from ._auto import AutoLTGL
+from ._automatic import AutoLTGL
 from ._base import NetworkEstimator
-from ._online import ConvexEstimator
+from ._convex import ConvexEstimator
 from ._storage import read_model
 
 

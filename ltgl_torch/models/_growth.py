@@ -11,11 +11,12 @@ from scipy.sparse import csr_array
 from torch import Tensor
 
 from ..admm import Result, Term
-from ..admm._interface import Iterate
+from ..admm._result import Iterate
 from ..constraints import Constraint, Difference, Variable
-from ..data._interface import Moments, as_labels, as_numbers, time_text
+from ..covariance._moments import Moments
+from ..inputs._times import as_labels, as_numbers, time_text
+from ..objective._preset import Drift, Objective
 from ..penalties import HardConstraint
-from ._preset import Drift, Objective
 
 
 def joined(old: Moments, new: Moments) -> Moments:
@@ -126,13 +127,13 @@ def window(objective: Objective, first: int, held: Mapping[str, Tensor]) -> Obje
 
 def _mapped(result: Result, function: Callable[[str, int, Tensor], Tensor]) -> Result:
     """Change each stack of a warm start. The function is told its name, and which of z and u."""
-    start = result._iterate or Iterate(result.variables, {}, math.nan)
+    start = result.iterate or Iterate(result.variables, {}, math.nan)
     variables = {name: function(name, -1, x) for name, x in start.variables.items()}
     terms = {
         name: (function(name, 0, z) if z.ndim == 3 else z, function(name, 1, u), *rest)
         for name, (z, u, *rest) in start.terms.items()
     }
-    return replace(result, _iterate=Iterate(variables, terms, start.unit))  # type: ignore[arg-type]
+    return replace(result, iterate=Iterate(variables, terms, start.unit))  # type: ignore[arg-type]
 
 
 def moved(result: Result, first: int, added: int) -> Result:
@@ -147,9 +148,9 @@ def moved(result: Result, first: int, added: int) -> Result:
 
 def spliced(whole: Result, end: Result, held: int) -> Result:
     """Return a warm start whose last times are a window's, after those that it held."""
-    own = end._iterate
-    assert own is not None and whole._iterate is not None
-    terms = whole._iterate.terms
+    own = end.iterate
+    assert own is not None and whole.iterate is not None
+    terms = whole.iterate.terms
 
     def splice(name: str, part: int, x: Tensor) -> Tensor:
         if part >= 0 and name not in own.terms:

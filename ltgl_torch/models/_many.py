@@ -6,9 +6,10 @@ from itertools import islice
 from typing import Any, NamedTuple
 
 from ..admm import Result, Status
-from ..data._interface import Moments
+from ..covariance._moments import Moments
+from ..objective._solving import run_together
 from ._base import NetworkEstimator
-from ._solving import run_together
+from ._reading import check_size
 
 # One result for each stage of a fit, two if it is adaptive, with only what a warm start needs.
 Stages = Sequence[Result]
@@ -33,7 +34,7 @@ def stages_of(model: NetworkEstimator) -> Stages:
 
 def fits_at_once(model: NetworkEstimator, length: int, size: int) -> int:
     """Return how many fits to run together. Refuse if even one is too large."""
-    count = int(_MEMORY_SHARE * model._check_size(length, size))
+    count = int(_MEMORY_SHARE * check_size(model, length, size))
     cached = _CPU_ENTRIES // (length * size**2) if str(model.device) == "cpu" else count
     return max(min(count, cached), 1)
 

@@ -9,7 +9,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from ..penalties import OffDiagonal, get_penalty
-from ..penalties._interface import _Combination, _Scaled
+from ..penalties._algebra import Combination, Scaled
 
 _NAMED_PENALTIES = ("psi", "phi", "sparsity")
 
@@ -26,14 +26,14 @@ def _plain(value: Any) -> Any:
 
 def _children(value: Any) -> dict[str, Any]:
     """Return a module's constructor arguments and parameters, a sum's parts, or a dict's items."""
-    if isinstance(value, _Combination):
+    if isinstance(value, Combination):
         return {str(number): part for number, part in enumerate(value.parts)}
     if not isinstance(value, nn.Module):
         return dict(value) if isinstance(value, Mapping) else {}
     names = [*_arguments(value), *dict(value.named_parameters(recurse=False))]
     own = {name: _plain(getattr(value, name)) for name in names if hasattr(value, name)}
     # Wrappers need not be named.
-    return _children(value.penalty) | own if isinstance(value, OffDiagonal | _Scaled) else own
+    return _children(value.penalty) | own if isinstance(value, OffDiagonal | Scaled) else own
 
 
 def _objects(params: Mapping[str, Any]) -> dict[str, Any]:
@@ -80,14 +80,14 @@ def _replaced(value: Any, path: list[str], new: Any) -> Any:
     if not path:
         return new
     name, *rest = path
-    if isinstance(value, OffDiagonal | _Scaled) and name not in _arguments(value):
+    if isinstance(value, OffDiagonal | Scaled) and name not in _arguments(value):
         name, rest = "penalty", path
     children = _children(value)
     children[name] = _replaced(children[name], rest, new)
     if isinstance(value, Mapping):
         return children
-    if isinstance(value, _Combination):
-        return _Combination([*children.values()])
+    if isinstance(value, Combination):
+        return Combination([*children.values()])
     twin, arguments = copy.deepcopy(value), _arguments(value)
     if name in arguments and arguments.keys() <= children.keys():
         # The constructor checks the value, and renews whatever follows from it.

@@ -11,12 +11,14 @@ from typing import Any, BinaryIO
 import numpy as np
 import torch
 
-from .._files import atomic_write
+from .._runtime._files import atomic_write
 from ..admm import Progress, Residual, Result, Status
-from ..admm._interface import Iterate
+from ..admm._result import Iterate
+from ..objective._steps import Unloaded, UnloadedCoupling, coupling_steps
 from ..penalties import GaussianLoss, SquaredLoss
-from ._codec import Unloaded, decode, encode
-from ._steps import UnloadedCoupling, coupling_steps
+from ._codec import decode, encode
+from ._fitted import name_variables
+from ._readouts import solution_of
 
 FORMAT, VERSION = "ltgl-torch model", 4
 _ARRAYS = ["precision_", "latent_", "location_", "scale_", "n_samples_", "stability_"]
@@ -77,7 +79,7 @@ def write_model(model: Any, path: str | os.PathLike[str]) -> None:
 
 def _multipliers(model: Any) -> dict[str, Any] | None:
     """Return what `partial_fit` needs to start where the solve ended, besides the solution."""
-    if not hasattr(model, "empirical_covariance_") or (start := model.result_._iterate) is None:
+    if not hasattr(model, "empirical_covariance_") or (start := model.result_.iterate) is None:
         return None
     terms = {name: (u.float(), rho, metric) for name, (_, u, rho, metric) in start.terms.items()}
     return {"terms": terms, "unit": start.unit}
@@ -151,7 +153,7 @@ def _rebuild(kind: type, content: dict[str, Any], arrays: Mapping[str, np.ndarra
             setattr(model, name, source[name[:-1]])
     model._made_with = content.get("made_with") or (model.center, model.covariance)
     shared = content.get("shared", {})
-    model._name_variables(content["fitted"]["variables"])
+    name_variables(model, content["fitted"]["variables"])
     stored = content["result"]
     history = (
         Progress(**{**p, "residuals": {n: Residual(*r) for n, r in p["residuals"].items()}})
@@ -166,7 +168,7 @@ def _rebuild(kind: type, content: dict[str, Any], arrays: Mapping[str, np.ndarra
         model.duality_gap_,
         tuple(history),
     )
-    model.result_ = replace(model.result_, variables=model._solution())
+    model.result_ = replace(model.result_, variables=solution_of(model))
     if kept := content.get("multipliers"):
         # Without its z, a term starts from the solution.
         terms = {
@@ -179,7 +181,7 @@ def _rebuild(kind: type, content: dict[str, Any], arrays: Mapping[str, np.ndarra
             for name, (u, rho, m) in kept["terms"].items()
         }
         start = Iterate(model.result_.variables, terms, kept["unit"])
-        model.result_ = replace(model.result_, _iterate=start)
+        model.result_ = replace(model.result_, iterate=start)
     return model
 
 

@@ -1,6 +1,6 @@
 """Functions of matrix stacks, each with its value and its proximal operator."""
 
-from ..prox._interface import LocalProx
+from ..prox._tensors import LocalProx
 from . import _algebra  # noqa: F401
 from ._base import HardConstraint, Penalty
 from ._check import PenaltyError, check_penalty

@@ -74,3 +74,12 @@ class _Combination(Penalty):
 
 
 Penalty._sum, Penalty._scaled = _Combination, _Scaled
+
+
+# Pickles and journals hold the names with an underscore.
+Combination, Scaled = _Combination, _Scaled
+
+
+def parts_of(penalty: Penalty) -> list[tuple[Penalty, Any]]:
+    """Return the single penalties of a sum, each with its factor."""
+    return penalty._parts()

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from ..prox._interface import LocalProx
+from ..prox._tensors import LocalProx
 from ._holder import Holder
 
 # What a class knows about its own formula, and a subclass with another formula must not inherit.

@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from ..prox._interface import symmetrize
+from .._runtime._devices import refuse_apple
+from ..prox._tensors import symmetrize
 from ._base import Penalty
-from ._holder import refuse_apple
 
 _STEPS = (0.03, 0.4, 2.5, 20.0)
 _INPUT_SCALES = (0.2, 1.0, 6.0)

@@ -5,14 +5,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._runtime._checks import check_choice
 from ..prox import prox_off_diagonal_l1
-from ..prox._interface import (
+from ..prox._chain import local_fused
+from ..prox._columns import prox_groups
+from ..prox._tensors import (
     LocalProx,
     as_step,
     diagonal,
     is_tracked,
-    local_fused,
-    prox_groups,
     symmetrize,
     tiny,
     without_diagonal,
@@ -175,8 +176,7 @@ class EdgeSign(HardConstraint):
 
     def __init__(self, sign: str = "positive") -> None:
         super().__init__()
-        if sign not in ("positive", "negative"):
-            raise ValueError(f"sign must be 'positive' or 'negative', not {sign!r}.")
+        check_choice("sign", sign, ("positive", "negative"))
         self.sign = sign
 
     def project(self, v: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..prox._interface import change, is_tracked
+from ..prox._tensors import change, is_tracked
 from ._base import Penalty
 
 # Beyond this size a function such as exp may overflow, and is not held to be finite.

@@ -1,38 +1,11 @@
 """Modules that hold users' numbers, and keep whatever autograd knows of them."""
 
 import copy
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor, nn
-
-_Module = TypeVar("_Module", bound=nn.Module)
-
-
-def refuse_apple(device: Any) -> None:
-    """Refuse to compute on an Apple GPU."""
-    if str(device).startswith("mps"):
-        raise ValueError(
-            f"device {str(device)!r} cannot be used: a solve needs float64 and torch.linalg.eigh, "
-            "and Apple GPUs have neither. Use the CPU."
-        )
-
-
-def on_device(module: _Module, device: torch.device) -> _Module:
-    """Return the module, or a twin whose tensors are on the device and pass gradients back."""
-    if all(x.device == device for x in (*module.buffers(), *module.parameters())):
-        return module
-    twin = object.__new__(type(module))
-    vars(twin).update(vars(module))
-    for kind, move in (
-        ("_buffers", Tensor.to),
-        ("_parameters", Tensor.to),
-        ("_modules", on_device),
-    ):
-        held = vars(module)[kind].items()
-        vars(twin)[kind] = {name: x if x is None else move(x, device) for name, x in held}
-    return twin
 
 
 def _widened(values: Tensor) -> Tensor:

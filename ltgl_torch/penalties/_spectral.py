@@ -1,27 +1,17 @@
 """Penalties on eigenvalues: the likelihood and the low-rank penalty."""
 
 import math
-from numbers import Integral
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from .._runtime._checks import check_count
 from ..prox import prox_gaussian_loss, prox_psd_trace
-from ..prox._interface import (
-    LocalProx,
-    change,
-    compose,
-    diagonal,
-    eigh,
-    in_parts,
-    is_tracked,
-    local_gaussian_loss,
-    local_psd_trace,
-    range_pairs,
-    symmetrize,
-    tiny,
-)
+from ..prox._gaussian import local_gaussian_loss
+from ..prox._semidefinite import local_psd_trace, range_pairs
+from ..prox._spectral import compose, eigh
+from ..prox._tensors import LocalProx, change, diagonal, in_parts, is_tracked, symmetrize, tiny
 from ._base import HardConstraint, Penalty
 from ._holder import as_float_tensor
 
@@ -184,8 +174,7 @@ class Rank(HardConstraint):
 
     def __init__(self, k: int) -> None:
         super().__init__()
-        if isinstance(k, bool) or not isinstance(k, Integral) or k < 0:
-            raise ValueError(f"A rank must be a whole number ≥ 0, not {k!r}.")
+        check_count("A rank", k)
         self.k: int = int(k)
 
     def project(self, v: Tensor) -> Tensor:

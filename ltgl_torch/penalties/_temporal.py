@@ -8,17 +8,9 @@ import torch
 from torch import Tensor
 
 from ..prox import node_norm, prox_l1, prox_laplacian, prox_linf, prox_node
-from ..prox._interface import (
-    LocalProx,
-    as_step,
-    column_sum,
-    diagonal,
-    local_groups,
-    local_linf,
-    local_node,
-    prox_groups,
-    without_diagonal,
-)
+from ..prox._columns import column_sum, local_groups, local_linf, prox_groups
+from ..prox._node import local_node
+from ..prox._tensors import LocalProx, as_step, diagonal, without_diagonal
 from ._base import Penalty
 
 

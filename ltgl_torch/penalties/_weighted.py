@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from ..prox import prox_l1
-from ..prox._interface import LocalProx, as_step, local_psd_trace, project_psd, symmetrize
+from ..prox._semidefinite import local_psd_trace, project_psd
+from ..prox._tensors import LocalProx, as_step, symmetrize
 from ._base import Penalty
 from ._holder import as_float_tensor
 from ._spectral import PSDTrace, log_determinant

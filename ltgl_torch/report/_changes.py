@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..models._interface import NetworkEstimator, compared_times
+from ..models._base import NetworkEstimator
+from ..objective._steps import compared_times
 from ._style import BLUE, GREEN, GREY, ORANGE, axes, legend_above, moment, say, step_axis
 
 if TYPE_CHECKING:

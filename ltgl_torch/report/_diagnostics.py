@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..admm import Result
-from ..models._interface import NetworkEstimator
+from ..models._base import NetworkEstimator
 from ._style import BLUE, GREY, INK, VERMILION, axes, legend_above, marker, say
 
 if TYPE_CHECKING:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from ..models._interface import NetworkEstimator
+from ..models._base import NetworkEstimator
 
 
 class EdgeSeries(NamedTuple):

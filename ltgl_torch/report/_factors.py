@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..data._interface import time_text
-from ..models._interface import NetworkEstimator
+from ..inputs._times import time_text
+from ..models._base import NetworkEstimator
+from ..models._readouts import time_position
 from ._style import CYCLE, GREY, axes, label_axis, moment, plain, say
 
 if TYPE_CHECKING:
@@ -33,7 +34,7 @@ def plot_loadings(model: NetworkEstimator, time: Any = None, *, ax: Axes | None 
     -------
     Axes
     """
-    place = int(model.rank_.argmax()) if time is None else model._time_index(time)
+    place = int(model.rank_.argmax()) if time is None else time_position(model, time)
     ax = axes(ax)
     if not model.rank_[place]:
         return say(ax, "No hidden factors")

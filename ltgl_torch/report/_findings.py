@@ -6,8 +6,10 @@ import numpy as np
 import pandas as pd
 
 from ..admm import Status
-from ..data._interface import time_text
-from ..models._interface import NetworkEstimator, compared_times, is_consecutive
+from ..inputs._times import time_text
+from ..models._base import NetworkEstimator
+from ..models._readouts import in_units, is_standardized
+from ..objective._steps import compared_times, is_consecutive
 from ._changes import about_changes
 from ._edges import EdgeSeries, edge_series, strongest
 from ._style import printable
@@ -75,7 +77,7 @@ def signed(value: float) -> str:
 
 def _changes(model: NetworkEstimator, series: EdgeSeries, table: pd.DataFrame) -> list[Change]:
     names = [printable(name) for name in model.variables_]
-    theta, latent = (model._in_units(x, "fitted") for x in (model.precision_, model.latent_))
+    theta, latent = (in_units(model, x, "fitted") for x in (model.precision_, model.latent_))
     top = table.head(5)
     changes = []
     starts, ends = (pd.Index(model.times_).get_indexer(top[k]) for k in ("time_from", "time_to"))
@@ -154,5 +156,5 @@ def _about_fit(model: NetworkEstimator) -> str:
         )
     return (
         f"Not converged after {steps}, so all results are provisional. Raise max_iter"
-        f"{'' if model._is_standardized else ', or standardise the variables'}."
+        f"{'' if is_standardized(model) else ', or standardise the variables'}."
     )

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from .._files import atomic_write
-from ..data._interface import to_numpy
-from ..models._interface import NetworkEstimator
+from .._runtime._files import atomic_write
+from ..inputs._foreign import to_numpy
+from ..models._base import NetworkEstimator
 from ._layout import network_layout
 from ._style import printable
 

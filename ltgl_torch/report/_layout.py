@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..models._interface import NetworkEstimator
+from ..models._base import NetworkEstimator
 from ._edges import EdgeSeries, edge_series, strongest
 
 ASPECT = 1.4

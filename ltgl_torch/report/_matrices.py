@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..models._interface import NetworkEstimator
+from ..models._base import NetworkEstimator
+from ..models._readouts import time_position
 from ._edges import edge_series
 from ._layout import cluster_order
 from ._style import axes, moment, plain
@@ -49,7 +50,7 @@ def plot_matrix(
     if matrix not in _TITLES:
         raise ValueError(f"matrix must be 'precision', 'latent' or 'observed', not {matrix!r}.")
     series = edge_series(model)
-    place = 0 if time is None else model._time_index(time)
+    place = 0 if time is None else time_position(model, time)
     theta, latent = model.precision_[place], model.latent_[place]
     size = len(theta)
     order = cluster_order(series, size) if cluster else np.arange(size)

@@ -6,11 +6,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..data._interface import to_numpy
-from ..models._interface import NetworkEstimator, compared_times
+from .._runtime._checks import check_count
+from ..inputs._foreign import to_numpy
+from ..models._base import NetworkEstimator
+from ..models._readouts import time_position
+from ..objective._steps import compared_times
 from ._edges import edge_series, legible_count, strongest
 from ._layout import ASPECT, network_layout
-from ._style import BLUE, GREY, INK, VERMILION, axes, check_count, moment, plain
+from ._style import BLUE, GREY, INK, VERMILION, axes, moment, plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -46,7 +49,7 @@ def plot_network(
     Axes
     """
     series = edge_series(model)
-    place = 0 if time is None else model._time_index(time)
+    place = 0 if time is None else time_position(model, time)
     return _draw(
         model,
         series._replace(values=series.values[place]),
@@ -87,7 +90,7 @@ def plot_change(
     if (time_from is None) != (time_to is None):
         raise ValueError("Give both time_from and time_to, or neither for the largest change.")
     if time_from is not None:
-        first, last = model._time_index(time_from), model._time_index(time_to)
+        first, last = time_position(model, time_from), time_position(model, time_to)
     else:
         starts, ends = compared_times(model)
         if not len(starts):

@@ -10,9 +10,9 @@ from typing import Any
 import pandas as pd
 
 from .. import __version__
-from .._files import write_text
-from ..data._interface import time_text
-from ..models._interface import NetworkEstimator
+from .._runtime._files import write_text
+from ..inputs._times import time_text
+from ..models._base import NetworkEstimator
 from . import _sections as sections
 from ._findings import count, find
 from ._html import join

@@ -2,13 +2,16 @@
 
 import inspect
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..data._interface import time_text
-from ..models._interface import NetworkEstimator, compared_times
+from ..inputs._times import time_text
+from ..models._base import NetworkEstimator
+from ..models._readouts import is_standardized, time_position
+from ..objective._steps import compared_times
 from ._changes import KINDS, passed, plot_tests
 from ._diagnostics import plot_convergence, plot_search
 from ._edges import edge_series, strongest
@@ -75,7 +78,7 @@ def verdict_section(model: NetworkEstimator, tested: pd.DataFrame | None) -> Mar
 
 
 def _tested_row(model: NetworkEstimator, row: Any) -> list[Any]:
-    start, end = map(model._time_index, (row.time_from, row.time_to))
+    start, end = map(partial(time_position, model), (row.time_from, row.time_to))
     name = " → ".join(printable(time_text(model.times_[place])) for place in (start, end))
     links = [printable(f"{a} – {b}: {signed(move)}") for a, b, move in row.edges[:_LISTED_MOVES]]
     more = len(row.edges) - len(links)
@@ -114,7 +117,7 @@ def change_section(
     units = (
         "standardised units, in which the model was fitted, so that every variable counts alike "
         "(temporal_deviation() and deviation.csv give the data's own units)"
-        if model._is_standardized
+        if is_standardized(model)
         else "the data's own units"
     )
     header = ["Step", "Size", "Where", "Variables most involved", "Links that moved most"]

@@ -8,7 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..models._interface import NetworkEstimator, compared_times, is_consecutive
+from .._runtime._checks import check_count
+from ..models._base import NetworkEstimator
+from ..models._readouts import is_standardized
+from ..objective._steps import compared_times, is_consecutive
 from ._changes import mark_changes
 from ._edges import edge_series, strongest
 from ._style import (
@@ -19,7 +22,6 @@ from ._style import (
     INK,
     ORANGE,
     axes,
-    check_count,
     legend_above,
     marker,
     plain,
@@ -91,7 +93,7 @@ def plot_deviation(
         * table[["sparse", "latent", "observed"]].to_numpy().max()
         or 1,
     )
-    scale = "standardised" if model._is_standardized and units == "fitted" else "data"
+    scale = "standardised" if is_standardized(model) and units == "fitted" else "data"
     way = "from the time before" if is_consecutive(starts, ends, length) else "over the step"
     ax.set_ylabel(f"Change {way}\n({scale} units)")
     legend_above(ax, 3)

@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from ..data._interface import time_text
-from ..models._interface import NetworkEstimator, compared_times, is_consecutive
+from ..inputs._times import time_text
+from ..models._base import NetworkEstimator
+from ..objective._steps import compared_times, is_consecutive
 from ._edges import edge_series, legible_count, strongest
 from ._layout import ASPECT, network_layout
 from ._style import printable

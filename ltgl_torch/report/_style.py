@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from ..data._interface import time_text
-from ..models._interface import is_consecutive
+from ..inputs._times import time_text
+from ..objective._steps import is_consecutive
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -39,11 +38,6 @@ def moment(time: Any) -> str:
     """Return a time label for use in a sentence, where a bare number would puzzle."""
     text = printable(time_text(time))
     return f"time {text}" if text.lstrip("-").replace(".", "", 1).isdecimal() else text
-
-
-def check_count(name: str, value: Any) -> None:
-    if not isinstance(value, Integral) or value < 0:
-        raise ValueError(f"{name} must be a whole number ≥ 0, not {value!r}.")
 
 
 def axes(ax: Axes | None, size: tuple[float, float] = (8, 3.4)) -> Axes:

@@ -1,7 +1,7 @@
-"""Choosing hyperparameters and edges: cross-validation, search, stability, tests and logs."""
+"""Cross-validation, hyperparameter search and stability selection. It imports `tracking`."""
 
-from ._changes import detect_changes
-from ._logger import TensorBoardLogger
+from ..changes import detect_changes
+from ..tracking import TensorBoardLogger
 from ._search import BayesianSearch
 from ._splits import ForwardCV, MonteCarloCV
 from ._stability import edge_stability

@@ -4,13 +4,13 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
+from .._runtime._workers import Workers
 from ..admm import Result
-from ..models._interface import Request, solve
-from ._logger import Recording, TensorBoardLogger
-from ._workers import Workers
+from ..objective._solving import Solve, solve
+from ..tracking._logger import Recording, TensorBoardLogger
 
 
-def solve_on_cluster(workers: Workers, request: Request, watchers: Sequence[Any]) -> Result:
+def solve_on_cluster(workers: Workers, request: Solve, watchers: Sequence[Any]) -> Result:
     """Run one of a fit's solves. Of the watchers, only loggers can follow from afar."""
     loggers = [watcher for watcher in watchers if isinstance(watcher, TensorBoardLogger)]
     result, recordings = workers.call(partial(_solve, request, [*map(Recording, loggers)]))
@@ -19,5 +19,5 @@ def solve_on_cluster(workers: Workers, request: Request, watchers: Sequence[Any]
     return result
 
 
-def _solve(request: Request, recordings: list[Recording]) -> tuple[Result, list[Recording]]:
+def _solve(request: Solve, recordings: list[Recording]) -> tuple[Result, list[Recording]]:
     return solve(request, recordings), recordings

@@ -10,17 +10,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._warnings import warn
-from ..data._interface import Moments, Rows, has_subjects, to_numpy, variable_text
-from ..models._interface import (
-    NetworkEstimator,
-    check_moments,
-    refuse_unbounded,
-    resolve,
-)
-from ._checks import check_count
-from ._quiet import quietly
-from ._space import Request
+from .._runtime._checks import check_count
+from .._runtime._memory import check_moments
+from .._runtime._warnings import quietly, warn
+from ..covariance._moments import Moments
+from ..inputs._foreign import to_numpy
+from ..inputs._rows import Rows, variable_text
+from ..inputs._times import has_subjects
+from ..models._base import NetworkEstimator
+from ..models._reading import estimate_moments, in_fitted_units
+from ..objective._existence import refuse_unbounded
+from ..objective._settings import resolve
+from ._space import Specification
 from ._splits import ForwardCV, MonteCarloCV
 
 Split = tuple[np.ndarray, np.ndarray]
@@ -60,7 +61,7 @@ def draw_splits(cv: Any, rows: Rows, groups: Any, seed: int) -> list[Split]:
 
 
 def make_folds(
-    model: NetworkEstimator, request: Request, rows: Rows, splits: list[Split]
+    model: NetworkEstimator, request: Specification, rows: Rows, splits: list[Split]
 ) -> list[Fold]:
     """Return the moments of each split, leaving out those that no setting could be fitted to."""
     check_moments(len(rows.times), rows.values.shape[1], len(splits) + 2)
@@ -70,8 +71,8 @@ def make_folds(
             with quietly():
                 own, count = rows.take(learning), rows.time_index[learning].max() + 1
                 is_forecast = rows.time_index[held_out].min() >= count
-                moments = model._moments(
-                    replace(own, times=own.times[:count]) if is_forecast else own
+                moments = estimate_moments(
+                    model, replace(own, times=own.times[:count]) if is_forecast else own
                 )
             refuse_hopeless(model, request, moments)
         except ValueError as error:
@@ -109,9 +110,9 @@ def _constant_columns(rows: Rows) -> list[int]:
     return np.flatnonzero(always if always.any() else constant.any(0)).tolist()
 
 
-def refuse_hopeless(model: NetworkEstimator, request: Request, moments: Moments) -> None:
+def refuse_hopeless(model: NetworkEstimator, request: Specification, moments: Moments) -> None:
     """Refuse moments that have no minimiser under any of the categories."""
-    scaled, _ = model._in_fitted_units(moments)
+    scaled, _ = in_fitted_units(model, moments)
     if "alpha" not in request.params:
         return None  # AutoLTGL makes its own objectives.
     errors = []

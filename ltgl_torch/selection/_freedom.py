@@ -10,8 +10,11 @@ import numpy as np
 import torch
 from torch.linalg import eigvalsh
 
-from ..data._interface import Moments
-from ..models._interface import Drift, NetworkEstimator, Objective
+from ..constraints._base import matrix_of
+from ..covariance._moments import Moments
+from ..models._base import NetworkEstimator
+from ..models._readouts import spreads_of
+from ..objective._preset import Drift, Objective
 from ..penalties import OffDiagonal
 
 
@@ -28,7 +31,7 @@ def degrees_of_freedom(model: NetworkEstimator, objective: Objective, scaled: Mo
     """Count a model's parameters. ``objective`` and ``scaled`` are in the units of the fit."""
     size = model.n_features_in_
     i, j = np.triu_indices(size)
-    units = model._spreads()[:, i] * model._spreads()[:, j]
+    units = spreads_of(model)[:, i] * spreads_of(model)[:, j]
     theta, latent = model.precision_[:, i, j] * units, model.latent_[:, i, j] * units
     variances = scaled.variances
     curvature = objective.weights.mean() * variances[i] * variances[j]
@@ -78,7 +81,7 @@ def _segments(series: np.ndarray, drift: Drift | None, slack: np.ndarray) -> np.
 
 
 def _is_fusing_chain(drift: Drift, length: int) -> bool:
-    matrix = drift.coupling._matrix(length)
+    matrix = matrix_of(drift.coupling, length)
     spans = matrix.columns.numpy() - matrix.rows.numpy()
     is_chain = matrix.shape[0] == length - 1 and np.isin(spans, (0, 1)).all()
     return bool(is_chain) and _curvature(drift) is None

@@ -9,11 +9,11 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.stats import qmc
 
-from .._threads import one_thread
-from ._quiet import quietly
+from .._runtime._threads import one_thread
+from .._runtime._warnings import quietly
+from ..tracking._record import Setting, Trial
 from ._ranges import PENALTY_OF
-from ._space import Setting, Space
-from ._trial import Trial
+from ._space import Space
 
 SAMPLERS = ("gp", "random")
 _INITIAL_TRIALS = 10

@@ -8,8 +8,10 @@ import numpy as np
 import torch
 from torch.linalg import eigvalsh
 
-from ..data._interface import Moments
-from ..models._interface import Objective, resolve, typical_variance
+from ..covariance._moments import Moments
+from ..objective._defaults import typical_variance
+from ..objective._preset import Objective
+from ..objective._settings import resolve
 from ..penalties import Penalty
 
 WEIGHTS = ("alpha", "tau", "beta", "eta")

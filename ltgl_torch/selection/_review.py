@@ -4,11 +4,12 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from .._warnings import warn
-from ..models._interface import NetworkEstimator
+from .._runtime._warnings import warn
+from ..models._base import NetworkEstimator
+from ..tracking._record import Trial
 from ._freedom import effective_ranks
-from ._space import Request
-from ._trial import Trial, edges_per_time
+from ._space import Specification
+from ._trial import edges_per_time
 
 # A weight this close to the end of its range, as a share of the range's logarithm, is on it.
 _EDGE = 0.01
@@ -33,7 +34,7 @@ def review_trials(trials: Sequence[Trial], is_journalled: bool) -> None:
 
 
 def review_bounds(
-    best: Mapping[str, Any], ranges: Mapping[str, tuple[float, float]], request: Request
+    best: Mapping[str, Any], ranges: Mapping[str, tuple[float, float]], request: Specification
 ) -> None:
     """Warn of each weight that lies on a bound."""
     for name, (low, high) in ranges.items():

@@ -12,25 +12,31 @@ from typing import Any, Self
 from sklearn.base import BaseEstimator, clone
 from sklearn.utils.validation import check_is_fitted
 
-from .._threads import threads_for
+from .._runtime._checks import as_seed, check_choice, check_count
+from .._runtime._memory import check_moments, explaining_memory
+from .._runtime._threads import threads_for
+from .._runtime._workers import Workers, address_of, open_workers
 from ..admm import Status
-from ..data._interface import Moments, Rows
+from ..covariance._moments import Moments
+from ..inputs._rows import Rows
 from ..models import AutoLTGL
-from ..models._interface import NetworkEstimator, check_moments, explaining_memory, refuse_unloaded
-from ._board import Board
-from ._checks import as_seed, check_choice, check_count, check_model
+from ..models._base import NetworkEstimator, check_model, fit_moments
+from ..models._fitted import solver_of
+from ..models._reading import check_size, estimate_moments, in_fitted_units, read_rows, review_rows
+from ..models._storage import refuse_unloaded
+from ..tracking._board import Board
+from ..tracking._code import describe_code
+from ..tracking._fingerprint import describe, describe_data, describe_request, digest
+from ..tracking._journal import Journal, open_journal
+from ..tracking._record import Trial
 from ._cluster import solve_on_cluster
-from ._code import describe_code
 from ._criteria import CRITERIA, best_trial
-from ._fingerprint import describe, describe_data, describe_request, digest
 from ._folds import draw_splits, make_folds, refuse_hopeless
-from ._journal import Journal, open_journal
 from ._proposals import SAMPLERS
 from ._review import review_bounds, review_model, review_trials
-from ._space import Request, Space
+from ._space import Space, Specification
 from ._sweep import Sweep, progress_bar
-from ._trial import Evaluator, Scorer, Trial, as_table
-from ._workers import Workers, address_of, open_workers
+from ._trial import Evaluator, Scorer, as_table
 
 
 class BayesianSearch(BaseEstimator):
@@ -171,18 +177,18 @@ class BayesianSearch(BaseEstimator):
         self
         """
         self._check_arguments()
-        request = Request(self.estimator.get_params(deep=False), self.space)
+        request = Specification(self.estimator.get_params(deep=False), self.space)
         refuse_unloaded(request.params)
         model = type(self.estimator)(**request.params)
         # Before any of the user's code runs, and perhaps fills a cache that it refers to.
         code = {} if self.log_dir is None else describe_code(type(model), request, self.scoring)
-        rows = model._rows(X, y, groups if model.center == "group" else None)
+        rows = read_rows(model, X, y, groups if model.center == "group" else None)
         check_moments(len(rows.times), rows.values.shape[1])
         with ExitStack() as stack:
             stack.enter_context(threads_for(len(rows.times) * rows.values.shape[1] ** 2))
-            moments = model._moments(rows)
-            model._caution(rows, moments)
-            space = Space(request, model._in_fitted_units(moments)[0])
+            moments = estimate_moments(model, rows)
+            review_rows(model, rows, moments)
+            space = Space(request, in_fitted_units(model, moments)[0])
             refuse_hopeless(model, request, moments)
             for name in [name for name in vars(self) if name.endswith("_")]:
                 delattr(self, name)
@@ -202,7 +208,7 @@ class BayesianSearch(BaseEstimator):
             board = None
             listeners: list[Callable[[Trial], None]] = []
             if journal is not None:
-                board = Board(journal.path.parent, space, journal.trials)
+                board = Board(journal.path.parent, space.describe(), space.labels, journal.trials)
                 listeners += [journal.append, stack.enter_context(closing(board)).add]
             with ExitStack() as display:
                 if self.verbose:
@@ -254,7 +260,7 @@ class BayesianSearch(BaseEstimator):
         code: dict[str, Any],
     ) -> Sweep:
         # Checked here, or a slip in these would fill the journal with failed trials.
-        model._solver()
+        solver_of(model)
         header = journal.header if journal else None
         is_unseeded = self.random_state is None
         self.seed_ = header["seed"] if header and is_unseeded else as_seed(self.random_state)
@@ -301,8 +307,8 @@ class BayesianSearch(BaseEstimator):
         cluster: Workers | None,
     ) -> None:
         best = clone(model).set_params(**self.best_params_)
-        elsewhere = cluster and partial(solve_on_cluster, cluster)
-        best._fit_moments(moments, [board.refit_logger()] if board else [], elsewhere=elsewhere)
+        elsewhere = None if cluster is None else partial(solve_on_cluster, cluster)
+        fit_moments(best, moments, [board.refit_logger()] if board else [], elsewhere=elsewhere)
         self.best_estimator_ = best
         if best.result_.status is Status.INTERRUPTED:
             raise KeyboardInterrupt
@@ -311,11 +317,13 @@ class BayesianSearch(BaseEstimator):
         review_model(best)
 
 
-def _check_hardware(model: NetworkEstimator, request: Request, length: int, size: int) -> None:
+def _check_hardware(
+    model: NetworkEstimator, request: Specification, length: int, size: int
+) -> None:
     """Refuse a device that this machine lacks, or a size that fits under none of the categories."""
     for chosen in request.combinations():
         try:
-            type(model)(**request.merged(chosen))._check_size(length, size)
+            check_size(type(model)(**request.merged(chosen)), length, size)
         except MemoryError as error:
             refusal = error
         else:

@@ -9,13 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from ..data._interface import Moments
-from ..models._interface import describe_choices, nested_params, with_values
+from ..covariance._moments import Moments
+from ..models._nested import describe_choices, nested_params, with_values
 from ..penalties import HardConstraint
+from ..tracking._record import Setting
 from ._ranges import PENALTY_OF, WEIGHTS, Range, data_ranges
 
-# A weight is a number, and a category is its label: both fit JSON and a table.
-Setting = dict[str, Any]
 # All trials share their covariances, units and solver, so the other parameters cannot vary.
 _NUMBERS = (*WEIGHTS, "strictness")
 _CATEGORICAL = [*_NUMBERS, "psi", "phi", "adaptive", "weights", "coupling", "latent_coupling"]
@@ -24,7 +23,7 @@ _CATEGORICAL += ["sparsity", "n_factors"]
 _STRICTNESS = 0.5, 3.0
 
 
-class Request:
+class Specification:
     """The user's ``space`` laid over the estimator's parameters, before any data are seen.
 
     ``params`` has the fixed values, and None for each of the four weights that is in ``bounds``.
@@ -120,7 +119,7 @@ class Space:
     for each category. A position is relative to the range that suits the point's penalties.
     """
 
-    def __init__(self, request: Request, moments: Moments) -> None:
+    def __init__(self, request: Specification, moments: Moments) -> None:
         self.request = request
         self.n_variables = moments.covariances.shape[-1]
         self.labels = {name: list(choices) for name, choices in request.categories.items()}
@@ -182,7 +181,7 @@ class Space:
         ]
 
 
-def _ranges_for(request: Request, chosen: Setting, moments: Moments) -> dict[str, Range]:
+def _ranges_for(request: Specification, chosen: Setting, moments: Moments) -> dict[str, Range]:
     params = request.merged(chosen)
     known = params | nested_params(params)
     own = {

@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 from sklearn.model_selection import BaseCrossValidator
 
-from ..data._interface import along_rows, as_labels, as_rows, group_codes, has_subjects, to_numpy
-from ._checks import as_seed, check_count
+from .._runtime._checks import as_seed, check_count
+from ..inputs._foreign import along_rows, to_numpy
+from ..inputs._rows import as_rows, group_codes
+from ..inputs._times import as_labels, has_subjects
 
 # Centring a time on fewer rows would leave nothing but zeros.
 _MIN_LEARNING_ROWS = 2

@@ -10,16 +10,19 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 from tqdm.auto import tqdm
 
-from .._threads import threads_for
-from .._warnings import warn
-from ..data._interface import Moments, Rows
-from ..models._interface import NetworkEstimator, Stages, fit_many, refuse_unloaded, stages_of
-from ._checks import check_count, check_model
+from .._runtime._checks import check_count
+from .._runtime._threads import threads_for
+from .._runtime._warnings import quietly, warn
+from .._runtime._workers import open_workers
+from ..covariance._moments import Moments
+from ..inputs._rows import Rows
+from ..models._base import NetworkEstimator, check_model
+from ..models._many import Stages, fit_many, stages_of
+from ..models._reading import as_fitted, estimate_moments, read_rows
+from ..models._storage import refuse_unloaded
 from ._folds import explain_lost
-from ._quiet import quietly
 from ._ranges import WEIGHTS
 from ._splits import MonteCarloCV
-from ._workers import open_workers
 
 # Enough to share the solver's steps, and few enough for the progress bar to move.
 _PER_JOB = 10
@@ -70,7 +73,7 @@ def edge_stability(
     check_count("n_subsamples", n_subsamples, 1)
     if not isinstance(fraction, float | np.floating) or not 0 < fraction < 1:
         raise ValueError(f"fraction must lie between 0 and 1, not {fraction!r}.")
-    rows = model._as_fitted(model._rows(X, y, groups))
+    rows = as_fitted(model, read_rows(model, X, y, groups))
     rows = rows if rows.weights is None else rows.take(rows.weights > 0)
     params = model.get_params(deep=False)
     params |= {name: False for name in ("verbose", "warm_start") if name in params}
@@ -132,7 +135,7 @@ def _supports(
     def jobs() -> Iterator[tuple[Moments, Stages]]:
         for number, kept in subsamples.items():
             try:
-                moments = kind(**params)._moments(rows.take(kept))
+                moments = estimate_moments(kind(**params), rows.take(kept))
             except ValueError as error:
                 lose(number, error)
             else:

@@ -6,12 +6,13 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 
+from .._runtime._workers import Workers
+from ..tracking._record import Trial
 from ._criteria import best_trial
 from ._proposals import propose
 from ._space import Space
-from ._trial import Evaluator, Trial
+from ._trial import Evaluator
 from ._warm_starts import WarmStarts
-from ._workers import Workers
 
 
 @dataclass

@@ -1,69 +1,29 @@
 """One setting, fitted to every split and scored."""
 
 import inspect
-import math
 import time
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._threads import threads_for
+from .._runtime._threads import threads_for
+from .._runtime._warnings import quietly
 from ..admm import Status
-from ..data._interface import Moments, Rows
-from ..models._interface import (
-    Fit,
-    NetworkEstimator,
-    Stages,
-    fit_many,
-    model_at_places,
-    says_out_of_memory,
-    with_values,
-)
-from ._ebic import ebic
+from ..covariance._moments import Moments
+from ..inputs._rows import Rows
+from ..models._base import NetworkEstimator
+from ..models._between import model_at_places
+from ..models._many import Fit, Stages, fit_many
+from ..models._nested import with_values
+from ..models._scoring import score_rows
+from ..tracking._record import METRICS, Setting, Trial
+from ._criteria import ebic
 from ._folds import Fold
-from ._quiet import quietly
-from ._space import Setting
 
-METRICS = ("objective", "score", "score_std", "edges", "rank", "steps", "seconds")
 Scorer = Callable[[Any, Any, Any], float]
-STATUSES = ("converged", "max_iter", "failed")
-
-
-@dataclass(frozen=True)
-class Trial:
-    """What is recorded of a finished trial."""
-
-    trial: int
-    params: Setting
-    status: str
-    objective: float = math.nan
-    split_scores: list[float] = field(default_factory=list)
-    ebic: float = math.nan
-    edges: float = math.nan
-    rank: float = math.nan
-    steps: int = 0
-    seconds: float = 0.0
-    error: str = ""
-
-    @property
-    def failed(self) -> bool:
-        return self.status == "failed"
-
-    @property
-    def lacked_memory(self) -> bool:
-        """Tell whether the fault was the machine's, so that another attempt may succeed."""
-        return says_out_of_memory(self.error)
-
-    @property
-    def score(self) -> float:
-        return float(np.mean(self.split_scores)) if self.split_scores else math.nan
-
-    @property
-    def score_std(self) -> float:
-        return float(np.std(self.split_scores, ddof=1)) if len(self.split_scores) > 1 else math.nan
 
 
 @dataclass(frozen=True)
@@ -105,7 +65,7 @@ class Evaluator:
                 model, np.arange(len(rows.times)).clip(max=count - 1), rows.times
             )
         if self.scoring is None:
-            return model._score(rows)
+            return score_rows(model, rows)
         X = (
             rows.values.copy()
             if rows.names is None

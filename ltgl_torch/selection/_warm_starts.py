@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from ..models._interface import Stages
-from ._space import Setting, Space
+from ..models._many import Stages
+from ..tracking._record import Setting
+from ._space import Space
 
 _BUDGET_BYTES = 2**29
 
@@ -28,7 +29,7 @@ class WarmStarts:
 
     def add(self, objective: float, number: int, setting: Setting, fits: list[Stages]) -> None:
         """Keep a trial's states, and drop the worst beyond the budget. The best always stays."""
-        iterates = [result._iterate for stages in fits for result in stages]
+        iterates = [result.iterate for stages in fits for result in stages]
         size = sum(tensor.nbytes for tensor in _tensors(iterates))
         self._kept.append(_Kept(objective, number, setting, fits, size))
         self._kept.sort(key=lambda kept: (-kept.objective, kept.number))

@@ -55,7 +55,7 @@ def test_a_search_does_not_replace_a_plain_fit(ltgl):
 
 
 def test_ctrl_c_keeps_the_finished_trials(ltgl, monkeypatch):
-    from ltgl_torch.selection._journal import Journal
+    from ltgl_torch.tracking._journal import Journal
 
     def append_then_interrupt(self, trial, append=Journal.append):
         append(self, trial)

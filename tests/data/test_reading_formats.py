@@ -14,9 +14,9 @@ import pandas as pd
 import pytest
 import xlwt
 
-from ltgl_torch._reading import limits
-from ltgl_torch._reading.tables import batches, grid
 from ltgl_torch.data import read_samples
+from ltgl_torch.io import _limits as limits
+from ltgl_torch.io._tables import batches, grid
 
 
 def saved(write, *arguments, **options):

@@ -13,7 +13,7 @@ import pytest
 from scipy.io import savemat
 from scipy.sparse import csc_matrix, issparse
 
-from ltgl_torch._reading import limits
+from ltgl_torch.io import _limits as limits
 
 X = np.random.default_rng(0).normal(size=(12, 3)).round(3)
 

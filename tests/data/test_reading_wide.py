@@ -6,9 +6,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pytest
 
-from ltgl_torch._reading.tables import batches, grid, table
-from ltgl_torch._reading.tables.numbers import NumberFormat
 from ltgl_torch.cli import main
+from ltgl_torch.io._tables import batches, grid, table
+from ltgl_torch.io._tables.numbers import NumberFormat
 
 STYLES = {
     "fractions": lambda frame: frame.to_csv(index=False),

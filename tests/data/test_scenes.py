@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from ltgl_torch.data import make_scene
-from ltgl_torch.data._scenes import GRAPHS, SCENES
+from ltgl_torch.datasets._scenes import GRAPHS, SCENES
 
 
 @pytest.mark.parametrize("graph", GRAPHS)

@@ -14,7 +14,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
-from ltgl_torch.models import _hardware
+from ltgl_torch._runtime import _devices as _hardware
 
 _setup_privateuseone_for_python_backend("simulated")
 GPU, HOST = torch.device("simulated:0"), torch.device("cpu")

@@ -8,8 +8,8 @@ import pytest
 
 from ltgl_torch import AutoLTGL, TimeGraphicalLasso
 from ltgl_torch.data import make_scene
-from ltgl_torch.data._cautions import warn_of_misleading_rows
-from ltgl_torch.data._rows import as_rows
+from ltgl_torch.inputs._cautions import warn_of_misleading_rows
+from ltgl_torch.inputs._rows import as_rows
 
 pytestmark = pytest.mark.filterwarnings("error")
 

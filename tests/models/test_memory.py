@@ -14,8 +14,8 @@ import torch
 from torch.utils._pytree import tree_map_only
 
 from ltgl_torch import ADMM, LatentTimeGraphicalLasso, Penalty, TimeGraphicalLasso
+from ltgl_torch._runtime import _free_memory, _memory
 from ltgl_torch.cli import main
-from ltgl_torch.models import _free_memory, _memory
 
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="needs /proc and rlimits")
 CPU, GB = torch.device("cpu"), 10**9

@@ -132,7 +132,7 @@ def test_a_pickle_without_the_options_on_rows_still_works():
 def test_version_3_keeps_what_partial_fit_needs():
     model = load(FIXTURE.with_name("model_v3.npz"))
     assert repr(model.psi) == "0.5 * L1() + Huber(delta=0.2)"
-    assert model.empirical_covariance_.shape == (3, 4, 4) and model.result_._iterate.terms
+    assert model.empirical_covariance_.shape == (3, 4, 4) and model.result_.iterate.terms
     rows = model.sample(30, 3, random_state=0)[0]
     assert model.partial_fit(rows).converged_ and model.times_.tolist() == [0, 1, 2, 3]
 

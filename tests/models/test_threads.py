@@ -13,13 +13,13 @@ import torch
 from threadpoolctl import ThreadpoolController
 
 import ltgl_torch as lt
-from ltgl_torch import _threads
-from ltgl_torch._threads import threads_for
+from ltgl_torch._runtime import _threads
+from ltgl_torch._runtime._threads import threads_for
 from ltgl_torch.admm import _engine
-from ltgl_torch.data._noise import em
+from ltgl_torch.changes import _segments as segments
+from ltgl_torch.covariance import _em as em
 from ltgl_torch.penalties import GaussianLoss, OffDiagonalL1
 from ltgl_torch.selection import _proposals, _trial
-from ltgl_torch.selection._changes import segments
 
 pytestmark = pytest.mark.filterwarnings("ignore:The best", "ignore:The chosen")
 X = lt.data.make_change_point(5, 3, 40, random_state=0).X
@@ -156,7 +156,7 @@ def test_torchs_own_mkl_a_new_python_thread_and_a_library_loaded_later_are_limit
 import re, torch
 from concurrent.futures import ThreadPoolExecutor
 from threadpoolctl import threadpool_info
-from ltgl_torch._threads import threads_for
+from ltgl_torch._runtime._threads import threads_for
 
 def counts():
     own = re.findall(r"_get_max_threads\\(\\) : (\\d+)", torch.__config__.parallel_info())

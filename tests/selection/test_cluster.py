@@ -21,7 +21,8 @@ def client(tmp_path_factory):
     def pretend_gpu():
         import torch
 
-        from ltgl_torch.models import _base, _solving
+        from ltgl_torch.models import _base
+        from ltgl_torch.objective import _solving
 
         real = _base.resolve_device
         for module in (_base, _solving):

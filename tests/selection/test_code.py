@@ -14,8 +14,8 @@ import pytest
 from ltgl_torch import BayesianSearch, LatentTimeGraphicalLasso, TimeGraphicalLasso
 from ltgl_torch.constraints import Pairs
 from ltgl_torch.penalties import L1
-from ltgl_torch.selection._code import describe_code
-from ltgl_torch.selection._space import Request
+from ltgl_torch.selection._space import Specification
+from ltgl_torch.tracking._code import describe_code
 
 pytestmark = pytest.mark.filterwarnings("ignore:The best", "ignore:The chosen")
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -83,7 +83,7 @@ def run(*cells):
 
 
 def hashes(model, space=None):
-    return describe_code(type(model), Request(model.get_params(deep=False), space))["sha256"]
+    return describe_code(type(model), Specification(model.get_params(deep=False), space))["sha256"]
 
 
 def search(folder, model, n_trials):
@@ -92,7 +92,7 @@ def search(folder, model, n_trials):
 
 @pytest.fixture(autouse=True)
 def no_pictures(monkeypatch):
-    monkeypatch.setattr("ltgl_torch.selection._board.Board.draw", lambda *_: None)
+    monkeypatch.setattr("ltgl_torch.tracking._board.Board.draw", lambda *_: None)
 
 
 @pytest.mark.parametrize(
@@ -132,7 +132,7 @@ def test_comments_docstrings_layout_and_cells_do_not_count():
 def test_the_hashes_are_the_same_in_another_process_and_after_a_fit(X):
     script = (
         f"{IMPORTS}{CELL}\nfrom ltgl_torch.selection import _code, _space\n"
-        "request = _space.Request(model.get_params(deep=False), None)\n"
+        "request = _space.Specification(model.get_params(deep=False), None)\n"
         "print(_code.describe_code(Mine, request)['sha256'])"
     )
     elsewhere = subprocess.check_output([sys.executable, "-c", script], text=True)
@@ -217,6 +217,6 @@ def test_the_line_of_an_annotated_class_does_not_count():
 
     def hashes(value):
         params = TimeGraphicalLasso(psi=value).get_params(deep=False)
-        return describe_code(TimeGraphicalLasso, Request(params, None))["sha256"]
+        return describe_code(TimeGraphicalLasso, Specification(params, None))["sha256"]
 
     assert "psi" in hashes(penalty(1)) and hashes(penalty(1)) == hashes(penalty(2))

@@ -11,15 +11,15 @@ import pytest
 import torch
 
 from ltgl_torch import ADMM, BayesianSearch, GraphicalLasso, TimeGraphicalLasso, edge_stability
-from ltgl_torch.models import _memory
-from ltgl_torch.selection._quiet import quietly
+from ltgl_torch._runtime import _memory
+from ltgl_torch._runtime._warnings import quietly
 
 pytestmark = pytest.mark.filterwarnings("ignore:The best", "ignore:The chosen")
 
 
 @pytest.fixture(autouse=True)
 def no_pictures(monkeypatch):
-    monkeypatch.setattr("ltgl_torch.selection._board.Board.draw", lambda *_: None)
+    monkeypatch.setattr("ltgl_torch.tracking._board.Board.draw", lambda *_: None)
 
 
 def search(model=None, space=None, **options):

@@ -10,8 +10,8 @@ import pytest
 import torch
 
 from ltgl_torch import BayesianSearch, Penalty, TimeGraphicalLasso, edge_stability
-from ltgl_torch.selection._journal import Journal
-from ltgl_torch.selection._workers import open_workers
+from ltgl_torch._runtime._workers import open_workers
+from ltgl_torch.tracking._journal import Journal
 
 pytestmark = pytest.mark.filterwarnings("ignore:The best")
 

@@ -19,13 +19,13 @@ from ltgl_torch import (
     TimeGraphicalLasso,
 )
 from ltgl_torch.data import make_change_point
-from ltgl_torch.data._rows import as_rows
+from ltgl_torch.inputs._rows import as_rows
 from ltgl_torch.models._base import NetworkEstimator
 from ltgl_torch.penalties import GaussianLoss
 from ltgl_torch.selection import _warm_starts
 from ltgl_torch.selection._proposals import propose
-from ltgl_torch.selection._space import Request, Space
-from ltgl_torch.selection._trial import Trial
+from ltgl_torch.selection._space import Space, Specification
+from ltgl_torch.tracking._record import Trial
 
 pytestmark = pytest.mark.filterwarnings("ignore:The best", "ignore:The chosen")
 
@@ -153,7 +153,9 @@ def test_units_do_not_change_the_choice(criterion):
 def test_expected_improvement_finds_a_known_peak(X):
     model = LatentGraphicalLasso()
     moments = model._moments(as_rows(X))
-    space = Space(Request(model.get_params(), {"alpha": (1e-3, 1e3), "tau": (1e-3, 1e3)}), moments)
+    space = Space(
+        Specification(model.get_params(), {"alpha": (1e-3, 1e3), "tau": (1e-3, 1e3)}), moments
+    )
     trials = []
     while len(trials) < 22:
         numbers = [len(trials), len(trials) + 1]

@@ -56,7 +56,7 @@ def test_steps_by_hand_match_solve_and_leave_old_states_alone(ltgl):
 def test_reported_residuals_can_be_recomputed(ltgl):
     problem = ltgl(phi="l1")
     result = ADMM(max_iter=12, mixed_precision=False).solve(problem)
-    x, terms, unit = result._iterate
+    x, terms, unit = result.iterate
     assert all(metric is None for *_, metric in terms.values())
     x = {name: value.clone().requires_grad_() for name, value in x.items()}
     images = {name: problem[name].constraint(x) for name in terms}

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...prox._interface import symmetrize
+from ...prox._tensors import symmetrize
 from .._iteration import Point
 from .._result import Progress, Residual
 from .._setup.batch import Mixing

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ...constraints._interface import Sparse, remembered
+from ...constraints._sparse import Sparse, remembered
 from ...penalties import Penalty
 from .._setup.plan import Block, Plan
 from .._setup.x_step import across_variables

@@ -19,7 +19,7 @@ import torch
 from torch import Tensor
 
 from ...penalties import HardConstraint, Penalty
-from ...prox._interface import diagonal, symmetrize
+from ...prox._tensors import diagonal, symmetrize
 from .._setup.operator import Operator
 from .._setup.plan import Block, Plan, converted
 from .absorbers import choose_absorbers, has_conjugate

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...penalties import HardConstraint
-from ...prox._interface import diagonal, symmetrize, tiny
+from ...prox._tensors import diagonal, symmetrize, tiny
 from .._result import Iterate, Progress
 from .._setup.plan import Block, Plan, converted
 from .absorbers import has_conjugate, is_certified

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ...penalties import HardConstraint
-from ...prox._interface import diagonal
+from ...prox._tensors import diagonal
 from .._result import Result, Status
 from .._setup.plan import Plan
 from .absorbers import is_certified
@@ -37,7 +37,7 @@ def make_result(last: Last, status: Status) -> Result:
 
 def finished(result: Result, last: Last) -> Result:
     """Return a result as users get it."""
-    return replace(result, variables=last.plan.shown(result.variables), _iterate=last.iterate())
+    return replace(result, variables=last.plan.shown(result.variables), iterate=last.iterate())
 
 
 def _results(last: Last, status: Status, noise: float) -> Iterator[tuple[Result, Bound, float]]:

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...constraints._interface import Sparse
-from ...prox._interface import diagonal
+from ...constraints._sparse import Sparse
+from ...prox._tensors import diagonal
 
 # Smaller blocks leave the batched matmuls mostly overhead.
 _MIN_BLOCK = 8

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...penalties import LocalProx, Penalty
-from ...prox._interface import symmetrize
+from ...prox._tensors import symmetrize
 from .operator import Operator
 from .plan import Block, Plan, converted
 from .x_step import factorize

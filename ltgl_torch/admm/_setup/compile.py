@@ -9,11 +9,12 @@ from operator import add
 import torch
 from torch import Tensor
 
+from ..._runtime._devices import on_device, refuse_apple
 from ...constraints import Variable
-from ...constraints._interface import Sparse, _Offset
+from ...constraints._base import Offset, blocks_of, grid_of
+from ...constraints._sparse import Sparse
 from ...penalties import GaussianLoss
-from ...penalties._interface import on_device, refuse_apple
-from ...prox._interface import diagonal
+from ...prox._tensors import diagonal
 from .._problem import Problem, Term
 from .metric import choose_metrics, typical_entry
 from .plan import Block, Loss, Plan, converted
@@ -54,7 +55,7 @@ def _sizes(problem: Problem, loss: Loss | None) -> tuple[tuple[int, ...], dict[s
         raise ValueError("The data are subjects × times: give each Variable their shape.")
     sharing = {m.name: m.shared for m in leaves}
     for m in leaves:
-        if m.shared != sharing[m.name] or (not m.shared and m._grid() != grid):
+        if m.shared != sharing[m.name] or (not m.shared and grid_of(m) != grid):
             raise ValueError(f"{m.name!r} needs the same shape= and shared= wherever it is used.")
         if m.shared and m.shape not in (None, shape[-2:], (1, *shape[-2:]), shape):
             raise ValueError(f"{m.name!r} has shape {m.shape}, but the matrices are {shape[-2:]}.")
@@ -64,7 +65,7 @@ def _sizes(problem: Problem, loss: Loss | None) -> tuple[tuple[int, ...], dict[s
 def _compile_term(
     name: str, term: Term, variables: dict[str, int], shape: tuple[int, ...], like: Tensor
 ) -> Block | None:
-    blocks = term.constraint._blocks(shape[0])
+    blocks = blocks_of(term.constraint, shape[0])
     if not (count := next(iter(blocks.values())).shape[0]):
         return None
     starts = dict(zip(variables, accumulate(variables.values(), initial=0), strict=False))
@@ -80,9 +81,9 @@ def _compile_term(
     if not (term.weight >= 0).all():
         raise ValueError(f"The weight of term {name!r} has become negative or NaN.")
     offset, inner = None, term.constraint
-    if any(isinstance(module, _Offset) for module in inner.modules()):
+    if any(isinstance(module, Offset) for module in inner.modules()):
         offset = inner({key: like.new_zeros(n, *shape[1:]) for key, n in variables.items()})
-    inner = inner.operand if isinstance(inner, _Offset) else inner
+    inner = inner.operand if isinstance(inner, Offset) else inner
     block = Block(
         name=name,
         penalty=converted(term.penalty, like),

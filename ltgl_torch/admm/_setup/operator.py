@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...constraints._interface import Sparse, remembered
+from ...constraints._sparse import Sparse, remembered
 
 _MAX_DIAGONALS = 12
 # With more entries a row than this, gathering them all would take more memory than a matmul.

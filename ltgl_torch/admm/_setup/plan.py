@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from ...constraints._interface import Sparse
+from ...constraints._sparse import Sparse
 from ...penalties import Penalty
 from .._problem import Problem
 from .x_step import NormalEquations

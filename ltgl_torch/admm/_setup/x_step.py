@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...constraints._interface import Sparse, remembered
-from ...prox._interface import diagonal
+from ...constraints._sparse import Sparse, remembered
+from ...prox._tensors import diagonal
 from .banded import BlockLayout, CyclicReduction, inverse, rounded
 
 # Up to this many unknowns an entry, one matmul by the inverse beats the banded solver.

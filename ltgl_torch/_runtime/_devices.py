@@ -1,0 +1,55 @@
+"""Whether the requested device and dtype exist, and how a module gets there."""
+
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+_Module = TypeVar("_Module", bound=nn.Module)
+_DTYPES = {"float64": torch.float64, "float32": torch.float32}
+
+
+def resolve_dtype(dtype: Any) -> torch.dtype:
+    """Return the torch dtype for a name, or for a NumPy or torch dtype."""
+    name = getattr(dtype, "__name__", str(dtype)).removeprefix("torch.")
+    if name not in _DTYPES:
+        raise ValueError(f"dtype must be 'float64' or 'float32', not {dtype!r}.")
+    return _DTYPES[name]
+
+
+def resolve_device(device: Any) -> torch.device:
+    """Return the device, if this machine has it."""
+    refuse_apple(device)
+    gpus = [f"cuda:{index}" for index in range(torch.cuda.device_count())]
+    choices = ["cpu", "cuda", *gpus] if gpus else ["cpu"]
+    if str(device) not in choices:
+        raise ValueError(
+            f"device {str(device)!r} is not available. Choose {', '.join(choices)}. A model that "
+            'was fitted on another machine goes on after model.set_params(device="cpu").'
+        )
+    return torch.device(device)
+
+
+def refuse_apple(device: Any) -> None:
+    """Refuse to compute on an Apple GPU."""
+    if str(device).startswith("mps"):
+        raise ValueError(
+            f"device {str(device)!r} cannot be used: a solve needs float64 and torch.linalg.eigh, "
+            "and Apple GPUs have neither. Use the CPU."
+        )
+
+
+def on_device(module: _Module, device: torch.device) -> _Module:
+    """Return the module, or a twin whose tensors are on the device and pass gradients back."""
+    if all(x.device == device for x in (*module.buffers(), *module.parameters())):
+        return module
+    twin = object.__new__(type(module))
+    vars(twin).update(vars(module))
+    for kind, move in (
+        ("_buffers", Tensor.to),
+        ("_parameters", Tensor.to),
+        ("_modules", on_device),
+    ):
+        held = vars(module)[kind].items()
+        vars(twin)[kind] = {name: x if x is None else move(x, device) for name, x in held}
+    return twin

@@ -1,0 +1,134 @@
+"""The rows of a series, with a model of what each test leaves free."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._runtime._warnings import quietly
+from ..constraints import Pairs
+from ..covariance._gaps import complete, times_matrices
+from ..inputs._rows import Rows, rows_by_time
+from ..models import AutoLTGL
+from ..models._base import NetworkEstimator, fit_moments
+from ..models._reading import estimate_moments
+from ..models._readouts import in_units, spreads_of
+from ..objective._steps import Unloaded, coupling_steps
+
+# Rows of less weight are wild, and take no part.
+_SET_ASIDE = 1e-3
+
+
+@dataclass(frozen=True)
+class Background:
+    """Centred rows in time order, with volatility divided out. Matrices are in the same units."""
+
+    values: np.ndarray  # (n, d), with NaN in the gaps
+    times: np.ndarray  # (n,)
+    groups: np.ndarray | None  # (n,)
+    freedom: np.ndarray  # (n,): the share of a row's variance that centring left
+    spreads: np.ndarray  # (n,): the size of a row, against a typical one
+    volatility: np.ndarray  # (T, d)
+    theta: np.ndarray  # (T, d, d)
+    inverses: np.ndarray  # of Θ
+    loadings: np.ndarray  # (T, d, r): the covariance is Θ⁻¹ + B Bᵀ
+    ranks: np.ndarray  # (T,)
+
+    def rows_of(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the rows of some times in that order, and each row's place among the times."""
+        blocks = rows_by_time(self.times, len(self.theta))
+        places = np.repeat(np.arange(len(times)), [len(blocks[time]) for time in times])
+        return np.concatenate([blocks[time] for time in times]), places
+
+    def mean(self, stack: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """Average one matrix for each of the times over their rows."""
+        counts = np.bincount(self.times, minlength=len(self.theta))[times] + 1e-9
+        return np.tensordot(counts / counts.sum(), stack, 1)
+
+    def shared(self, times: np.ndarray) -> np.ndarray:
+        """Return ``B Bᵀ``."""
+        return self.loadings[times] @ self.loadings[times].swapaxes(1, 2)
+
+    def filled(self, times: np.ndarray, null: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Return the times' rows, with each gap drawn under the covariances of a null hypothesis.
+
+        Rows are then alike under that hypothesis, wherever the gaps lie.
+        """
+        rows, places = self.rows_of(times)
+        values = self.values[rows]
+        if not (gaps := np.isnan(values)).any():
+            return values
+        roots = np.linalg.cholesky(null).swapaxes(1, 2)
+        draws = times_matrices(rng.standard_normal(values.shape), places, roots)
+        draws *= self.spreads[rows, None]
+        rest = complete(values - draws, places, np.linalg.inv(null), np.ones(len(rows))).values
+        return np.where(gaps, rest + draws, values)
+
+
+def couplings_of(model: NetworkEstimator) -> dict[str, Any]:
+    """Return the model's two couplings. Of a loaded custom one, only the pairs are known."""
+    found = {name: getattr(model, name, None) for name in ("coupling", "latent_coupling")}
+    return {
+        name: Pairs(coupling_steps(value, model.times_)) if isinstance(value, Unloaded) else value
+        for name, value in found.items()
+    }
+
+
+def background_of(model: NetworkEstimator, rows: Rows, verbose: bool) -> Background:
+    """Use the model itself if it is a plain `AutoLTGL` fit of these rows, or else make one."""
+    guide = AutoLTGL(center=model.center, device=model.device, verbose=verbose)
+    guide.set_params(**couplings_of(model))
+    with quietly():
+        moments = estimate_moments(guide, rows)
+        if _can_guide(model, moments.location, moments.variances, len(rows.values)):
+            guide = model
+        else:
+            fit_moments(guide, moments)
+    assert moments.noise is not None and moments.noise.rows is not None
+    rows, center = moments.noise.rows, moments.noise.options.center
+
+    weights = guide.row_weights_
+    weights = weights if moments.noise.is_used is None else weights[moments.noise.is_used]
+    is_used = (weights > _SET_ASIDE) & ~np.isnan(rows.values).all(1)
+    is_used &= True if rows.weights is None else rows.weights > _SET_ASIDE
+    kept = np.flatnonzero(is_used)[rows.time_index[is_used].argsort(kind="stable")]
+    rows, weights = rows.take(kept), weights[kept]
+    sets = {"time": rows.time_index, "group": rows.groups}.get(center, 0 * rows.time_index)
+    freedom = 1 - (center != "none") / np.bincount(sets)[sets]
+    centred = rows.values - guide.location_[rows.time_index]
+    if center == "group":
+        centred = rows.values - pd.DataFrame(rows.values).groupby(sets).transform("mean").to_numpy()
+    spreads = np.broadcast_to(spreads_of(guide), guide.location_.shape)
+    values = centred / spreads[rows.time_index] / np.sqrt(freedom.clip(1e-9))[:, None]
+
+    theta = in_units(guide, guide.precision_.astype(np.float64), "fitted")
+    inverses, pulled = np.linalg.inv(theta), guide.latent_factors() * spreads[:, :, None]
+    rest = np.eye(pulled.shape[-1]) - pulled.swapaxes(1, 2) @ inverses @ pulled
+    loadings = inverses @ pulled @ np.linalg.cholesky(np.linalg.inv(rest))
+    free = freedom > 0
+    if rows.groups is not None and center == "time":
+        # A group's rows may be near copies, which then count as one in their time's mean.
+        cells = np.unique([rows.groups, sets], axis=1, return_inverse=True)[1].ravel()
+        freedom = np.maximum(1 - np.bincount(cells)[cells] / np.bincount(sets)[sets], freedom / 2)
+    return Background(
+        values[free],
+        rows.time_index[free],
+        None if rows.groups is None else rows.groups[free],
+        freedom[free],
+        (weights[free] / np.median(weights)) ** -0.5,
+        guide.volatility_,
+        theta,
+        inverses,
+        loadings,
+        guide.rank_,
+    )
+
+
+def _can_guide(model: Any, location: np.ndarray, variances: np.ndarray, n_rows: int) -> bool:
+    if not isinstance(model, AutoLTGL) or len(model.row_weights_) != n_rows:
+        return False
+    is_plain = model.strictness == 1 and model.edge_weights is None
+    # Means of other rows would differ by their sampling error.
+    errors = np.square(model.location_ - location) / variances * model.n_samples_[:, None]
+    return is_plain and model.volatility and model.heavy_tails and np.median(errors) < 0.1

@@ -1,0 +1,167 @@
+"""For each kind of change, products of each row whose mean moves with that kind alone."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import eigh
+from scipy.special import chdtri
+
+from ..covariance._gaps import times_matrices
+from ..covariance._serial import mean_inflation, variance_inflation
+from ..structure._evidence import without_factors
+from ._background import Background
+
+# A direction in which the factors add this share to the noise's variance is projected out.
+_FAINT = 0.05
+# In z²: a loading's change counts by what it has above this.
+_LOADING_OFFSET = 2.0
+
+
+@dataclass(frozen=True)
+class Features:
+    """Some of the products ``left_a right_b`` of each row."""
+
+    left: np.ndarray  # (n, a)
+    right: np.ndarray  # (n, b)
+    entries: tuple[np.ndarray, np.ndarray]  # (m,) each: the a and b of each product
+    offsets: np.ndarray  # (m,): only what a z² has above its offset counts
+    inflation: np.ndarray  # (m,): of the variance of a sum, by the rows' memory
+    nodes: np.ndarray  # (m, 2): the variables that a product is about, or -1
+
+
+def network_features(
+    known: Background, times: np.ndarray, rng: np.random.Generator
+) -> Features | None:
+    """Return the products of the residuals, with any factor and each row's size taken out."""
+    inverse, shared = known.mean(known.inverses[times], times), known.shared(times)
+    size = len(inverse)
+    strengths, directions = eigh(known.mean(shared, times), inverse)
+    count = min(np.count_nonzero(strengths > _FAINT), max(size // 3, known.ranks[times].max()))
+    if size - count < 2:
+        return None
+    loadings = inverse @ directions[:, size - count :]
+    free = without_factors(np.linalg.inv(inverse)[None], loadings[None])[0][0]
+    residuals = known.filled(times, inverse + shared, rng) @ free
+    residuals = _innovations(
+        _directions(residuals, np.sum(residuals @ inverse * residuals, 1)), known
+    )
+    upper = np.triu_indices(size, 1)
+    # Few edges change, so most entries add only noise; the offset leaves about one of those.
+    offsets = np.full(len(upper[0]), 1.5 * math.log(len(upper[0])))
+    inflation = _inflation(residuals, known)[upper]
+    return Features(residuals, residuals, upper, offsets, inflation, np.column_stack(upper))
+
+
+def latent_features(
+    known: Background, times: np.ndarray, rng: np.random.Generator
+) -> Features | None:
+    """Return the products of factor scores with residuals and scores, under each time's network."""
+    if not (rank := int(known.ranks[times].max())):
+        return None
+    theta, inverse = known.theta[times], known.mean(known.inverses[times], times)
+    size = len(inverse)
+    strengths, directions = eigh(known.mean(known.shared(times), times), inverse)
+    loadings = inverse @ directions[:, -rank:] * np.sqrt(strengths[-rank:].clip(1e-6))
+    values = known.filled(times, known.inverses[times] + loadings @ loadings.T, rng)
+    places, pulled = known.rows_of(times)[1], theta @ loadings
+    gram = loadings.T @ pulled
+    whiten = np.linalg.inv(np.linalg.cholesky(gram + gram @ gram)).swapaxes(1, 2)
+    scores = times_matrices(values, places, pulled @ whiten)
+    free = without_factors(theta, np.broadcast_to(loadings, pulled.shape))[0]
+    residuals = times_matrices(values, places, free)
+    lengths = np.square(scores).sum(1) + np.sum(residuals * values, 1)
+    residuals /= np.sqrt(np.einsum("tii->ti", free).clip(1e-12))[places]
+    both = _innovations(_directions(np.hstack([scores, residuals]), lengths), known)
+    a, b = np.triu_indices(rank, m=rank + size)
+    nodes = np.column_stack([(b - rank).clip(-1), np.full(len(b), -1)])
+    offsets, inflation = np.full(len(a), _LOADING_OFFSET), _inflation(both, known)[a, b]
+    return Features(both[:, :rank], both, (a, b), offsets, inflation, nodes)
+
+
+def scale_features(
+    known: Background, times: np.ndarray, rng: np.random.Generator, among: np.ndarray | None = None
+) -> Features:
+    """Return the size of each row's residuals, and each variable's share in it.
+
+    A residual is what the other variables and the factors leave of a variable.
+    """
+    rows, places = known.rows_of(times)
+    theta, volatility = known.theta[times], known.volatility[times]
+    values = known.filled(times, known.inverses[times] + known.shared(times), rng)
+    free = without_factors(theta, known.loadings[times])[0]
+    residuals = times_matrices(values, places, free)
+    units = np.einsum("tii,tii->ti", free, theta).clip(1e-12) ** -0.5
+    steady = np.exp(known.mean(np.log(volatility), times))
+    residuals *= units[places] * np.where(
+        np.isnan(known.values[rows]), 1, volatility[places] / steady
+    )
+    nodes = np.arange(theta.shape[-1]) if among is None else among
+    residuals = _innovations(
+        residuals[:, nodes] * np.sqrt(known.mean(theta, times).diagonal()[nodes]), known
+    )
+    squares = np.square(residuals).mean(1, keepdims=True)
+    squares += 0.05 * np.median(squares) + 1e-300
+    sizes = np.hstack([np.log(squares), np.abs(residuals) / np.sqrt(squares)])
+    memory = [mean_inflation(part, places) for part in (sizes[:, :1], sizes[:, 1:])]
+    count = sizes.shape[1]
+    return Features(
+        np.ones((len(rows), 1)),
+        sizes,
+        (np.zeros(count, dtype=int), np.arange(count)),
+        np.append(0.0, np.full(len(nodes), 2 * math.log(count))),
+        np.repeat(memory if known.groups is None else [1.0, 1.0], [1, len(nodes)]),
+        np.column_stack([np.append(-1, nodes), np.full(count, -1)]),
+    )
+
+
+def factors_moved(
+    known: Background, sides: list[np.ndarray], among: np.ndarray, level: float
+) -> bool:
+    """Tell whether L's range moved on variables whose edges did not.
+
+    When Θ changes, either B or L must change with it. On those variables neither has to.
+    """
+    ends = sides[0][-1], sides[1][0]
+    rank, other = known.ranks[list(ends)]
+    if rank != other or not rank:
+        return rank != other
+    among = among if len(among) > rank + 1 else np.arange(known.theta.shape[-1])
+    pulled, noise = [], 0.0
+    for side, time in zip(sides, ends, strict=True):
+        theta = known.theta[time]
+        strengths, directions = eigh(known.shared(np.array([time]))[0], known.inverses[time])
+        loadings = directions[:, -rank:] * np.sqrt(strengths[-rank:].clip(0))
+        pulled.append((loadings / np.sqrt(theta.diagonal())[:, None])[among])
+        noise += (1 + 1 / strengths[-rank:].mean()) / max(len(known.rows_of(side)[0]), 1)
+    distances = [
+        np.square(x - y @ np.linalg.lstsq(y, x, rcond=None)[0]).sum()
+        for x, y in (pulled, pulled[::-1])
+    ]
+    return bool(min(distances) / noise > 2 * chdtri(max(len(among) - rank, 1) * rank, level))
+
+
+def _directions(values: np.ndarray, squared_lengths: np.ndarray) -> np.ndarray:
+    """Scale rows to one length, which rids them of volatility and of heavy tails."""
+    floor = 1e-3 * np.median(squared_lengths) + 1e-300
+    return values / np.sqrt(squared_lengths.clip(0) + floor)[:, None]
+
+
+def _innovations(values: np.ndarray, known: Background) -> np.ndarray:
+    """Take out what each column's last value predicts of the next, if the columns have memory."""
+    if known.groups is not None:
+        return values  # Groups are shuffled whole, memory and all, and this would mix them.
+    # Signs, so that neither a wild row nor a loud stretch sets the coefficient.
+    signs = np.sign(values)
+    memory = np.sin(math.pi / 2 * (signs[1:] * signs[:-1]).sum(0) / len(values))
+    noise, mean = 2.5 / len(values), memory.mean()
+    if memory @ memory < noise * (len(memory) + 4 * math.sqrt(2 * len(memory)) + 4):
+        return values
+    memory = mean + (memory - mean) * max(1 - noise / max(memory.var(), 1e-12), 0)
+    return np.vstack([values[:1] * np.sqrt(1 - memory**2), values[1:] - memory * values[:-1]])
+
+
+def _inflation(values: np.ndarray, known: Background) -> np.ndarray:
+    if known.groups is not None:
+        return np.ones((values.shape[1],) * 2)
+    return variance_inflation(values, np.zeros(len(values), dtype=int))

@@ -1,0 +1,260 @@
+"""From rows to moments by EM: each pass sees the rows through the latest precision matrices.
+
+A row of time t is ``centre + volatility_t * y``, where ``y`` is Student-t with precision ``P_t``.
+The moments are those of ``y``, in the data's units.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from scipy.sparse import csr_array
+
+from ..inputs._rows import Rows, rows_by_time, variable_text
+from ._gaps import Completed, complete, without_dead_spells
+from ._moments import Moments, check_rows, moments_of
+from ._serial import variance_inflation
+from ._state import Noise, RowOptions
+from ._tails import fit_tails, variance_over_scatter
+from ._volatility import common_scale, own_scales
+
+# Passes under one pooled precision matrix, before there is any fit.
+_PILOT_PASSES = 4
+
+
+def first_moments(rows: Rows, options: RowOptions) -> Moments:
+    """Return the moments to start from. If they have ``noise``, `next_moments` improves them."""
+    is_plain = options == RowOptions(options.center) and options.center != "group"
+    if is_plain and rows.weights is None and not np.isnan(rows.values).any():
+        return moments_of(rows, options.center)
+    is_used = None if rows.weights is None else rows.weights > 0
+    rows = rows if is_used is None else rows.take(is_used)
+    check_rows(rows, options.center)
+    if options.volatility:
+        rows = without_dead_spells(rows)
+    gaps = np.isnan(rows.values)
+    if (absent := gaps.all(0)).any():
+        name = variable_text(rows.names, int(absent.argmax()))
+        raise ValueError(f"Every value of {name} is missing. Drop it from the data.")
+    sets, (length, size) = _sets(rows, options.center), (len(rows.times), rows.values.shape[1])
+    centres = _medians(rows.values, sets) * (options.center != "none")
+    noise = replace(_blank(options, rows, centres, np.bincount(rows.time_index)), is_used=is_used)
+    if gaps.any():
+        noise = replace(noise, observed=_pair_shares(rows, ~gaps))
+    spreads = _spreads(rows.values - centres[sets])
+    location = np.zeros((length, size))
+    variances = np.broadcast_to(np.diag(spreads**2), (length, size, size))
+    moments = Moments(
+        variances, np.bincount(rows.time_index), location, rows.times, rows.names, noise
+    )
+    if not (spreads.all() and np.isfinite(variances[0]).all()):
+        return moments  # It is refused next, by name.
+    for number in range(_PILOT_PASSES if is_iterative(moments) else 1):
+        moments = next_moments(moments, pooled_precision(moments), is_first=not number)
+    return moments
+
+
+def with_noise(moments: Moments, options: RowOptions) -> Moments:
+    """Return covariances that came without their rows, ready for `next_moments`."""
+    moments = replace(moments, noise=_blank(options, None, moments.location, moments.n_samples))
+    for _ in range(_PILOT_PASSES if options.volatility and (moments.variances > 0).all() else 0):
+        moments = next_moments(moments, pooled_precision(moments))
+    return moments
+
+
+def is_iterative(moments: Moments) -> bool:
+    """Tell whether the moments depend on the fit."""
+    if (noise := moments.noise) is None:
+        return False
+    has_tails = noise.options.heavy_tails and noise.rows is not None
+    return has_tails or noise.options.volatility or noise.observed is not None
+
+
+def distance(first: Moments, second: Moments) -> float:
+    """Return the largest difference between two sets of covariances, as a correlation."""
+    spreads = np.sqrt(first.variances)
+    return float(
+        np.abs((first.covariances - second.covariances) / np.outer(spreads, spreads)).max()
+    )
+
+
+def pooled_precision(moments: Moments) -> np.ndarray:
+    """Return one rough precision matrix for all times, shrunk as far as few rows demand."""
+    pooled = np.average(moments.covariances, 0, moments.n_samples)
+    spreads, size = np.sqrt(pooled.diagonal()), len(pooled)
+    units, share = np.outer(spreads, spreads), size / (size + float(moments.n_samples.sum()))
+    precision = np.linalg.inv((1 - share) * pooled / units + share * np.eye(size)) / units
+    return np.broadcast_to(precision, moments.covariances.shape)
+
+
+def next_moments(moments: Moments, precision: np.ndarray, is_first: bool = False) -> Moments:
+    """Take one EM pass, given precision matrices in the units of ``moments``."""
+    noise = moments.noise
+    assert noise is not None
+    logs = np.log(noise.volatility)
+    if noise.rows is None:
+        covariances, location = moments.covariances, moments.location
+        ratios = np.einsum("tij,tij->t", precision, covariances).clip(1e-300) / logs.shape[1]
+        shift = _common_shift(noise, np.log(ratios), noise.counts * logs.shape[1] / 2)
+        covariances = covariances * np.exp(-2 * shift)[:, :, None]
+        noise = replace(noise, volatility=np.exp(logs + shift))
+    else:
+        covariances, location, noise = _pass_over_rows(noise, noise.rows, precision, is_first)
+    if noise.options.volatility and not is_first:
+        covariances, noise = _take_out_own_scales(covariances, precision, noise)
+    return replace(moments, covariances=covariances, location=location, noise=noise)
+
+
+def _pass_over_rows(
+    noise: Noise, rows: Rows, precision: np.ndarray, is_first: bool
+) -> tuple[np.ndarray, np.ndarray, Noise]:
+    options, times, sets = noise.options, rows.time_index, _sets(rows, noise.options.center)
+    given = np.ones(len(times)) if rows.weights is None else rows.weights
+    sizes = (~np.isnan(rows.values)).sum(1)
+    given = given * (sizes > 0)
+    # The share of a row's variance that its own part in the mean leaves.
+    freedom = 1 - (options.center != "none") * given / np.bincount(sets, given)[sets].clip(1e-300)
+    scales = noise.volatility[times]
+    filled = complete((rows.values - noise.centres[sets]) / scales, times, precision, given)
+    counted = np.flatnonzero((given > 0) & (freedom > 1e-9))
+    distances = filled.distances[counted] / freedom[counted]
+
+    shift = np.zeros((len(precision), 1))
+    if options.volatility:
+        trusted = (given * (noise.row_weights > 1e-3))[counted]
+        measured = _log_lengths(distances / sizes[counted], times[counted], trusted, len(shift))
+        shift = _common_shift(noise, *measured)
+    shrink = np.exp(-shift)[times]
+    weights, trust, nu = np.ones(len(times)), np.ones(len(times)), math.inf
+    if options.heavy_tails:
+        lengths = distances * shrink[counted, 0] ** 2
+        nu, weights[counted], trust[counted] = fit_tails(lengths, sizes[counted])
+        # At the optimum they average 1, and imposing that speeds EM up (Kent et al., 1994).
+        weights *= trust / np.average(weights, weights=trust * given)
+
+    values, centres = filled.values * scales, noise.centres
+    if options.center != "none":
+        moves = _means(values / scales**2, sets, given * weights * shrink[:, 0] ** 2)
+        moves /= _means(1 / scales**2, sets, given * weights * shrink[:, 0] ** 2).clip(1e-300)
+        values, centres = values - moves[sets], centres + moves
+    values *= shrink / scales * np.sqrt(given * weights * variance_over_scatter(nu))[:, None]
+    blocks = rows_by_time(times, len(precision))
+    scatter = np.stack([values[block].T @ values[block] for block in blocks])
+    kept, total = given * trust, np.bincount(times, given * trust)
+    # A gap's uncertainty comes from the precision matrix, which centring has not shrunk.
+    divisors = np.bincount(times, kept * freedom) if options.unbiased else total
+    gaps = filled.uncertainty / np.bincount(times, given).clip(1e-300)[:, None, None]
+    covariances = scatter / divisors.clip(1e-9)[:, None, None] + gaps
+    # Rows that say nothing leave a time's covariance at what the model expects.
+    is_empty = divisors < 1e-6
+    covariances[is_empty] = np.linalg.inv(precision[is_empty])
+    # Kish's effective number of rows, both among a time's own rows and among all.
+    worth = np.minimum(
+        total / np.bincount(times, given * kept).clip(1e-300), given.sum() / (given @ given)
+    )
+    noise = replace(
+        noise,
+        centres=centres,
+        volatility=noise.volatility * np.exp(shift),
+        row_weights=weights,
+        nu=nu,
+        counts=divisors * worth,
+        inflation=_inflation(options, filled, shrink, given * weights, blocks, sets, nu),
+    )
+    return covariances, _means(centres[sets], times, np.ones(len(times))), noise
+
+
+def _log_lengths(
+    ratios: np.ndarray, times: np.ndarray, weights: np.ndarray, length: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each time's mean log length, which heavy tails do not upset, and its information."""
+    logs = np.log(ratios.clip(max(1e-2 * np.median(ratios), 1e-300)))
+    totals = np.bincount(times, weights, length)
+    means = np.bincount(times, weights * logs, length) / totals.clip(1e-300)
+    # Steps between neighbours measure the noise, even with one row a time.
+    variance = np.square(np.diff(logs[times.argsort(kind="stable")])).sum() / (2 * len(logs))
+    counts = totals**2 / np.bincount(times, weights**2, length).clip(1e-300)
+    return means, counts / max(variance, 1e-6)
+
+
+def _common_shift(noise: Noise, log_ratios: np.ndarray, information: np.ndarray) -> np.ndarray:
+    """Return what to add to every variable's log scale, as (T, 1)."""
+    if not noise.options.volatility:
+        return np.zeros((len(log_ratios), 1))
+    current = np.log(noise.volatility).mean(1)
+    information = 4 * information / noise.inflation.diagonal().mean()
+    return common_scale(current + log_ratios / 2, information) - current[:, None]
+
+
+def _take_out_own_scales(
+    covariances: np.ndarray, precision: np.ndarray, noise: Noise
+) -> tuple[np.ndarray, Noise]:
+    logs = np.log(noise.volatility)
+    current = logs - logs.mean(1, keepdims=True)
+    shares = 1.0 if noise.observed is None else np.diagonal(noise.observed, 0, 1, 2)
+    shares = np.broadcast_to(shares / noise.inflation.diagonal(), logs.shape)
+    own = own_scales(covariances, precision, noise.counts, shares, current)
+    factors = np.exp(own - current)
+    covariances = covariances / factors[:, :, None] / factors[:, None, :]
+    return covariances, replace(noise, volatility=noise.volatility * factors)
+
+
+def _inflation(
+    options: RowOptions,
+    filled: Completed,
+    shrink: np.ndarray,
+    weights: np.ndarray,
+    blocks: list[np.ndarray],
+    sets: np.ndarray,
+    nu: float,
+) -> np.ndarray:
+    size = filled.values.shape[1]
+    # Student-t weights cost a little efficiency when there are few variables.
+    inflation = np.full((size, size), 1 + 2 / (nu + size))
+    if options.autocorrelated:
+        order = np.concatenate(blocks)
+        order = order[weights[order] > 0]
+        residuals = filled.residuals * shrink * np.sqrt(weights)[:, None]
+        inflation *= variance_inflation(residuals[order], sets[order])
+    return inflation
+
+
+def _blank(
+    options: RowOptions, rows: Rows | None, centres: np.ndarray, counts: np.ndarray
+) -> Noise:
+    size, weights = centres.shape[1], np.ones(0 if rows is None else len(rows.values))
+    volatility, inflation = np.ones((len(counts), size)), np.ones((size, size))
+    return Noise(options, rows, centres, volatility, weights, math.inf, 1.0 * counts, inflation)
+
+
+def _sets(rows: Rows, center: str) -> np.ndarray:
+    """Label the rows that share a mean."""
+    if center == "group" and rows.groups is not None:
+        return np.unique(rows.groups, return_inverse=True)[1]
+    return rows.time_index if center == "time" else np.zeros_like(rows.time_index)
+
+
+def _means(values: np.ndarray, sets: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    shares = weights / np.bincount(sets, weights)[sets].clip(1e-300)
+    return csr_array((shares, (sets, np.arange(len(sets))))) @ values
+
+
+def _medians(values: np.ndarray, sets: np.ndarray) -> np.ndarray:
+    """Return each set's medians, or the variable's own where a set lacks it."""
+    table = pd.DataFrame(values)
+    return table.groupby(sets).median().fillna(table.median()).to_numpy()
+
+
+def _spreads(centred: np.ndarray) -> np.ndarray:
+    """Return a size for each variable that a few wild cells cannot set, and 0 for a constant."""
+    sizes = pd.DataFrame(np.abs(centred))
+    return 1.5 * sizes.where(sizes > 0).median().fillna(0).to_numpy()
+
+
+def _pair_shares(rows: Rows, is_observed: np.ndarray) -> np.ndarray:
+    weights = np.ones(len(is_observed)) if rows.weights is None else rows.weights
+    marks = is_observed * np.sqrt(weights * is_observed.any(1))[:, None]
+    blocks = rows_by_time(rows.time_index, len(rows.times))
+    totals = np.bincount(rows.time_index, weights * is_observed.any(1)).clip(1e-300)
+    return np.stack([marks[block].T @ marks[block] for block in blocks]) / totals[:, None, None]

@@ -1,0 +1,68 @@
+"""What a fit did about untidy rows, in sentences."""
+
+import math
+
+import numpy as np
+
+from ..inputs._rows import variable_text
+from ..inputs._times import time_text
+from ._moments import Moments
+
+# Rows below this share of a typical row's weight are named.
+_SET_ASIDE, _NAMED = 0.01, 5
+
+
+def row_notes(moments: Moments) -> list[str]:
+    """Return a sentence for each departure from plain rows that was found."""
+    noise, notes = moments.noise, []
+    assert noise is not None
+    if noise.rows is not None and noise.options.center in _CENTRES:
+        notes.append(_CENTRES[noise.options.center])
+    if math.isfinite(noise.nu):
+        notes.append(
+            f"The rows have heavy tails, and were weighted as Student-t with ν = {noise.nu:.2g}."
+        )
+    if len(wild := np.flatnonzero(noise.row_weights < _SET_ASIDE)):
+        wild = wild if noise.is_used is None else np.flatnonzero(noise.is_used)[wild]
+        named = ", ".join(map(str, wild[:_NAMED])) + ", ..." * (len(wild) > _NAMED)
+        notes.append(
+            f"Next to no weight was given to {len(wild)} of {len(noise.row_weights)} rows, which "
+            f"lie far from the rest (counted from 0: {named})."
+        )
+    if (noise.volatility != 1).any():
+        common = np.exp(np.log(noise.volatility).mean(1))
+        spans = noise.volatility.max(0) / noise.volatility.min(0)
+        widest = int(spans.argmax())
+        if (ratio := common.max() / common.min()) > 1.1:
+            notes.append(
+                f"Volatility was fitted apart from the network: it is {ratio:.1f} times as high at "
+                f"time {time_text(moments.times[common.argmax()])} as at time "
+                f"{time_text(moments.times[common.argmin()])}."
+            )
+        elif spans[widest] > 1.25:
+            notes.append(
+                "Volatility was fitted apart from the network: that of "
+                f"{variable_text(moments.names, widest)} varies most, by a factor of "
+                f"{spans[widest]:.1f}."
+            )
+    if noise.rows is not None and noise.observed is not None:
+        gaps, absent = np.isnan(noise.rows.values), np.diagonal(noise.observed, 0, 1, 2) == 0
+        notes.append(f"Missing cells, {gaps.sum()} of {gaps.size}, were handled by EM.")
+        for time, variable in np.argwhere(absent)[:1]:
+            notes.append(
+                f"A variable is absent from a time in {absent.sum()} cases, such as "
+                f"{variable_text(moments.names, variable)} at time "
+                f"{time_text(moments.times[time])}. Its edges there come from the other times."
+            )
+    size = len(noise.inflation)
+    if (share := (1 + 2 / (noise.nu + size)) / noise.inflation.mean()) < 0.95:
+        notes.append(
+            f"The rows are autocorrelated, and count as {share:.0%} as many independent ones."
+        )
+    return notes
+
+
+_CENTRES = {
+    "global": "One mean was subtracted from the rows of all times.",
+    "group": "Each group's own mean was subtracted.",
+}

@@ -1,0 +1,59 @@
+"""What is assumed of the rows, and what has been learnt of them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..inputs._rows import Rows
+
+
+@dataclass(frozen=True)
+class RowOptions:
+    """The departures from independent, complete Gaussian rows that a fit allows for."""
+
+    center: str = "time"
+    heavy_tails: bool = False
+    volatility: bool = False
+    autocorrelated: bool = False
+    unbiased: bool = False  # whether a covariance's divisor leaves out what centring used up
+
+
+@dataclass(frozen=True)
+class Noise:
+    """The state of the EM iteration behind a `Moments`. Without rows, only volatility is fitted."""
+
+    options: RowOptions
+    rows: Rows | None
+    centres: np.ndarray  # (sets of rows that share a mean, d)
+    volatility: np.ndarray  # (T, d), of geometric mean 1 over time
+    row_weights: np.ndarray  # (n,), of mean 1; the user's own weights are not in them
+    nu: float
+    counts: np.ndarray  # (T,): how many independent rows each covariance is worth
+    # What multiplies the sampling variance of each entry of a covariance.
+    inflation: np.ndarray  # (d, d)
+    is_used: np.ndarray | None = None  # which of the given rows are in `rows`, if not all
+    observed: np.ndarray | None = None  # (T, d, d): the share of rows that have both variables
+
+    @property
+    def given_row_weights(self) -> np.ndarray:
+        """`row_weights`, with a zero for each row that was left out."""
+        return self._for_given_rows(self.row_weights)
+
+    @property
+    def sample_weights(self) -> np.ndarray | None:
+        """The user's weights, if there were any, with the largest at 1."""
+        weights = None if self.rows is None else self.rows.weights
+        return None if weights is None else self._for_given_rows(weights)
+
+    def _for_given_rows(self, values: np.ndarray) -> np.ndarray:
+        if self.is_used is None:
+            return values
+        padded = np.zeros(len(self.is_used))
+        padded[self.is_used] = values
+        return padded
+
+    @property
+    def effective_counts(self) -> np.ndarray:
+        """`counts`, less what autocorrelation and gaps take from a typical entry."""
+        share = 1.0 if self.observed is None else self.observed.mean((1, 2))
+        return self.counts * share / self.inflation.mean()

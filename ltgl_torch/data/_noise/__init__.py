@@ -1,1 +1,0 @@
-"""Rows that are not tidy Gaussian samples: heavy tails, volatility, gaps, memory and subjects."""

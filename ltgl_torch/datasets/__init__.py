@@ -1,0 +1,15 @@
+"""Synthetic data sets, and scores against a known truth. It imports `inputs`."""
+
+from ._scenes import Scene, make_scene
+from ._scores import structure_scores
+from ._synthetic import SyntheticData, make_change_point, make_p1, make_p2
+
+__all__ = [
+    "Scene",
+    "SyntheticData",
+    "make_change_point",
+    "make_p1",
+    "make_p2",
+    "make_scene",
+    "structure_scores",
+]

@@ -1,0 +1,1 @@
+"""Arrays and frames, checked and turned into rows with ordered times. It imports `_runtime`."""

@@ -1,0 +1,169 @@
+"""Warnings about rows that would give a confident and wrong story."""
+
+import math
+
+import numpy as np
+import pandas as pd
+
+from .._runtime._warnings import warn
+from ._rows import Rows, rows_by_time, variable_text
+from ._times import time_text
+
+# Row sums that vary less than this, beside their parts, are a constant and rounding.
+_CONSTANT_SUM = 0.02
+# A window needs this many rows to show a shift or a trend.
+_MIN_WINDOW = 12
+# The share of a variable's variance that a shift must explain to matter, and the margin in z².
+_SHIFT_SHARE, _SHIFT_MARGIN = 0.15, 14.0
+# Means that explain this share of two variables' variance can correlate them by as much.
+_LARGE_SHARE = 0.3
+
+
+def warn_of_misleading_rows(rows: Rows, center: str, *, names_dead_times: bool) -> None:
+    """Warn once of each kind of trouble. ``center`` says which rows share a mean."""
+    if rows.weights is not None:
+        numbers, rows = np.flatnonzero(rows.weights), rows.take(rows.weights > 0)
+    else:
+        numbers = np.arange(len(rows.values))
+    # Groups that differ also look like a moving mean.
+    means = _pooled_groups(rows, center) or _moving_mean(rows, center, numbers)
+    found = [_too_few(rows), _constant_sum(rows), means]
+    for message in filter(None, [_dead_time(rows) if names_dead_times else "", *found]):
+        warn(message)
+
+
+def _too_few(rows: Rows) -> str:
+    count, size = rows.values.shape
+    if 2 * count > size:
+        return ""
+    return (
+        f"There are only {count} rows for {size} variables, far too few to find a network. If the "
+        "variables are in the rows, transpose the table; otherwise choose fewer variables."
+    )
+
+
+def _dead_time(rows: Rows) -> str:
+    for time, block in enumerate(rows_by_time(rows.time_index, len(rows.times))):
+        if len(block) > 2 and (rows.values[block] == rows.values[block[0]]).all():
+            return (
+                f"At time {time_text(rows.times[time])} all rows are equal, as from a dead sensor, "
+                "which will look like a large change. Leave that time out."
+            )
+    return ""
+
+
+def _constant_sum(rows: Rows) -> str:
+    whole = rows.values[~np.isnan(rows.values).any(1)]
+    if len(whole) < 5 or whole.shape[1] < 2:
+        return ""
+    sums = whole.sum(1)
+    if not sums.std() < _CONSTANT_SUM * math.sqrt(np.median(whole.var(0))):
+        return ""
+    total = sums.mean() if abs(sums.mean()) > 3 * sums.std() + 1e-9 * np.abs(whole).max() else 0
+    return (
+        f"Every row sums to {total:.4g}, as shares or centred log-ratios do. Each variable then "
+        "follows from the others, which links them all even if they are independent. Use the "
+        "original amounts, or read links with care: a hidden factor may stand for the total."
+    )
+
+
+def _pooled_groups(rows: Rows, center: str) -> str:
+    if rows.groups is None or center == "group":
+        return ""
+    if not len(found := differing_between(rows.groups, rows.values, rows.time_index)):
+        return ""
+    return (
+        f"The groups are pooled, and differ widely in {variable_text(rows.names, found[0])} and "
+        f"{len(found) - 1} more. Such differences pass for links. To subtract each group's own "
+        'mean, set center="group" (--center group).'
+    )
+
+
+def _moving_mean(rows: Rows, center: str, numbers: np.ndarray) -> str:
+    """Look for the clearest step in a variable's mean, among rows that are given one mean."""
+    values = rows.values
+    by_group = (
+        " If the rows are sorted by subject or condition instead, subtract each one's mean with "
+        'center="group".'
+    ) * (center != "group")
+    if center == "group" and rows.groups is not None:
+        values = values - pd.DataFrame(values).groupby(rows.groups).transform("mean").to_numpy()
+    blocks = rows_by_time(rows.time_index, len(rows.times))
+    blocks = blocks if center == "time" else [np.concatenate(blocks)]
+    if not (windows := [block for block in blocks if len(block) >= _MIN_WINDOW]):
+        return ""
+    # Windows of one length are handled as more columns.
+    lengths, size = np.array([len(window) for window in windows]), values.shape[1]
+    figures = np.empty((4, len(windows), size))
+    for count in np.unique(lengths):
+        places = np.flatnonzero(lengths == count)
+        x = _tamed(values[np.array([windows[k] for k in places]).T])
+        figures[:, places] = _steps_and_shifts(x)
+    steps, z_squared, cuts, is_flat = figures
+    # In a random walk, a window's variance is about a sixth of its length times that of a step.
+    wander, memory = (lengths[:, None] * steps + 1e9 * is_flat).mean(0), 1 - steps.mean(0) / 2
+    length = lengths.mean()
+    is_level = (wander < max(25, 0.1 * length)) & (memory > 0.6)
+    if (is_level.sum() * len(windows) >= 2 and is_level.mean() >= 0.3) or (
+        is_level & (memory > 0.9)
+    ).any():
+        name = variable_text(rows.names, int(np.where(is_level, memory, 0).argmax()))
+        others = f" and {is_level.sum() - 1} more" * int(is_level.sum() > 1)
+        return (
+            f"The values of {name}{others} follow a trend or wander, as prices do, which gives "
+            "links and changes that are not there. Use differences or returns (--transform "
+            f"difference or log-return).{by_group}"
+        )
+    place, variable = map(int, np.unravel_index(z_squared.argmax(), z_squared.shape))
+    if z_squared[place, variable] < 2 * math.log(values.size) + _SHIFT_MARGIN:
+        return ""
+    row = windows[place][int(cuts[place, variable])]
+    return (
+        f"The mean of {variable_text(rows.names, variable)} shifts at row {numbers[row]} (counted "
+        f"from 0), within time {time_text(rows.times[rows.time_index[row]])}. A shift that is not "
+        f"subtracted looks like a hidden factor or a change. Cut the times there.{by_group}"
+    )
+
+
+def _tamed(values: np.ndarray) -> np.ndarray:
+    """Return (n, windows, d) with mean 0 and variance 1, where spikes count little and gaps not."""
+    gaps = np.isnan(values)
+    counts, ordered = len(values) - gaps.sum(0, keepdims=True), np.sort(values, 0)
+    ends = counts // 10, (counts - 1 - counts // 10).clip(0)
+    x = np.clip(values, *(np.take_along_axis(ordered, end, 0) for end in ends))
+    x[gaps] = 0
+    x -= x.sum(0) / counts.clip(1)
+    x[gaps] = 0
+    # What is left of a constant is round-off.
+    spreads = np.sqrt(np.einsum("i...,i...->...", x, x) / len(x))
+    return (x / np.where(spreads > 1e-12 * np.abs(ordered[0]), spreads, np.inf)).astype(np.float32)
+
+
+def _steps_and_shifts(x: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return the mean squared step, the best shift's z² and first row, and what is constant."""
+    count, before = len(x), np.arange(1, len(x), dtype=x.dtype)[:, None, None]
+    steps = np.square(np.diff(x, axis=0)).mean(0)
+    shares = np.square(x.cumsum(0)[:-1]) / (before * (count - before))
+    cuts, share = shares.argmax(0) + 1, shares.max(0).clip(max=0.99)
+    # Memory makes shifts by chance. It is taken beside the shift, pooled, and raised by its bias.
+    own = 1 - (steps - share * count / (cuts * (count - cuts))) / (2 * (1 - share))
+    memory = np.maximum(own, np.median(own, -1, keepdims=True))
+    memory = (memory + (2 + 6 * memory) / count).clip(0, 0.99)
+    z_squared = -count * np.log1p(-share) * (1 - memory) / (1 + memory)
+    return steps, z_squared * (share > _SHIFT_SHARE), cuts, np.asarray(~x.any(0))
+
+
+def differing_between(groups: np.ndarray, values: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """The variables, if two or more, whose variance within a time lies largely between groups."""
+    n_groups = len(np.unique(groups))
+    # Small groups are replicates, whose mean is the signal.
+    if not 2 <= n_groups <= len(groups) / 4:
+        return np.zeros(0, dtype=int)
+    frame = pd.DataFrame(values)
+    frame = frame - frame.groupby(times).transform("mean")
+    within = (frame - frame.groupby(groups).transform("mean")).pow(2).sum()
+    share, free = 1 - within / frame.pow(2).sum(), frame.count() - len(np.unique(times))
+    # Chance alone explains (groups − 1) / rows, with this spread.
+    chance = (n_groups - 1 + 4 * np.sqrt(2 * (n_groups - 1))) / free.clip(lower=1)
+    large = np.flatnonzero(share > np.maximum(_LARGE_SHARE + (n_groups - 1) / free, chance))
+    return large if len(large) >= max(2, values.shape[1] / 10) else large[:0]

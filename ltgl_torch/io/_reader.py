@@ -1,0 +1,177 @@
+"""The one entry point for reading a file."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+
+from ltgl_torch.io._formats.files import load_table
+from ltgl_torch.io._request import Bound, Names, Request, Where
+from ltgl_torch.io._samples.assembly import assemble
+from ltgl_torch.io._samples.result import Samples
+from ltgl_torch.io._samples.subjects import join_subjects
+from ltgl_torch.io._shapes.date_parts import time_columns
+from ltgl_torch.io._shapes.long import widen
+from ltgl_torch.io._shapes.transposed import orient
+from ltgl_torch.io._tables.table import Table
+
+
+def read_samples(
+    path: str | os.PathLike[str] | Sequence[str | os.PathLike[str]],
+    *,
+    time: Names = None,
+    time_order: Names = None,
+    window: str | int | None = None,
+    transform: Names | Mapping[str, str | None] = None,
+    groups: Names = None,
+    columns: Names = None,
+    drop: Names = None,
+    keep: Names = None,
+    most_variable: int | None = None,
+    where: Where = None,
+    start: Bound = None,
+    end: Bound = None,
+    names_from: Names = None,
+    values_from: Names = None,
+    average_replicates: bool = False,
+    transpose: bool | None = None,
+    time_pattern: str | None = None,
+    sample_sheet: str | os.PathLike[str] | None = None,
+    missing_values: str | float | Sequence[str | float] | None = None,
+    on_missing: str = "error",
+    short_window: str = "merge",
+    day_first: bool | None = None,
+    decimal: str | None = None,
+    delimiter: str | None = None,
+    encoding: str | None = None,
+    header_row: int | None = None,
+    table: str | int | None = None,
+    sheet: str | int | None = None,
+    key: str | None = None,
+) -> Samples:
+    """Read a table, wide, long or transposed, into rows of variables with their times.
+
+    Parameters
+    ----------
+    path : path or list of paths
+        Delimited text, a GEO series matrix or DataSet, xlsx, xls, Parquet, npy, npz, MATLAB, SPSS
+        or Stata; plain, or in gzip, bzip2, xz or zip. Of several files, each is one subject: it is
+        read and cut into windows by itself, and its rows form a group.
+    time : str or list of str, optional
+        The column of times, or those of its parts, such as year and month. Without ``window``,
+        rows with equal values form one time.
+    time_order : list of str, optional
+        The time labels from first to last. By default, labels such as "30 min" or "Monday" keep
+        the order that they carry, and others their order of appearance.
+    window : {"day", "week", "month", "quarter", "year", "all"} or int, optional
+        Pool the rows by calendar period, all together, or so many at a time. Without ``time``,
+        the date column is found.
+    transform : {"log", "log1p", "clr", "difference", "log-return", "none"}, list or dict, optional
+        log x_i; log(1 + x_i); log x_i less its row's mean; x_i − x_{i−1} in time order; or the
+        same of log x_i. By column: ``["log-return", "rate *=difference"]``, or the dict
+        ``{"*": "log-return", "rate *": "difference"}``.
+    groups : str or list of str, optional
+        Columns that mark rows which belong together, such as technical replicates.
+    columns, drop, keep : str or list of str, optional
+        Use only these columns; leave these out; use these although they look like identifiers.
+        Each is a name, a pattern such as ``"Close *"`` or a range such as ``"first:last"``.
+    most_variable : int, optional
+        Keep only so many variables: those that vary most after the transform.
+    where : str, list of str or dict, optional
+        Conditions on rows: ``"stress=cold"``, ``"dose>=2"`` or ``{"stress": ["cold", "heat"]}``.
+        All must hold, except that several ``=`` on one column are alternatives.
+    start, end : str, date or number, optional
+        The range of times, both included: ``end="2009"`` runs to the last day of 2009. The first
+        log-return starts from the last complete row before the range.
+    names_from, values_from : str or list of str, optional
+        In a long table, the columns with the variables' names and with their values. Needed
+        only if there is a choice. ``names_from`` also names the rows of a transposed table.
+    average_replicates : bool, default False
+        Average the values of one sample: in a long table those that share a cell, and in a wide
+        one the rows of one time and group.
+    transpose : bool, optional
+        Whether each row is a variable. By default so if the header holds dates, or the names
+        that ``time_pattern`` or ``sample_sheet`` refer to.
+    time_pattern : str, optional
+        A regular expression whose first brackets find the time in a sample's name, or in names
+        such as ``mood_T1`` and ``mood_T2``.
+    sample_sheet : path, optional
+        A table with a row for each sample's name. Its columns serve as ``time``, ``groups`` and
+        ``where``.
+    missing_values : str, number or list of them, optional
+        Marks for a missing value, besides empty cells, NA and their like.
+    on_missing : {"error", "keep", "drop-rows", "drop-variables"}
+        "keep" leaves the gaps as NaN, for an estimator with ``missing="em"``.
+    short_window : {"merge", "drop", "keep"}
+        The fate of a first or last window with under half the usual rows, or with only one.
+    day_first : bool, optional
+        Whether 01/02/2024 is in February. Needed only if no date in the column tells.
+    decimal : {".", ","}, optional
+        Needed only if no number in the file tells.
+    delimiter, encoding : str, optional
+        For text files; detected by default.
+    header_row : int, optional
+        The row of names, counted from 1, or 0 if there is none; detected by default.
+    table : int or str, optional
+        Of several tables below one another: a position counted from 1, or part of a title.
+    sheet : str or int, optional
+        A name, or a position counted from 1. By default the first sheet that holds numbers.
+    key : str, optional
+        The array of an npz or MATLAB file; by default ``"X"``, or the only one.
+
+    Returns
+    -------
+    Samples
+
+    Raises
+    ------
+    ValueError
+        If the file is absent, damaged, ambiguous or too large, or an option does not fit it.
+
+    Warns
+    -----
+    UserWarning
+        Of what would give a wrong network, such as a likely code for missing values, a wild cell
+        or pooled subjects. Each warning is also among the notes.
+    """
+    request = Request.of({name: value for name, value in locals().items() if name != "path"})
+    details = None
+    if sample_sheet is not None:
+        with _opened(sample_sheet) as file:
+            details = load_table(file, Request(), of_labels=True)
+    paths = [path] if isinstance(path, str | os.PathLike) else list(path)
+    if not paths or len({os.path.realpath(each) for each in paths}) < len(paths):
+        raise ValueError("Name at least one file, and each file only once.")
+    own = request if len(paths) == 1 else replace(request, most_variable=None)
+    parts, cautions = zip(*(_read(each, own, details) for each in paths), strict=True)
+    samples = parts[0] if len(parts) == 1 else join_subjects(list(parts), request)
+    found = tuple(caution for own in cautions for caution in own)
+    for note in dict.fromkeys(samples.notes):
+        if note.endswith(found):
+            warnings.warn(note, stacklevel=2)
+    return samples
+
+
+def _read(
+    path: str | os.PathLike[str], request: Request, details: Table | None
+) -> tuple[Samples, list[str]]:
+    """One file's samples, and those of its notes that are warnings."""
+    with _opened(path) as file:
+        found = load_table(file, request)
+        found.source = {"path": os.fspath(path), **found.source}
+        found, request = orient(found, request, details)
+        found, request, times = widen(found, request, time_columns(found, request))
+        return assemble(found, request, times), found.cautions
+
+
+@contextmanager
+def _opened(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """Put the file's name before whatever is wrong with it."""
+    try:
+        yield Path(os.path.expanduser(path))
+    except ValueError as error:
+        raise ValueError(f"{os.fspath(path)}: {error}") from error

@@ -1,0 +1,165 @@
+"""From a table to samples: give the columns their roles, choose rows, and label the times."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from ltgl_torch.io._request import CALENDAR, Request
+from ltgl_torch.io._samples import cautions, transforms
+from ltgl_torch.io._samples.measurements import Measurements
+from ltgl_torch.io._samples.ordering import find_clock, in_order, series_of, split_by_range
+from ltgl_torch.io._samples.result import Samples
+from ltgl_torch.io._samples.timeline import Times, in_time_order, read_times, show
+from ltgl_torch.io._samples.variables import choose_variables, keep_varying
+from ltgl_torch.io._samples.windows import label_windows, periods
+from ltgl_torch.io._shapes.date_parts import join
+from ltgl_torch.io._tables.filters import matching_rows, parse_conditions
+from ltgl_torch.io._tables.kinds import DESCRIBES
+from ltgl_torch.io._tables.numbers import MISSING_LABELS, NumberFormat, choose_decimal
+from ltgl_torch.io._tables.table import Column, Table, among, combined
+from ltgl_torch.io._wording import count, listing, option, quote
+
+
+def assemble(table: Table, request: Request, time_parts: list[Column]) -> Samples:
+    groups = [table.find(name, "groups") for name in request.groups]
+    conditions = parse_conditions(request.where, table)
+    roles = {c.column: "filter" for c in conditions if c.relation == "="}
+    roles |= dict.fromkeys(groups, "groups") | dict.fromkeys(time_parts, "time")
+    variables, left_out = choose_variables(table, roles, request)
+    reasons = ("text", "identifier", "filter", DESCRIBES)
+    labels = [column for column in table.columns if left_out.get(column.name) in reasons]
+    decimal = request.decimal or choose_decimal([*variables, *roles], table)
+    numbers = NumberFormat(decimal, request.missing_values)
+    if "delimiter" in table.source:
+        table.source["decimal"] = decimal
+
+    rows = matching_rows(conditions, table, numbers)
+    times = None
+    if time_column := join(time_parts, table):
+        times = read_times(time_column, table, numbers, request, rows)
+    clock = find_clock(times, table, request, numbers, rows)
+    earlier, rows = _usable_rows(rows, times, clock, groups, table, request)
+
+    measured = Measurements.parse(table, variables, left_out, rows, numbers)
+    if request.average_replicates:
+        rows = measured.average(rows, _replicates(table, time_parts, groups, rows))
+    rows = measured.resolve_missing(rows, request, _spans(times, rows, request))
+    chosen = transforms.assign(measured, request)
+    if request.takes_differences:
+        series = series_of(rows, groups, labels, clock, table, request)
+        used = np.concatenate([_lead_in(measured, earlier, rows, series, clock, request), rows])
+        values = transforms.levels(measured, used, chosen, request)
+        values, later = transforms.differences(values, series[used], chosen)
+        if lost := len(rows) - len(later):
+            table.notes.append(
+                f"Left out {count(lost, 'row')} with no earlier value to start from."
+            )
+        rows = used[later]
+    else:
+        values = transforms.levels(measured, rows, chosen, request)
+
+    y = _time_labels(times, rows, table, request)
+    y.name = time_column.name if time_column else "window"
+    if len(y) < len(rows):
+        values, rows = values[y.index], rows[y.index]
+    values = keep_varying(measured, values, request)
+    found = [
+        cautions.of_wild_cells(measured, values, rows),
+        cautions.of_price_bars(measured.variables),
+        cautions.of_pooling(measured, [] if groups else labels, values, rows, y),
+        "" if request.most_variable else cautions.of_many_variables(values),
+    ]
+    table.cautions += filter(None, found)
+    return Samples(
+        pd.DataFrame(values, columns=[column.name for column in measured.variables], copy=False),
+        y.reset_index(drop=True),
+        combined(groups, rows) if groups else None,
+        left_out,
+        (*table.notes, *table.cautions),
+        table.source,
+    )
+
+
+def _usable_rows(
+    rows: np.ndarray,
+    times: Times | None,
+    clock: Times | None,
+    groups: list[Column],
+    table: Table,
+    request: Request,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Of the rows with a time and a group, in order: those before the range, and those in it."""
+    missing = {each.column: each.values.isna().to_numpy() for each in (times, clock) if each}
+    missing |= {column: among(column.text, MISSING_LABELS) for column in groups}
+    for column, lacks in missing.items():
+        if len(lacking := table.row_numbers[rows[lacks[rows]]]):
+            what = f"{count(len(lacking), 'row')} with no {quote(column.name)}"
+            what += f": {listing(lacking, 5)}"
+            if request.on_missing not in ("drop-rows", "keep") or len(lacking) == len(rows):
+                dropping = f", or set {option('on_missing')} to 'drop-rows'"
+                raise ValueError(
+                    f"Found {what}. Fill them in{dropping * (len(lacking) < len(rows))}."
+                )
+            table.notes.append(f"Left out {what}.")
+        rows = rows[~lacks[rows]]
+    if clock is not None:
+        rows = in_order(rows, clock, table.notes)
+    if clock is None or not request.has_range:
+        return rows[:0], rows
+    earlier, inside = split_by_range(rows, clock, request.start, request.end)
+    table.notes.append(f"Left out {count(len(rows) - len(inside), 'row')} outside the time range.")
+    return earlier, inside
+
+
+def _replicates(
+    table: Table, times: list[Column], groups: list[Column], rows: np.ndarray
+) -> np.ndarray:
+    """A number for each sample, which its replicates share."""
+    if table.sample_numbers is not None:
+        return table.sample_numbers[rows]
+    if not groups:
+        raise ValueError(
+            f"{option('average_replicates')} averages the rows of one time and group. Name the "
+            f"column that tells the samples apart with {option('groups')}."
+        )
+    return combined([*times, *groups], rows)
+
+
+def _spans(times: Times | None, rows: np.ndarray, request: Request) -> pd.Series | None:
+    """Each row's time, where that does not depend on which other rows are left."""
+    if times is None or request.window not in (None, *CALENDAR):
+        return None
+    labels = times.values.iloc[rows]
+    return periods(labels, str(request.window)) if request.window else labels
+
+
+def _lead_in(
+    measured: Measurements,
+    earlier: np.ndarray,
+    rows: np.ndarray,
+    series: np.ndarray,
+    clock: Times | None,
+    request: Request,
+) -> np.ndarray:
+    """For each series, the last row before the range, from which its first difference starts."""
+    if request.on_missing != "keep":
+        earlier = earlier[~np.isnan(measured.values[earlier]).any(axis=1)]
+    last = earlier[~pd.Index(series[earlier]).duplicated(keep="last")]
+    last = last[np.isin(series[last], series[rows])]
+    if len(last) and clock is not None:
+        since = show(clock.values.iloc[last[0]])
+        measured.table.notes.append(f"The first step starts from the values of {since}.")
+    return last
+
+
+def _time_labels(
+    times: Times | None, rows: np.ndarray, table: Table, request: Request
+) -> pd.Series:
+    labels = None if times is None else times.values.iloc[rows].reset_index(drop=True)
+    if request.window is not None:
+        labels = label_windows(request.window, labels, len(rows), request.short_window, table.notes)
+    assert labels is not None
+    if labels.dtype.kind == "f" and (labels % 1 == 0).all() and labels.abs().max() < 2**53:
+        return labels.astype(np.int64)
+    return labels if labels.dtype.kind in "fiuM" else in_time_order(labels, table.cautions)

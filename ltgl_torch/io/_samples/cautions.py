@@ -1,0 +1,90 @@
+"""What reads without an error, and would still give a wrong network."""
+
+from __future__ import annotations
+
+import re
+from fnmatch import fnmatchcase
+
+import numpy as np
+import pandas as pd
+
+from ltgl_torch.inputs._cautions import differing_between
+from ltgl_torch.io._limits import MANY_VARIABLES
+from ltgl_torch.io._samples.measurements import Measurements
+from ltgl_torch.io._samples.outliers import wild_cells
+from ltgl_torch.io._tables.table import Column, combined, n_distinct
+from ltgl_torch.io._tables.vocabulary import ASSET, CAPTION, FEATURE, SOURCE, TIME, is_called, words
+from ltgl_torch.io._wording import count, names, option, quote, setting
+
+
+def of_wild_cells(measured: Measurements, values: np.ndarray, rows: np.ndarray) -> str:
+    """``values`` are transformed, since a logarithm tames what only looks wild."""
+    wild = wild_cells(values)
+    if measured.codes:
+        wild &= ~np.isin(measured.values, list(measured.codes)).any(axis=0)
+    if not wild.any():
+        return ""
+    numbers = measured.table.row_numbers
+    cells = [measured.variables[j].locate(rows[i], numbers) for i, j in np.argwhere(wild)[:3]]
+    more = f" and {count(wild.sum() - 3, 'more cell')}" * int(wild.sum() > 3)
+    return (
+        f"Far from all other values of the variable: {', '.join(cells)}{more}. One such cell can "
+        "decide the links and the changes. If it is a mistake, correct it or leave it empty."
+    )
+
+
+def of_price_bars(variables: list[Column]) -> str:
+    """Open, high, low and close are one price four times."""
+    fields = ("open", "high", "low", "close")
+    found = {f: [c for c in variables if f in words(c.name).split()] for f in fields}
+    if sum(map(bool, found.values())) < 3 or not found["close"]:
+        return ""
+    closing = min(found["close"], key=lambda column: "adj" in column.name.lower())
+    before, word, after = re.split("(?i)(close)", closing.name, maxsplit=1)
+    pattern = re.sub(r"^.+(?=.$)", "*", before) + word + re.sub(r"(?<=^.).+", "*", after)
+    chosen = [column for column in variables if fnmatchcase(column.name, pattern)]
+    adjusted = [column.name for column in chosen if "adj" in column.name.lower()]
+    if adjusted and closing.name not in adjusted:
+        given = setting(
+            columns=pattern, drop="*" + re.sub("(?i).*(adj).*", r"\1", adjusted[0]) + "*"
+        )
+    else:
+        given = setting(columns=pattern)
+    has_several = len(chosen) > 1 + bool(adjusted)
+    return "Open, high, low and close are nearly one price, so they will be the main links. " + (
+        f"For a network of assets, set {given}." if has_several else "Give several assets' prices."
+    )
+
+
+def of_many_variables(values: np.ndarray) -> str:
+    if values.shape[1] < max(MANY_VARIABLES, len(values)):
+        return ""
+    return (
+        f"{count(len(values), 'sample')} cannot support a network of {values.shape[1]:,} "
+        f"variables. To keep those that vary most, set {setting(most_variable=50)}."
+    )
+
+
+def of_pooling(
+    measured: Measurements, labels: list[Column], values: np.ndarray, rows: np.ndarray, y: pd.Series
+) -> str:
+    """Name the first label, such as a subject or a station, whose rows differ and are pooled."""
+    table, times = measured.table, pd.factorize(y)[0]
+    labels = [column for column in labels if not is_called(column.name, TIME)][:20]
+    for column in sorted(labels, key=lambda column: not is_called(column.name, SOURCE)):
+        groups, own = combined([column], rows), [column.name]
+        if len(found := differing_between(groups, values, times)):
+            # A group's mean is taken over all times, which would leave their differences in.
+            is_moving = len(differing_between(times, values, np.zeros_like(times)))
+            if is_moving and (time := table.get(str(y.name))):
+                own += [time.name] * (n_distinct([column, time], rows) <= len(rows) / 3)
+            return (
+                f"Rows with different {quote(column.name)} are pooled, and differ widely in "
+                f"{names((measured.variables[j] for j in found), 4)}. Such differences pass for "
+                f"links. To subtract each one's own mean, set {setting(groups=own, center='group')}"
+                f"; or choose one with {option('where')}."
+            )
+        is_source = is_called(column.name, SOURCE, ASSET, FEATURE, CAPTION)
+        if is_source and 1 < (size := groups.max() + 1) <= len(rows) / 2:
+            table.notes.append(f"Rows of {size:,} different {quote(column.name)} are pooled.")
+    return ""

@@ -1,0 +1,158 @@
+"""The order in which the rows happened: for windows, ranges and differences."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from ltgl_torch.io._request import CALENDAR, Bound, Request
+from ltgl_torch.io._samples.timeline import Times, read_times, show
+from ltgl_torch.io._shapes.date_parts import date_columns, join, sideways_hint
+from ltgl_torch.io._tables.numbers import NumberFormat
+from ltgl_torch.io._tables.table import Column, Table, combined, n_distinct
+from ltgl_torch.io._tables.vocabulary import TIME, is_called
+from ltgl_torch.io._wording import option, quote, setting
+
+
+def find_clock(
+    times: Times | None, table: Table, request: Request, numbers: NumberFormat, rows: np.ndarray
+) -> Times | None:
+    """What orders the rows: the times themselves, or the dates beside labels such as "crisis"."""
+    clock = (
+        times if times and (times.are_dates or (request.needs_order and times.has_order)) else None
+    )
+    if times and (parts := _better_dates(times, table, request)) and (dates := join(parts, table)):
+        clock = read_times(dates, table, numbers, replace(request, window=None), rows)
+
+    found = f"no column of {table.names()} holds them"
+    if times is not None:
+        found = f"{quote(times.column.name)} holds {quote(times.column.text[0].as_py())}"
+    if request.window in CALENDAR and not (times and times.are_dates):
+        naming = "Choose another column" if request.time else f"Name them with {option('time')}"
+        raise ValueError(
+            f"{option('window')} {request.window!r} needs dates such as 2024-01-31, but {found}. "
+            f"{naming}, format day counts such as 45322 as dates, or give the window as a number "
+            "of rows."
+        )
+    counts_labels = isinstance(request.window, int) and times is not None
+    if clock is None and (request.has_range or counts_labels):
+        name = "window" if counts_labels else "end" if request.start is None else "start"
+        raise ValueError(
+            f"{option(name)} needs dates or numbers to order the rows, but {found}. "
+            + ("Choose another column." if request.time else f"Name them with {option('time')}.")
+        )
+    if clock is None and request.needs_order:
+        hint = "" if times else sideways_hint(table)
+        (table.cautions if hint else table.notes).append(
+            f"Found no dates, so the rows were taken in the order of the file.{hint}"
+        )
+    return clock
+
+
+def _better_dates(times: Times, table: Table, request: Request) -> list[Column]:
+    """Columns that order the rows where the times do not, or do so only by the day."""
+    if not request.needs_order or not request.time:
+        return []
+    if times.are_dates:
+        parts = date_columns(table, times.column) if times.column in table.columns else []
+        return parts if len(parts) > 1 else []
+    # A range given in plain numbers refers to numeric times, even if there are dates too.
+    bounds = [str(bound) for bound in (request.start, request.end) if bound is not None]
+    numeric_range = bounds and all(re.fullmatch(r"-?[\d.]+", bound) for bound in bounds)
+    is_wanted = request.window is None and not (times.has_order and numeric_range)
+    return date_columns(table) if is_wanted else []
+
+
+def series_of(
+    rows: np.ndarray,
+    groups: list[Column],
+    labels: list[Column],
+    clock: Times | None,
+    table: Table,
+    request: Request,
+) -> np.ndarray:
+    """Which rows follow one another: all of them, or each group's where times repeat."""
+    codes = combined(groups, table.rows)
+    if clock is None or clock.order is None or not pd.Index(clock.order[rows]).has_duplicates:
+        return np.zeros_like(codes)
+    repeated = pd.MultiIndex.from_arrays([codes[rows], clock.order[rows]]).duplicated()
+    is_loose = not clock.are_dates and request.window is None
+    outlast_a_time = groups and (~repeated).sum() > n_distinct(groups, rows)
+    if not repeated.any() or (is_loose and outlast_a_time):
+        table.notes.append("Returns and differences were taken within each group.")
+        return codes
+    telling = [
+        column.name
+        for column in labels
+        if not is_called(column.name, TIME)
+        and n_distinct([column], rows) <= len(rows) / 2
+        and n_distinct([clock.column, *groups, column], rows) == len(rows)
+    ]
+    if is_loose and not telling:
+        table.notes.append("Rows of one time were taken to follow one another, as in the file.")
+        return np.zeros_like(codes)
+    row = rows[repeated.argmax()]
+    advice = (
+        f"Remove the repeat, or add a column that tells the series apart, for {option('groups')}."
+    )
+    if telling:
+        advice = (
+            f"If each {quote(telling[0])} is a sample of the same variables, set "
+            f"{setting(groups=[*request.groups, telling[0]])}. If each has variables of its own, "
+            f"give it as {option('names_from')}, with {option('values_from')}."
+        )
+    raise ValueError(
+        f"Row {table.row_numbers[row]} repeats the time {show(clock.values.iloc[row])}, so it is "
+        f"unclear which value a return or a difference starts from. {advice}"
+    )
+
+
+def in_order(rows: np.ndarray, clock: Times, notes: list[str]) -> np.ndarray:
+    """The rows from oldest to newest. Rows of one time keep their sequence."""
+    assert clock.order is not None
+    order = clock.order[rows]
+    if (order[1:] >= order[:-1]).all():
+        return rows
+    notes.append(f"Sorted the rows by {quote(clock.column.name)}.")
+    if (order[1:] <= order[:-1]).all():
+        return rows[::-1]
+    return rows[np.argsort(order, kind="stable")]
+
+
+def split_by_range(
+    rows: np.ndarray, clock: Times, start: Bound, end: Bound
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rows before the range, and those in it. Both ends belong to it."""
+    values = clock.values.iloc[rows]
+    early = late = np.zeros(len(rows), dtype=bool)
+    if start is not None:
+        early = (values < _bound("start", start, clock)).to_numpy()
+    if end is not None:
+        late = (values > _bound("end", end, clock)).to_numpy()
+    if (early | late).all():
+        raise ValueError(
+            f"No row lies between {option('start')} and {option('end')}: "
+            f"{quote(clock.column.name)} runs from {show(values.min())} to {show(values.max())}."
+        )
+    return rows[early], rows[~early & ~late]
+
+
+def _bound(name: str, value: Bound, clock: Times) -> pd.Timestamp | float:
+    text = re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", show(value).strip())
+    try:
+        if not clock.are_dates:
+            return float(str(value))
+        # Only year-first forms, which cannot be misread. "2009" as an end covers all of 2009.
+        if re.fullmatch(r"\d{4}(-?Q[1-4]|-\d\d?(-\d\d?([T ][\d:.]+)?)?)?", text):
+            period = pd.Period(text)
+            return period.start_time if name == "start" else period.end_time.floor("us")
+    except ValueError:
+        pass
+    form = "a date such as 2008, 2008-09 or 2008-09-15" if clock.are_dates else "a number"
+    raise ValueError(
+        f"{option(name)} must be {form}, to compare with {quote(clock.column.name)}, "
+        f"not {quote(value)}."
+    )

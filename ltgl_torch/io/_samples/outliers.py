@@ -1,0 +1,115 @@
+"""Values that stand apart from their column: codes for missing values, and wild cells."""
+
+from __future__ import annotations
+
+import re
+
+import numpy as np
+
+from ltgl_torch.io._limits import BATCH_CELLS
+
+_SENTINELS = (-99.99, -999.0, -999.9, -999.99, -9999.0, -99999.0)
+_SURVEY_CODES = (9.0, 99.0, 999.0, -1.0, -9.0)
+_LIKE_A_CODE = re.compile(r"-?9+[78]?(\.9+)?|-9+0+|-[178]|-?([678])\2\2+")
+# Gaps, in interquartile ranges. The first finds 99 beside ages up to 65; the second is 4 standard
+# deviations of a Gaussian.
+_CODE_LIKE_GAP, _CODE_GAP = 1.3, 3.0
+_SCREENED_ROWS = 10_000
+
+
+def likely_codes(values: np.ndarray) -> dict[float, np.ndarray]:
+    """Values that recur far from the rest of their columns, and in which columns they are codes."""
+    lowest, highest = np.fmin.reduce(values, axis=0), np.fmax.reduce(values, axis=0)
+    codes = {code: lowest == code for code in _SENTINELS if code in lowest}
+    codes |= {c: _off_the_scale(values, c) for c in _SURVEY_CODES if c in lowest or c in highest}
+    is_lone = _lone_negatives(values, lowest)
+    for code in np.unique(lowest[is_lone]).tolist():
+        if (values[:, is_lone] == code).sum() >= max(2, values.shape[1] / 50):
+            codes[code] = is_lone & (lowest == code) | codes.get(code, False)
+    apart = _apart(values, _CODE_LIKE_GAP)
+    candidates, counts = np.unique(values[apart], return_counts=True)
+    # Among thousands of genes, some large count recurs by chance.
+    common = np.flatnonzero(counts >= max(2, values.shape[1] / 50))
+    for code in candidates[common[np.argsort(-counts[common])[:10]]].tolist():
+        found = (values == code).any(axis=0)
+        found[found.copy()] = _coded_in(values[:, found], apart[:, found], code)
+        codes[code] = found | codes.get(code, False)
+    return {code: found for code, found in codes.items() if found.any()}
+
+
+def is_conventional(code: float) -> bool:
+    """Whether a number is written as codes are. Any other may be an instrument's limit."""
+    return bool(_LIKE_A_CODE.fullmatch(f"{code:.10g}"))
+
+
+def _off_the_scale(values: np.ndarray, code: float) -> np.ndarray:
+    """Which columns hold answers on a short scale, then a skipped number, and then the code."""
+    cells = values == code
+    rest = np.where(cells, np.nan, values)
+    low, high = np.fmin.reduce(rest, axis=0), np.fmax.reduce(rest, axis=0)
+    is_scale = (low >= 0) & (low < high) & (high <= 10) & ~(rest % 1 > 0).any(axis=0)
+    found = is_scale & cells.any(axis=0) & ((code > high + 1) | (code < low - 1))
+    # In the tail of counts, 9 is rarer than 8.
+    tail = (rest[:, is_scale & (high < code)] == code - 1).sum()
+    return found & (cells[:, found].sum() >= max(2, 2 * tail, values.shape[1] / 50))
+
+
+def _lone_negatives(values: np.ndarray, lowest: np.ndarray) -> np.ndarray:
+    """Which columns hold amounts, and well below them one whole negative number."""
+    found = (lowest < 0) & (lowest % 1 == 0)
+    for j in np.flatnonzero(found):
+        rest = np.unique(values[values[:, j] > lowest[j], j])
+        is_amount = len(rest) > 10 and rest[0] >= 0
+        found[j] = is_amount and rest[0] - lowest[j] > max(1, (np.median(rest) - rest[0]) / 4)
+    return found
+
+
+def _coded_in(values: np.ndarray, apart: np.ndarray, code: float) -> np.ndarray:
+    """In which of the columns that hold this number it seems to be a code."""
+    has_less, has_more = ((side & ~apart).any(axis=0) for side in (values < code, values > code))
+    is_outside, stands_apart = ~(has_less & has_more), (apart & (values == code)).any(axis=0)
+    is_usual = stands_apart.sum() >= is_outside.sum() / 4
+    far = _apart(values, _CODE_GAP) & (values == code)
+    if is_conventional(code):
+        is_code = far.sum() >= 2 or is_outside.mean() >= 0.5
+    else:
+        # Any other number must be alone: a long tail has gaps, but none twice as long as itself.
+        distance = np.where(values == code, np.nan, np.abs(values - code))[:, far.any(axis=0)]
+        is_alone = np.nanmin(distance, axis=0) > 2 / 3 * np.nanmedian(distance, axis=0)
+        is_code = far.sum() >= 2 and is_alone.any() and is_usual and is_outside.mean() > 0.5
+    return (is_outside if is_usual else stands_apart) & is_code
+
+
+def wild_cells(values: np.ndarray) -> np.ndarray:
+    """Beyond a gap of √n, a cell outweighs all n others. Few rows leave small gaps by chance."""
+    return _apart(values, np.clip(np.sqrt(len(values)), 8, 30), least=6)
+
+
+def _apart(values: np.ndarray, gap: float, least: int = 4) -> np.ndarray:
+    """Which cells lie beyond a gap that is wide beside all that lies between it and the bulk.
+
+    The bulk is the middle half of a column's distinct values, of which it must have ``least``.
+    So a code may fill most of a column.
+    """
+    columns = np.arange(values.shape[1])
+    if (stride := len(values) // _SCREENED_ROWS) > 2:
+        # Thinning only widens gaps, so a column that shows none this way need not be sorted.
+        thinned = np.vstack([values[::stride], np.fmin.reduce(values), np.fmax.reduce(values)])
+        columns = columns[_apart(thinned, gap / 2, least=0).any(axis=0)]
+    floor, ceiling = np.full((2, values.shape[1]), np.nan)
+    width = max(1, BATCH_CELLS // len(values))
+    for first in range(0, len(columns), width):
+        batch = columns[first : first + width]
+        ordered = np.sort(values.T[batch], axis=1)
+        steps = np.diff(ordered, prepend=-np.inf)
+        distinct, sizes = np.append(ordered[steps > 0], np.nan), (steps > 0).sum(axis=1)
+        ends, quarter = sizes.cumsum() - 1, np.maximum((sizes - 1) // 4, 1)
+        low, high = distinct.take([ends - sizes + 1 + quarter, ends - quarter], mode="clip")
+        widest = np.where(sizes < least, np.inf, gap * (high - low))
+        j, i = np.nonzero(steps[:, 1:] > widest[:, None])
+        lower, upper, step = ordered[j, i], ordered[j, i + 1], steps[j, i + 1]
+        is_high = (lower >= high[j]) & (step > lower - low[j])
+        is_low = (upper <= low[j]) & (step > high[j] - upper)
+        np.fmin.at(ceiling, batch[j[is_high]], upper[is_high])
+        np.fmax.at(floor, batch[j[is_low]], lower[is_low])
+    return (values >= ceiling) | (values <= floor)

@@ -1,0 +1,65 @@
+"""One file for each subject, joined into one set of samples."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from ltgl_torch.inputs._labels import order_labels
+from ltgl_torch.io._request import Request
+from ltgl_torch.io._samples.result import Samples
+from ltgl_torch.io._samples.variables import vary_least
+from ltgl_torch.io._wording import count, listing, option, quote
+
+
+def join_subjects(parts: list[Samples], request: Request) -> Samples:
+    """Each file is a group, or holds groups of its own. Variables are matched by name."""
+    paths = [part.source["path"] for part in parts]
+    X = pd.concat([part.X for part in parts], ignore_index=True)
+    left_out = {k: x for part in parts for k, x in part.left_out.items() if k not in X}
+    notes = [f"Each of the {len(parts)} files is read as one subject."]
+    for path, part in zip(paths, parts, strict=True):
+        lacking = [name for name in X if name not in part.X and name not in left_out]
+        if absent := [name for name in lacking if name not in part.left_out]:
+            raise ValueError(
+                f"{path} lacks {listing(map(quote, absent))}, which another file has. Give files "
+                f"with the same variables, or choose the common ones with {option('columns')}."
+            )
+        if request.on_missing != "keep":
+            left_out |= {name: f"{part.left_out[name]} in {path}" for name in lacking}
+        elif lacking:
+            notes.append(
+                f"Missing in {path}, where they do not vary: {listing(map(quote, lacking))}."
+            )
+    X = X.drop(columns=[name for name in X if name in left_out])
+    if request.most_variable:
+        quiet = X.columns[vary_least(X, request.most_variable)]
+        left_out |= dict.fromkeys(quiet, f"not among the {request.most_variable:,} most variable")
+        X = X.drop(columns=quiet)
+    files = np.repeat(np.arange(len(parts)), [len(part.X) for part in parts])
+    own = np.concatenate([np.zeros(len(p.X), int) if p.groups is None else p.groups for p in parts])
+    for note in dict.fromkeys(note for part in parts for note in part.notes):
+        holders = [path for path, part in zip(paths, parts, strict=True) if note in part.notes]
+        notes.append(note if holders == paths else f"{listing(holders, 3)}: {note}")
+    source = parts[0].source | {"path": f"{count(len(paths), 'file')} ({listing(paths, 3)})"}
+    groups = pd.factorize(files * len(X) + own)[0]
+    return Samples(X, _joined_times(parts, request), groups, left_out, tuple(notes), source)
+
+
+def _joined_times(parts: list[Samples], request: Request) -> pd.Series:
+    kinds = {part.y.dtype.kind.replace("i", "f"): part.source["path"] for part in parts}
+    if len(kinds) > 1:
+        first, second, *_ = kinds.values()
+        raise ValueError(
+            f"The times of {first} and {second} are of different kinds. Write them alike."
+        )
+    y = pd.concat([part.y for part in parts], ignore_index=True)
+    if "O" not in kinds:
+        return y
+    # A file that lacks a time should not decide where that time belongs.
+    lists = sorted((list(part.y.cat.categories) for part in parts), key=len, reverse=True)
+    labels = request.time_order or list(dict.fromkeys(label for own in lists for label in own))
+    if not request.time_order and len(labels) > len(lists[0]):
+        labels = [labels[k] for k in order_labels(labels, np.arange(len(labels)))[0]]
+    ordered = y.astype(object).astype(pd.CategoricalDtype(labels, ordered=True))
+    return ordered.cat.remove_unused_categories()

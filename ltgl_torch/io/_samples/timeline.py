@@ -1,0 +1,103 @@
+"""Read each row's time: a date, a number or a label."""
+
+from __future__ import annotations
+
+import datetime
+import re
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from ltgl_torch.inputs._labels import guessed_order, order_labels
+from ltgl_torch.io._request import CALENDAR, Request
+from ltgl_torch.io._tables.dates import parse_dates, unix_times
+from ltgl_torch.io._tables.kinds import with_dates
+from ltgl_torch.io._tables.numbers import MISSING_LABELS, NumberFormat
+from ltgl_torch.io._tables.table import Column, Table, among
+from ltgl_torch.io._wording import listing, option, quote, setting
+
+
+@dataclass(eq=False)
+class Times:
+    """A column read as dates, numbers or labels."""
+
+    column: Column
+    values: pd.Series
+    # What rows sort by: UTC for dates, and nothing for labels.
+    order: np.ndarray | None
+
+    @property
+    def are_dates(self) -> bool:
+        return self.values.dtype.kind == "M"
+
+    @property
+    def has_order(self) -> bool:
+        return self.order is not None
+
+
+def read_times(
+    column: Column, table: Table, numbers: NumberFormat, request: Request, rows: np.ndarray
+) -> Times:
+    """Read a column of times. Only the given rows need make sense."""
+    unused = np.ones(len(table.row_numbers), dtype=bool)
+    unused[rows] = False
+    # A sentinel such as 0 stands for a missing measurement, not for a missing time.
+    marks = [mark for mark in numbers.marks if not re.fullmatch(r"[-+\d.,]+", mark)]
+    if request.time_order:
+        column = _in_given_order(column, request.time_order, rows)
+    if request.window in CALENDAR and (stamps := unix_times(column)) is not None:
+        table.notes.append(f"Read {quote(column.name)} as Unix time, in UTC.")
+        return Times(column, pd.Series(stamps), stamps)
+    if column.categories is None and with_dates([column], bare=request.window in CALENDAR):
+        local, utc = parse_dates(column, table, request.day_first, marks, unused)
+        return Times(column, pd.Series(local), utc)
+
+    missing = among(column.text, MISSING_LABELS + marks) | unused
+    if column.categories is None:
+        values, bad = NumberFormat(numbers.decimal, marks).parse(column)
+        if column.describes and bad.any():  # A sample sheet has a decimal mark of its own.
+            other, bad = NumberFormat(".,".replace(numbers.decimal, ""), marks).parse(column)
+            values = values if bad.any() else other
+        words = ~np.isfinite(values) & ~missing
+        if not words.any():
+            return Times(column, pd.Series(values), values)
+        # "baseline" among numbers is a label, but a word that occurs once is a slip.
+        if words.sum() == 1 and len(rows) > 2:
+            raise ValueError(
+                f"{column.locate(int(words.argmax()), table.row_numbers)} is not a number, as the "
+                f"other times are. Correct it, or leave the row out with {option('where')}."
+            )
+    labels = pd.Series(column.text.to_numpy(zero_copy_only=False)).mask(missing)
+    if column.categories:
+        labels = labels.astype(pd.CategoricalDtype(column.categories, ordered=True))
+    return Times(column, labels, None)
+
+
+def _in_given_order(column: Column, order: list[str], rows: np.ndarray) -> Column:
+    found = column.text.take(rows).unique().to_pylist()
+    if lacking := [x for x in found if x not in order and x not in MISSING_LABELS]:
+        raise ValueError(
+            f"{option('time_order')} must list all times, and lacks {listing(map(quote, lacking))}."
+        )
+    return replace(column, categories=order)
+
+
+def in_time_order(labels: pd.Series, cautions: list[str]) -> pd.Series:
+    """Text labels as an ordered categorical, so that whatever takes them finds the same order."""
+    if isinstance(labels.dtype, pd.CategoricalDtype):
+        return labels.cat.remove_unused_categories()
+    codes, distinct = pd.factorize(labels)
+    places, is_guess = order_labels(list(distinct), codes)
+    order = list(distinct[places])
+    if is_guess:
+        advice = setting(time_order=order) if len(order) <= 8 else option("time_order")
+        cautions.append(guessed_order(order, f"list them from first to last, as in {advice}"))
+    return labels.astype(pd.CategoricalDtype(order, ordered=True))
+
+
+def show(time: object) -> str:
+    """A time label as people write it."""
+    if isinstance(time, np.datetime64 | datetime.datetime):
+        return str(pd.Timestamp(time)).removesuffix(" 00:00:00")
+    return str(time).removesuffix(".0") if isinstance(time, float) else str(time)

@@ -1,0 +1,199 @@
+"""The estimator: its parameters, their checks, and what it keeps of a fit."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import torch
+from tqdm.auto import tqdm
+
+from .._runtime._devices import resolve_dtype
+from .._runtime._memory import explaining_memory
+from ..admm import Result, Status
+from ..constraints import Constraint
+from ..covariance._moments import Moments
+from ..covariance._state import RowOptions
+from ..objective._existence import refuse_constant_variables
+from ..objective._preset import Objective
+from ..objective._settings import checked_weight
+from ..objective._size import peak_bytes
+from ..objective._solving import Fitting, Solve, Solving
+from ..structure._edges import standard_errors
+from ..structure._links import Links, links_of
+from ..structure._rounds import Effort, Rounds
+from ..structure._series import MAX_ROUNDS, Stage, blank_stage, run_rounds
+from ._base import NetworkEstimator
+from ._fitted import solver_of, store_fit, warn_if_unconverged
+from ._storage import refuse_unloaded
+
+# With fewer rows a time, each time's own mean would use up too many of them.
+_ROWS_FOR_OWN_MEAN = 3
+
+
+class _Halted(Exception):
+    """Ctrl-C or a callback ended a solve."""
+
+
+class AutoLTGL(NetworkEstimator):
+    """The network, the hidden factors and their changes, with no weights to choose.
+
+    A row of time t is ``mean + volatility_t ∘ y``, where ``y`` is Student-t with precision
+    ``Θ_t - L_t``. Each round judges every edge, factor and change against its sampling noise, and
+    then minimises, over ``Θ_t`` and ``L_t ⪰ 0``::
+
+        Σ_t w_t [tr(S_t (Θ_t - L_t)) - logdet(Θ_t - L_t) + tr(W_t L_t)] + Σ_t,i≠j a_t,ij |Θ_t,ij|
+            + Σ_t,ij b_t,ij |Θ_t+1,ij - Θ_t,ij| + Σ_t c_t ‖L_t+1 - L_t‖_F
+
+    with weights that are next to zero on what passed and high on the rest, until the structure
+    settles. The answer does not depend on any variable's units.
+
+    Parameters
+    ----------
+    strictness : float, default 1
+        Edges, factors and changes are judged as if the noise were this many times as large.
+    center : {"auto", "time", "global", "none", "group"}, default "auto"
+        "auto" is "time", or "global" if a typical time has fewer than three rows.
+    heavy_tails, volatility, missing, autocorrelated
+        As in `LatentTimeGraphicalLasso`, but all on by default.
+    edge_weights : array of shape (d, d) or (T, d, d), optional
+        Multiplies the strictness edge by edge: 0 demands an edge, and ``inf`` forbids it.
+    coupling, latent_coupling : "elapsed" or Constraint, optional
+        Which times are compared. A long gap or a low weight makes a change likelier there.
+    tol, max_iter
+        Of the last solve. See `ADMM`.
+    device, dtype, verbose
+        As in `LatentTimeGraphicalLasso`.
+
+    Attributes
+    ----------
+    standard_error_ : ndarray of shape (T, d, d)
+        Of each edge's partial correlation, given the structure; `edges` lists it.
+    n_rounds_ : int
+    settled_ : bool
+        Whether the last round proposed what one of the two before it had.
+    objective_, duality_gap_, converged_, result_
+        Of the last convex problem, in which ``w_t`` is the time's share of all rows. They certify
+        the values given the structure, not the structure.
+    n_iter_ : int
+        Of all solves.
+
+    The others are those of `LatentTimeGraphicalLasso`, without the four weights.
+    """
+
+    _shows_solves = False
+    strictness: float
+    edge_weights: Any
+    coupling: str | Constraint | None
+    latent_coupling: str | Constraint | None
+
+    def __init__(
+        self,
+        strictness: float = 1.0,
+        *,
+        center: str = "auto",
+        heavy_tails: bool = True,
+        volatility: bool = True,
+        missing: str = "em",
+        autocorrelated: bool = True,
+        edge_weights: Any = None,
+        coupling: str | Constraint | None = None,
+        latent_coupling: str | Constraint | None = None,
+        tol: float = 1e-4,
+        max_iter: int = 2000,
+        device: Any = "cpu",
+        dtype: Any = "float64",
+        verbose: bool = False,
+    ) -> None:
+        self._keep(locals())
+
+    def _row_options(self, counts: np.ndarray) -> RowOptions:
+        options = replace(super()._row_options(counts), unbiased=True)
+        if self.center != "auto":
+            return options
+        has_rows = np.median(counts) >= _ROWS_FOR_OWN_MEAN
+        return replace(options, center="time" if has_rows else "global")
+
+    def _peak_bytes(self, length: int, size: int) -> int:
+        # Regimes are usually far fewer than times, and the stacks of a round take their place.
+        return peak_bytes(length, size, 2, [(None, length)] * 3, resolve_dtype(self.dtype))
+
+    def _fitting(self, moments: Moments, starts: Sequence[Result]) -> Fitting:
+        # Each solve starts from the one before, which is nearer than any of ``starts``.
+        refuse_unloaded(self.get_params(deep=False))
+        refuse_constant_variables(moments)
+        own = self.coupling if self.latent_coupling is None else self.latent_coupling
+        links = links_of(self.coupling, moments.times), links_of(own, moments.times)
+        prices, solver = self._prices(moments), solver_of(self)
+        stage, steps, halt = blank_stage(moments), 0, None
+
+        def counted(
+            S: np.ndarray, goal: Objective, start: Result | None, effort: Effort
+        ) -> Solving[Result]:
+            nonlocal steps
+            tol, limit = effort or (self.tol, self.max_iter)
+            own = replace(solver, tol=max(self.tol, tol), max_iter=min(self.max_iter, limit))
+            result = yield Solve(S, goal, start, own, self.device, self.dtype)
+            steps += result.n_iter
+            bar.set_postfix_str(f"{steps} steps", refresh=False)
+            bar.update(0)
+            if result.status in (Status.INTERRUPTED, Status.STOPPED):
+                raise _Halted(result.status)
+            return result
+
+        def reach(following: Stage) -> None:
+            nonlocal stage
+            stage = following
+            bar.total = stage.number + 1 if stage.is_settled else bar.total
+            bar.update()
+
+        with (
+            tqdm(
+                desc="AutoLTGL",
+                total=MAX_ROUNDS + 1,
+                unit=" rounds",
+                miniters=0,
+                mininterval=1,
+                disable=not self.verbose,
+            ) as bar,
+            explaining_memory(*moments.location.shape),
+        ):
+            try:
+                yield from run_rounds(moments, stage.scale, Rounds(links, prices, counted), reach)
+            except (_Halted, KeyboardInterrupt) as error:
+                halt = error.args[0] if isinstance(error, _Halted) else Status.INTERRUPTED
+        self._keep_stage(stage, links[0], steps, halt)
+        warn_if_unconverged([self.result_])
+
+    def _keep_stage(self, stage: Stage, links: Links, steps: int, halt: Status | None) -> None:
+        fit = stage.fit
+        variables = {
+            name: torch.from_numpy(stack[fit.regimes.labels]).to(resolve_dtype(self.dtype))
+            for name, stack in (("theta", fit.theta), ("latent", fit.latent))
+        }
+        result = fit.result or Result({}, Status.STOPPED, 0, math.nan, math.inf, ())
+        result = replace(result, variables=variables, status=halt or result.status, iterate=None)
+        store_fit(self, [result], stage.moments, stage.scale, {})
+        self.n_iter_, self.n_rounds_, self.settled_ = steps, stage.number, stage.is_settled
+        if (found := stage.structure) is not None:
+            theta = fit.theta[fit.regimes.labels]
+            self.standard_error_ = standard_errors(
+                theta, found.edges, found.information, links.paths
+            )
+        if not (stage.is_settled or halt):
+            self.notes_.append(
+                f"After {stage.number} rounds the structure was still moving, so edges and factors "
+                "near their thresholds are uncertain."
+            )
+
+    def _prices(self, moments: Moments) -> np.ndarray:
+        """Return what multiplies each entry's noise, as (1 or T, d, d)."""
+        strictness, shape = self.strictness, moments.covariances.shape
+        is_number = isinstance(strictness, Real) and not isinstance(strictness, bool)
+        if not (is_number and 0.1 <= strictness <= 100):
+            raise ValueError(f"strictness must be a number from 0.1 to 100, not {strictness!r}.")
+        given = 1.0 if self.edge_weights is None else self.edge_weights
+        factors = checked_weight("edge_weights", given, [shape[1:], shape], moments.names)
+        return strictness * np.where(np.eye(shape[1], dtype=bool)[None], 1.0, factors)

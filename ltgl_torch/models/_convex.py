@@ -1,0 +1,112 @@
+"""The estimators whose objective is fixed in advance."""
+
+from collections.abc import Generator, Sequence
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+
+from .._runtime._checks import check_count
+from .._runtime._devices import resolve_dtype
+from .._runtime._threads import threads_for
+from ..admm import Result, Status
+from ..covariance._em import distance, is_iterative, next_moments
+from ..covariance._moments import Moments
+from ..objective._adaptive import adaptive_factors
+from ..objective._existence import refuse_unbounded
+from ..objective._preset import Objective
+from ..objective._settings import resolve, scale_edges, term_sizes
+from ..objective._size import peak_bytes
+from ..objective._solving import Fitting, Solve
+from ._base import NetworkEstimator
+from ._fitted import solve_for, store_fit, warn_if_unconverged
+from ._online import add_rows, new_rows
+from ._reading import in_fitted_units
+from ._storage import refuse_unloaded
+
+# EM stops when no covariance moves by this many tol, as a correlation.
+_EM_CHANGE, _MAX_EM_ROUNDS = 10, 100
+
+
+class ConvexEstimator(NetworkEstimator):
+    """Minimises one convex objective. A subclass leaves a term out by lacking its weight."""
+
+    def partial_fit(self, X: Any, y: Any = None, *, look_back: int | None = None) -> Self:
+        """Add times after the fitted ones, or rows to those. At first, this is `fit`.
+
+        Parameters
+        ----------
+        X, y
+            As in `fit`, for the new rows only. Without ``y``, whole numbers count on.
+        look_back : int, optional
+            Move only this many of the earlier times, and keep the weights, the scales and any
+            global mean. The solve then costs the same however long the series is, and
+            ``objective_`` and ``duality_gap_`` are its own. By default all times may move, and the
+            result is that of `fit` on all the rows.
+
+        Returns
+        -------
+        self
+            In ``n_iter_``, a step on only the last few times counts by their share of all.
+        """
+        if not hasattr(self, "precision_"):
+            return self.fit(X, y)
+        look_back = None if look_back is None else check_count("look_back", look_back)
+        refuse_unloaded(self.get_params(deep=False))
+        rows, fitted = new_rows(self, X, y), len(self.times_)
+        length = len(rows.times) + (fitted if look_back is None else min(int(look_back), fitted))
+        with threads_for(length * self.n_features_in_**2):
+            return add_rows(self, rows, look_back)
+
+    def _peak_bytes(self, length: int, size: int) -> int:
+        params = self.get_params(deep=False)
+        refuse_unloaded(params)
+        terms, dtype = term_sizes(params, length), resolve_dtype(self.dtype)
+        is_adaptive = self.adaptive is True or self.adaptive is np.True_
+        return peak_bytes(length, size, 1 + ("tau" in params), terms, dtype, is_adaptive)
+
+    def _fitting(self, moments: Moments, starts: Sequence[Result]) -> Fitting:
+        """Yield each solve that the fit needs, and take its result.
+
+        Each stage starts from the matching one of ``starts``, which are an earlier fit's `_stages`.
+        """
+        params = self.get_params(deep=False)
+        refuse_unloaded(params)
+        self._check_switches("standardize", "adaptive", "warm_start")
+        scaled, scale = in_fitted_units(self, moments)
+        resolved = resolve(params, scaled)
+        objective = resolved.objective
+        refuse_unbounded(scaled, objective)
+        if self.warm_start and not starts:
+            starts = getattr(self, "_stages", ())
+
+        def stage(objective: Objective, start: Result | None) -> Generator[Solve, Result, Result]:
+            """Solve, and while the rows look different through the solution, solve again."""
+            nonlocal moments
+            units, steps = np.outer(scale, scale), 0
+            for rounds_left in reversed(range(_MAX_EM_ROUNDS)):
+                covariances = (
+                    moments.covariances / units if self.standardize else moments.covariances
+                )
+                start = result = yield solve_for(self, covariances, objective, start)
+                steps += result.n_iter
+                if not (result.converged and is_iterative(moments)):
+                    break
+                observed = result["theta"] - result.variables.get("latent", 0)
+                following = next_moments(moments, observed.double().numpy() / units)
+                if distance(moments, following) <= _EM_CHANGE * self.tol:
+                    break
+                if rounds_left:
+                    moments = following
+                else:
+                    result = replace(result, status=Status.MAX_ITER)
+            return replace(result, n_iter=steps)
+
+        stages = [(yield from stage(objective, starts[0] if starts else None))]
+        if self.adaptive and stages[0].status not in (Status.INTERRUPTED, Status.STOPPED):
+            factors = adaptive_factors(stages[0]["theta"].cpu().numpy())
+            objective = replace(objective, alpha=scale_edges(objective.alpha, factors))
+            start = starts[1] if len(starts) > 1 else stages[0]
+            stages.append((yield from stage(objective, start)))
+        store_fit(self, stages, moments, scale, resolved.weights)
+        warn_if_unconverged(stages, scaled)

@@ -1,0 +1,109 @@
+"""From the arguments of an estimator's methods to the covariances that it fits."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from .._runtime._checks import check_choice
+from .._runtime._devices import resolve_device
+from .._runtime._memory import check_memory, explaining_memory
+from ..covariance._em import first_moments, is_iterative
+from ..covariance._moments import Moments, check_single_rows
+from ..covariance._ranks import rank_moments
+from ..covariance._state import RowOptions
+from ..inputs._cautions import warn_of_misleading_rows
+from ..inputs._rows import Rows, as_rows
+from ..objective._existence import refuse_constant_variables
+from ._readouts import fits_covariances
+
+if TYPE_CHECKING:
+    from ._base import NetworkEstimator
+
+
+def read_rows(
+    model: "NetworkEstimator", X: Any, y: Any, groups: Any = None, weights: Any = None
+) -> Rows:
+    check_choice("missing", model.missing, ("error", "em"))
+    return as_rows(X, y, groups, weights, allow_gaps=model.missing == "em")
+
+
+def as_fitted(model: "NetworkEstimator", rows: Rows) -> Rows:
+    """Return the rows of the fit with its order of times and its sample weights."""
+    check_variables(model, rows)
+    places = pd.Index(model.times_).get_indexer(rows.times)
+    if len(places) != len(model.times_) or (places < 0).any():
+        raise ValueError("The times are not those of the model. Pass the X and y it was fitted to.")
+    weights = getattr(model, "sample_weight_", None)
+    # Earlier releases kept no sample weights, but did give the rows that were left out a zero.
+    if weights is None and not np.all(getattr(model, "row_weights_", 1)):
+        is_used = model.row_weights_ > 0  # type: ignore[attr-defined]
+        weights = 1.0 * is_used if is_used.sum() == model.n_samples_.sum() else None
+    if weights is not None and len(weights) != len(rows.values):
+        if np.count_nonzero(weights) != len(rows.values):
+            raise ValueError(
+                f"The model has a sample_weight for each of {len(weights)} rows, and X has "
+                f"{len(rows.values)}. Pass the X and y it was fitted to."
+            )
+        weights = weights[weights > 0]
+    return replace(rows, time_index=places[rows.time_index], times=model.times_, weights=weights)
+
+
+def check_variables(model: "NetworkEstimator", rows: Rows) -> None:
+    expected = getattr(model, "feature_names_in_", None)
+    if rows.values.shape[1] != model.n_features_in_:
+        raise ValueError(
+            f"X has {rows.values.shape[1]} features, but {type(model).__name__} is expecting "
+            f"{model.n_features_in_} features as input."
+        )
+    if rows.names is not None and expected is not None and (rows.names != expected).any():
+        place = (rows.names != expected).argmax()
+        raise ValueError(
+            f"Column {place} is {rows.names[place]!r}, but was {expected[place]!r} in fit. "
+            "Put the columns in the order of feature_names_in_."
+        )
+
+
+def check_size(model: "NetworkEstimator", length: int, size: int) -> float:
+    return check_memory(length, size, model._peak_bytes(length, size), resolve_device(model.device))
+
+
+def estimate_moments(model: "NetworkEstimator", rows: Rows, is_whole: bool = True) -> Moments:
+    """Return the rows' moments. A part of a time may be as short as one row."""
+    with explaining_memory(len(rows.times), rows.values.shape[1]):
+        options = model._row_options(np.bincount(rows.time_index))
+        if is_whole and options.center == "time":
+            is_used = None if rows.weights is None else 1.0 * (rows.weights > 0)
+            check_single_rows(np.bincount(rows.time_index, is_used), rows.times)
+        if model.covariance == "empirical":
+            return first_moments(rows, options)
+        if options != RowOptions() or rows.weights is not None or np.isnan(rows.values).any():
+            raise ValueError(
+                f"covariance={model.covariance!r} ranks complete rows within each time. It "
+                "takes no sample_weight, no option on rows and no other center."
+            )
+        return rank_moments(rows, model.covariance)
+
+
+def review_rows(model: "NetworkEstimator", rows: Rows, moments: Moments) -> None:
+    refuse_constant_variables(moments)
+    rows.warn_of_guessed_order()
+    center = model._row_options(moments.n_samples).center
+    # With volatility, a dead time has been turned into gaps and named already.
+    if model.covariance == "empirical":
+        warn_of_misleading_rows(rows, center, names_dead_times=not model.volatility)
+
+
+def in_fitted_units(model: "NetworkEstimator", moments: Moments) -> tuple[Moments, np.ndarray]:
+    """Return the moments that the solver sees, and what each variable was divided by."""
+    refuse_constant_variables(moments)
+    if fits_covariances(model) and (model.standardize or is_iterative(moments)):
+        raise ValueError(
+            "loss='squared' decomposes the covariances as they are. It does not combine with "
+            "standardize, heavy_tails, volatility or missing values."
+        )
+    if not model.standardize:
+        return moments, np.ones(moments.location.shape[1])
+    scale = np.sqrt(moments.variances)
+    return replace(moments, covariances=moments.covariances / np.outer(scale, scale)), scale

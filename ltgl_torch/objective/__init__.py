@@ -1,0 +1,1 @@
+"""The LTGL problem for given covariances. It imports the toolkit and `covariance`."""

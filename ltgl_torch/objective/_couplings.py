@@ -1,0 +1,74 @@
+"""The ``coupling`` parameters as maps, given the times of a fit."""
+
+import copy
+from itertools import combinations, groupby, pairwise
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ..constraints import Constraint, Difference, Pairs
+from ..constraints._base import matrix_of
+from ..inputs._times import as_numbers, has_subjects
+
+_Module = TypeVar("_Module", bound=nn.Module)
+
+
+class _EachSubject(Constraint):
+    """One map, on each subject's own series."""
+
+    def __init__(self, mapping: Constraint, lengths: list[int]) -> None:
+        super().__init__()
+        self.mapping, self.lengths = mapping, lengths
+
+    def forward(self, x: Tensor) -> Tensor:
+        return torch.cat([self.mapping(part) for part in x.split(self.lengths)])
+
+
+def labelled(module: _Module, times: np.ndarray | None) -> _Module:
+    """Return a copy in which `Pairs` of labels are positions. Without times, only sizes hold."""
+    module = copy.deepcopy(module)
+    for part in module.modules():
+        if isinstance(part, Pairs):
+            part.look_up(times)
+    return module
+
+
+def count_differences(value: Any, length: int) -> int:
+    """Return about how many differences a coupling takes, before the times are known."""
+    if isinstance(value, Constraint):
+        return matrix_of(labelled(value, None), length).shape[0]
+    return 2 * length if value == "grid" else length - 1
+
+
+def as_coupling(value: Any, times: np.ndarray) -> Constraint:
+    """Return the map that a parameter stands for."""
+    if not (value is None or isinstance(value, Constraint) or value in ("elapsed", "grid")):
+        raise ValueError(
+            f"coupling must be None, 'grid', 'elapsed' or a Constraint, not {value!r}."
+        )
+    if value == "grid":
+        return _grid(times)
+    if value == "elapsed":
+        if (elapsed := as_numbers(times)) is None:
+            raise ValueError("coupling='elapsed' needs time labels that are numbers or dates.")
+        if len(times) == 1:
+            return Difference()
+        elapsed = elapsed / elapsed[-1]
+        return Difference(times=elapsed / np.median(np.diff(elapsed)))
+    mapping = Difference() if value is None else labelled(value, times).cpu().double()
+    if has_subjects(times) and not isinstance(mapping, Pairs):
+        return _EachSubject(mapping, [len([*own]) for _, own in groupby(x.subject for x in times)])
+    return mapping
+
+
+def _grid(times: np.ndarray) -> Pairs:
+    """Tie each subject's consecutive times, and every two subjects at the same time."""
+    if not has_subjects(times):
+        raise ValueError(
+            "coupling='grid' needs subjects × times: a y of two columns, or an X of four axes."
+        )
+    along = [(a, b) for a, b in pairwise(times) if a.subject == b.subject]
+    across = [(a, b) for a, b in combinations(times, 2) if a.time == b.time]
+    return Pairs(along + across, labels=times)

@@ -1,0 +1,1 @@
+"""Evidence for edges and hidden factors, and their selection. It imports `objective`."""

@@ -1,0 +1,91 @@
+"""Plain descriptions of data and settings, to tell whether two searches are the same one."""
+
+import hashlib
+import inspect
+import math
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import nn
+
+from ..inputs._foreign import to_numpy
+from ..inputs._rows import Rows
+from ..inputs._times import time_text
+from ._differences import sketch
+from ._record import Specification
+
+# These say where and how loudly a fit runs, and a resumed search may change them.
+_INCIDENTAL = ("device", "verbose", "warm_start")
+
+
+def digest(arrays: Iterable[Any]) -> str:
+    """Hash the shapes and values of numeric arrays."""
+    state = hashlib.sha256()
+    for array in arrays:
+        values = np.ascontiguousarray(to_numpy(array), dtype="<f8")
+        state.update(str(values.shape).encode())
+        state.update(values.reshape(-1).view(np.uint8).data)
+    return state.hexdigest()[:32]
+
+
+def describe_data(rows: Rows) -> dict[str, Any]:
+    """Describe the samples and their times."""
+    labels = np.frombuffer("\n".join(map(time_text, rows.times)).encode(), np.uint8)
+    exact = [rows.time_index, labels, *([] if rows.groups is None else [rows.groups])]
+    sizes = {"shape": list(rows.values.shape), "times": len(rows.times)}
+    return sizes | _sketched(rows.values, *exact)
+
+
+def _sketched(values: np.ndarray, *exact: np.ndarray) -> dict[str, Any]:
+    """Describe numbers that may come back with other round-off, beside some that may not."""
+    layout = digest([values.shape, np.flatnonzero(~np.isfinite(values)), *exact])
+    return {"sha256": digest([values, *exact]), "layout": layout, "sketch": sketch(values)}
+
+
+def describe_request(kind: type, request: Specification) -> dict[str, Any]:
+    """Describe the model and the space. Defaults are left out, so a release may add parameters."""
+    defaults = {k: describe(p.default) for k, p in inspect.signature(kind).parameters.items()}
+    varied = {*request.bounds, *request.categories, *_INCIDENTAL}
+    params = {k: x for k, x in request.params.items() if k not in varied} | request.nested
+    params = describe(params, _sketched)
+    choices = {name: describe([*c.values()], _sketched) for name, c in request.categories.items()}
+    return {
+        "estimator": kind.__name__,
+        "params": {name: value for name, value in params.items() if value != defaults.get(name)},
+        "space": {name: list(pair) if pair else "auto" for name, pair in request.bounds.items()}
+        | {name: {"choices": values} for name, values in choices.items()},
+    }
+
+
+def module_parts(module: nn.Module) -> dict[str, Any]:
+    """Return a module's attributes, tensors and children, without torch's bookkeeping."""
+    own = {k: item for k, item in vars(module).items() if k not in vars(nn.Module())}
+    return own | module._buffers | module._parameters | module._modules
+
+
+def describe(value: Any, numbers: Callable[[np.ndarray], Any] | None = None) -> Any:
+    """Return JSON that is the same in every process for the same value."""
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, float) and not math.isfinite(value):
+        return str(value)
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, np.ndarray | pd.DataFrame | pd.Series | torch.Tensor):
+        array = np.asarray(to_numpy(value))
+        if array.dtype.kind not in "biuf":
+            return describe(array.tolist())
+        return numbers(array) if numbers else {"sha256": digest([array])}
+    if isinstance(value, list | tuple):
+        return [describe(item, numbers) for item in value]
+    if isinstance(value, set | frozenset):
+        return sorted(map(str, value))
+    if isinstance(value, Mapping):
+        return {str(key): describe(item, numbers) for key, item in value.items()}
+    if isinstance(value, nn.Module):
+        return {"class": type(value).__name__, **describe(module_parts(value), numbers)}
+    text = getattr(value, "__name__", repr(value))
+    return type(value).__name__ if " at 0x" in text else text

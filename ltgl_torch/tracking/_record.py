@@ -1,0 +1,57 @@
+"""What is recorded of a search and of its trials."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import numpy as np
+
+from .._runtime._memory import says_out_of_memory
+
+# A weight is a number, and a category is its label: both fit JSON and a table.
+Setting = dict[str, Any]
+METRICS = ("objective", "score", "score_std", "edges", "rank", "steps", "seconds")
+STATUSES = ("converged", "max_iter", "failed")
+
+
+@dataclass(frozen=True)
+class Trial:
+    """What is recorded of a finished trial."""
+
+    trial: int
+    params: Setting
+    status: str
+    objective: float = math.nan
+    split_scores: list[float] = field(default_factory=list)
+    ebic: float = math.nan
+    edges: float = math.nan
+    rank: float = math.nan
+    steps: int = 0
+    seconds: float = 0.0
+    error: str = ""
+
+    @property
+    def failed(self) -> bool:
+        return self.status == "failed"
+
+    @property
+    def lacked_memory(self) -> bool:
+        """Tell whether the fault was the machine's, so that another attempt may succeed."""
+        return says_out_of_memory(self.error)
+
+    @property
+    def score(self) -> float:
+        return float(np.mean(self.split_scores)) if self.split_scores else math.nan
+
+    @property
+    def score_std(self) -> float:
+        return float(np.std(self.split_scores, ddof=1)) if len(self.split_scores) > 1 else math.nan
+
+
+class Specification(Protocol):
+    """What a search holds fixed, and what it varies."""
+
+    params: dict[str, Any]
+    bounds: dict[str, tuple[float, float] | None]
+    categories: dict[str, dict[Any, Any]]
+    nested: dict[str, Any]
