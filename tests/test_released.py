@@ -1,12 +1,16 @@
 """What was pickled with the second release, or imported from it, still works."""
 
 import gzip
+import json
 import pickle
+from importlib import import_module
 from pathlib import Path
 
 import numpy as np
 import pytest
 from sklearn.base import clone
+
+from ltgl_torch._moved import _MOVED
 
 FIXTURE = Path(__file__).parent / "fixtures" / "objects_0.1.0.pkl.gz"
 
@@ -40,3 +44,14 @@ def test_pickled_functions_are_the_public_ones(objects):
     for function in objects["functions"]:
         homes = (ltgl_torch, ltgl_torch.data, ltgl_torch.report, ltgl_torch.selection)
         assert any(getattr(home, function.__name__, None) is function for home in homes)
+
+
+def test_every_name_that_the_release_exported_still_imports():
+    exports = json.loads((FIXTURE.parent / "exports_0.1.0.json").read_text("utf-8"))
+    for module, names in exports.items():
+        assert not [name for name in names if not hasattr(import_module(module), name)], module
+
+
+@pytest.mark.parametrize(("old", "new"), _MOVED.items())
+def test_a_moved_module_answers_to_its_old_name(old, new):
+    assert import_module(f"ltgl_torch.{old}") is import_module(f"ltgl_torch.{new}")

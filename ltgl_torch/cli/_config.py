@@ -5,9 +5,9 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
+from .._runtime._files import read_text
 from . import _kinds as kinds
 from ._options import SECTIONS, Settings, suggestion
-from ._text import read_text
 
 VERSION = 1
 

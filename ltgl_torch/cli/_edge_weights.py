@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
+from .._runtime._files import read_text
 from ._options import suggestion
-from ._text import read_text
 
 _HEADER = ["source", "target", "weight"]
 

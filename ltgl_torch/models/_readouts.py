@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 import torch
+from scipy.linalg import orthogonal_procrustes
 from sklearn.utils.validation import check_is_fitted
 
 from .._runtime._checks import check_choice
@@ -14,7 +15,6 @@ from ..objective._adaptive import partial_correlations
 from ..objective._steps import compared_times, is_consecutive
 from ..penalties import SquaredLoss
 from ..prox._semidefinite import range_pairs
-from ._loadings import aligned_loadings
 
 if TYPE_CHECKING:
     import networkx
@@ -255,3 +255,26 @@ def largest_places(values: np.ndarray, count: int) -> np.ndarray:
 
 def is_standardized(model: "NetworkEstimator") -> bool:
     return bool((spreads_of(model) != 1).any())
+
+
+def aligned_loadings(latent: np.ndarray, precision: np.ndarray, ranks: np.ndarray) -> np.ndarray:
+    """Return ``B`` with ``L_t = B_t B_tᵀ``, each rotated onto the last one that is not zero."""
+    length, size = latent.shape[:2]
+    loadings = np.zeros((length, size, ranks.max()))
+    # In units of Θ's diagonal, so that no variable steers the rotation by its scale alone.
+    units = np.sqrt(np.diagonal(precision, 0, 1, 2).mean(0, dtype=np.float64))
+    previous = None
+    for time in np.flatnonzero(ranks):
+        values, vectors = np.linalg.eigh(latent[time] / np.outer(units, units))
+        kept = slice(-1, -ranks[time] - 1, -1)
+        current = loadings[time]
+        current[:, : ranks[time]] = vectors[:, kept] * np.sqrt(values[kept].clip(0))
+        if previous is not None:
+            current[:] = current @ orthogonal_procrustes(current, previous)[0]
+        previous = current
+    loadings *= units[:, None]
+    # One more rotation, the same at all times, makes the factors' scores uncorrelated on average.
+    shared = np.linalg.solve(precision.astype(np.float64) - latent, loadings)
+    axes = np.linalg.eigh((loadings.swapaxes(1, 2) @ shared).sum(0))[1][:, ::-1]
+    totals = (shared * units[:, None]).sum((0, 1)) @ axes
+    return loadings @ (axes * np.where(totals < 0, -1, 1))

@@ -29,14 +29,13 @@ from ..tracking._code import describe_code
 from ..tracking._fingerprint import describe, describe_data, describe_request, digest
 from ..tracking._journal import Journal, open_journal
 from ..tracking._record import Trial
-from ._cluster import solve_on_cluster
 from ._criteria import CRITERIA, best_trial
 from ._folds import draw_splits, make_folds, refuse_hopeless
 from ._proposals import SAMPLERS
 from ._review import review_bounds, review_model, review_trials
 from ._space import Space, Specification
 from ._sweep import Sweep, progress_bar
-from ._trial import Evaluator, Scorer, as_table
+from ._trial import Evaluator, Scorer, as_table, solve_on_cluster
 
 
 class BayesianSearch(BaseEstimator):

@@ -1,9 +1,10 @@
-"""One setting, fitted to every split and scored."""
+"""The work of a search: one setting fitted to every split and scored, and the final fit."""
 
 import inspect
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,8 @@ import pandas as pd
 
 from .._runtime._threads import threads_for
 from .._runtime._warnings import quietly
-from ..admm import Status
+from .._runtime._workers import Workers
+from ..admm import Result, Status
 from ..covariance._moments import Moments
 from ..inputs._rows import Rows
 from ..models._base import NetworkEstimator
@@ -19,6 +21,8 @@ from ..models._between import model_at_places
 from ..models._many import Fit, Stages, fit_many
 from ..models._nested import with_values
 from ..models._scoring import score_rows
+from ..objective._solving import Solve, solve
+from ..tracking._logger import Recording, TensorBoardLogger
 from ..tracking._record import METRICS, Setting, Trial
 from ._criteria import ebic
 from ._folds import Fold
@@ -138,3 +142,16 @@ def as_table(trials: Sequence[Trial], names: list[str], n_splits: int, ebic: boo
         for trial in trials
     ]
     return pd.DataFrame(records, columns=["trial", *names, *figures, *splits])
+
+
+def solve_on_cluster(workers: Workers, request: Solve, watchers: Sequence[Any]) -> Result:
+    """Run one of a fit's solves. Of the watchers, only loggers can follow from afar."""
+    loggers = [watcher for watcher in watchers if isinstance(watcher, TensorBoardLogger)]
+    result, recordings = workers.call(partial(_solve, request, [*map(Recording, loggers)]))
+    for logger, recording in zip(loggers, recordings, strict=True):
+        recording.replay(logger)
+    return result
+
+
+def _solve(request: Solve, recordings: list[Recording]) -> tuple[Result, list[Recording]]:
+    return solve(request, recordings), recordings
