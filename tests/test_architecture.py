@@ -32,7 +32,7 @@ def private_names(tree):
                 "model",
             )
             (defined if is_own else used).add(node.attr)
-        elif isinstance(node, ast.ImportFrom):
+        elif isinstance(node, ast.ImportFrom) and (node.module or node.level > 1):
             used.update(alias.name for alias in node.names)
         elif isinstance(node, ast.Call) and ast.unparse(node.func) in ("getattr", "hasattr"):
             used.add(str(getattr(node.args[1], "value", "")))

@@ -11,7 +11,7 @@ from ..constraints import Constraint, Variable
 from ..constraints._base import grid_of, item_weights
 from ..penalties import HardConstraint, Penalty
 from ..penalties._algebra import parts_of
-from ..penalties._holder import Holder
+from ..penalties._holder import Holder, hold
 
 
 class Term(Holder):
@@ -37,7 +37,7 @@ class Term(Holder):
         if not isinstance(constraint, Constraint):
             raise ValueError(f"A Term's second argument must be a Constraint, not {constraint!r}.")
         self.penalty, self.constraint = penalty, constraint
-        self._hold("weight", weight)
+        hold(self, "weight", weight)
         if self.weight.ndim == 2 and self.weight.shape == grid_of(constraint):
             self.weight = self.weight.flatten()
         if self.weight.ndim > 1 or not (self.weight.isfinite() & (self.weight >= 0)).all():

@@ -1,6 +1,5 @@
 """A fitted model at times that it was not fitted to."""
 
-import copy
 from dataclasses import replace
 from typing import Any
 
@@ -39,7 +38,8 @@ def model_at(model: Any, times: Any) -> Any:
 
 def model_at_places(model: Any, places: np.ndarray, labels: np.ndarray) -> Any:
     """Return a copy at positions in the series, which may be fractions."""
-    twin = copy.copy(model)
+    twin = object.__new__(type(model))  # copy.copy would move the parameters to the host.
+    vars(twin).update(vars(model))
     before, after = np.floor(places).astype(int), np.ceil(places).astype(int)
     for name, value in vars(model).items():
         if name in _INTERPOLATED:

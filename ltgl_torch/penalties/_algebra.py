@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ._base import Penalty
+from ._holder import hold
 
 _MAX_ROUNDS = 10_000
 
@@ -19,7 +20,7 @@ class _Scaled(Penalty):
     def __init__(self, penalty: Penalty, weight: Any) -> None:
         super().__init__()
         self.penalty = penalty
-        self._hold("weight", weight)
+        hold(self, "weight", weight)
         if self.weight.ndim or not 0 <= self.weight < torch.inf:
             raise ValueError(f"A penalty's factor must be one finite number ≥ 0, not {weight!r}.")
         self.convex, self.separable = penalty.convex, penalty.separable

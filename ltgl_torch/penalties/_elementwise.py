@@ -31,7 +31,7 @@ class Elementwise(Penalty):
         has no derivative that autograd can follow. The prox could then not be trusted.
     """
 
-    entrywise_steps = keeps_symmetry = _runs_users_code = True
+    entrywise_steps = keeps_symmetry = True
 
     def __init__(self, function: Callable[[Tensor], Tensor]) -> None:
         super().__init__()

@@ -7,13 +7,14 @@ from torch import Tensor
 
 from ..prox import prox_l1
 from ._base import Penalty
+from ._holder import hold
 
 
 class _Shaped(Penalty):
     """A penalty whose parameters are single numbers."""
 
     def _number(self, name: str, value: Any, low: float = 0.0, high: float = math.inf) -> None:
-        self._hold(name, value)
+        hold(self, name, value)
         held, is_closed = getattr(self, name), high < math.inf
         if held.ndim or not (low <= held <= high if is_closed else low < held < high):
             allowed = f"from {low:g} to {high:g}" if is_closed else f"above {low:g}"

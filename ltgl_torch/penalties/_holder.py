@@ -32,13 +32,6 @@ def as_float_tensor(values: Any, name: str) -> Tensor:
 class Holder(nn.Module):
     """A module whose buffers may be part of an autograd graph. A deep copy leaves the graph."""
 
-    def _hold(self, name: str, values: Any) -> None:
-        """Keep a parameter itself, for an optimiser to change, and a copy of anything else."""
-        if isinstance(values, nn.Parameter):
-            self.register_parameter(name, values)
-        else:
-            self.register_buffer(name, as_float_tensor(values, name))
-
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         for buffer in self.buffers(recurse=False):
             if buffer.requires_grad and id(buffer) not in memo:
@@ -46,3 +39,11 @@ class Holder(nn.Module):
         memo[id(self)] = twin = type(self).__new__(type(self))
         twin.__setstate__(copy.deepcopy(self.__getstate__(), memo))
         return twin
+
+
+def hold(module: nn.Module, name: str, values: Any) -> None:
+    """Keep a parameter itself, for an optimiser to change, and a copy of anything else."""
+    if isinstance(values, nn.Parameter):
+        module.register_parameter(name, values)
+    else:
+        module.register_buffer(name, as_float_tensor(values, name))

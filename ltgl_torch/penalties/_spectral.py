@@ -43,6 +43,11 @@ class _Loss(Penalty):
             self._has_subjects = True
         self.register_buffer("covariances", symmetrize(stack.flatten(0, -3)))
 
+    @property
+    def has_subjects(self) -> bool:
+        """Whether the covariances were given as (subjects, T, d, d)."""
+        return self._has_subjects
+
     def extra_repr(self) -> str:
         return "T={}, d={}".format(*self.covariances.shape)
 

@@ -12,8 +12,8 @@ from ._record import METRICS, STATUSES, Trial
 if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter
 
-# The two ends of each weight's range, for each combination of the choices.
-Ranges = list[dict[str, list[float]]]
+# Each combination of the choices, with the two ends of each weight's range under it.
+Ranges = list[dict[str, Any]]
 
 
 class Board:
@@ -32,6 +32,7 @@ class Board:
         columns = [
             hparams.HParam(name, hparams.RealInterval(*_extent(ranges, name, finished)))
             for name in ranges[0]
+            if name not in choices
         ]
         for name, labels in (choices | {"status": list(STATUSES)}).items():
             columns.append(hparams.HParam(name, hparams.Discrete(labels)))

@@ -105,7 +105,7 @@ def test_a_process_limit_refuses_before_any_covariance(monkeypatch, limit, used,
     monkeypatch.setattr(
         resource, "getrlimit", lambda k: (taken + GB // 5 if k == kind else unlimited, unlimited)
     )
-    monkeypatch.delattr("ltgl_torch.models._base.first_moments")
+    monkeypatch.delattr("ltgl_torch.models._reading.first_moments")
     with pytest.raises(ValueError, match=rf"3000 variables need about .* MB is .*ulimit -{flag}"):
         LatentTimeGraphicalLasso().fit(np.zeros((10, 2, 3000)))
 

@@ -58,8 +58,8 @@ class Steps(Constraint):
         return x[1:] - x[:-1]
 
 class Mine(TimeGraphicalLasso):
-    def _moments(self, rows):
-        return super()._moments(rows)
+    def _row_options(self, counts):
+        return super()._row_options(counts)
 
 class Given(L1):
     def __init__(self, function):
@@ -107,7 +107,7 @@ def no_pictures(monkeypatch):
         ("return 1.0", "return 1.5", "psi"),
         ("PRIOR[0]", "PRIOR[1]", "psi"),
         ("x[:-1]", "x[:1]", "coupling"),
-        ("_moments(rows)", "_moments(rows.take(slice(9)))", "estimator"),
+        ("_row_options(counts)", "_row_options(counts[:9])", "estimator"),
         ("factor * v", "factor + v", "terms"),
         ("scaled(7)", "scaled(8)", "terms"),
     ],
@@ -131,7 +131,8 @@ def test_comments_docstrings_layout_and_cells_do_not_count():
 
 def test_the_hashes_are_the_same_in_another_process_and_after_a_fit(X):
     script = (
-        f"{IMPORTS}{CELL}\nfrom ltgl_torch.selection import _code, _space\n"
+        f"{IMPORTS}{CELL}\nfrom ltgl_torch.selection import _space\n"
+        "from ltgl_torch.tracking import _code\n"
         "request = _space.Specification(model.get_params(deep=False), None)\n"
         "print(_code.describe_code(Mine, request)['sha256'])"
     )

@@ -13,6 +13,7 @@ from ltgl_torch import (
 )
 from ltgl_torch.data import make_change_point, structure_scores
 from ltgl_torch.inputs._rows import as_rows
+from ltgl_torch.models._reading import estimate_moments, in_fitted_units
 from ltgl_torch.objective._settings import resolve
 from ltgl_torch.selection._criteria import best_trial, ebic
 from ltgl_torch.selection._freedom import degrees_of_freedom
@@ -22,7 +23,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:The best")
 
 
 def freedom(model, X):
-    scaled, _ = model._in_fitted_units(model.fit(X)._moments(as_rows(X)))
+    scaled, _ = in_fitted_units(model, estimate_moments(model.fit(X), as_rows(X)))
     return degrees_of_freedom(model, resolve(model.get_params(), scaled).objective, scaled)
 
 
@@ -34,7 +35,7 @@ def runs(series):
 
 @pytest.mark.parametrize("model", [GraphicalLasso(0.15), TimeGraphicalLasso(0.1, 0.15, "l1")])
 def test_ebic_is_that_of_the_maximum_likelihood_fit_with_the_same_structure(X, model):
-    moments = model.fit(X)._moments(as_rows(X))
+    moments = estimate_moments(model.fit(X), as_rows(X))
     thetas = [cp.Variable((6, 6), symmetric=True) for _ in range(3)]
     constraints, parameters, choices = [], 0, 0
     for i, j in zip(*np.triu_indices(6), strict=True):
@@ -71,7 +72,7 @@ def test_smoothing_counts_as_the_divergence_of_the_fitted_covariances():
     X = np.random.default_rng(0).normal(size=(4, 2000, 2))
     model = TimeGraphicalLasso(0, 0.4, tol=1e-9)
     counted = freedom(model, X).parameters
-    covariances, base = model._moments(as_rows(X)).covariances, model.covariance_
+    covariances, base = estimate_moments(model, as_rows(X)).covariances, model.covariance_
     divergence = 0
     for t, (i, j) in itertools.product(range(4), [(0, 0), (0, 1), (1, 1)]):
         moved = covariances.copy()
@@ -123,5 +124,5 @@ def test_parsimonious_criteria_choose_sparser_and_truer_graphs():
     assert search.trials_["score"].notna().all()
     assert search.best_index_ == search.trials_["ebic"].idxmin()
     best = search.best_estimator_
-    again = ebic(best, best._moments(as_rows(data.X)), 0.5)
+    again = ebic(best, estimate_moments(best, as_rows(data.X)), 0.5)
     assert again == pytest.approx(-search.trials_["objective"].max(), abs=0.1)

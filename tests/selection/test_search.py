@@ -20,7 +20,8 @@ from ltgl_torch import (
 )
 from ltgl_torch.data import make_change_point
 from ltgl_torch.inputs._rows import as_rows
-from ltgl_torch.models._base import NetworkEstimator
+from ltgl_torch.models import _convex
+from ltgl_torch.models._reading import estimate_moments
 from ltgl_torch.penalties import GaussianLoss
 from ltgl_torch.selection import _warm_starts
 from ltgl_torch.selection._proposals import propose
@@ -55,13 +56,13 @@ def as_table(X):
 @pytest.fixture
 def fits(monkeypatch):
     """Every estimator fitted, in order."""
-    seen, original = [], NetworkEstimator._store
+    seen, original = [], _convex.store_fit
 
     def spy(self, *args, **kwargs):
         seen.append(self)
         return original(self, *args, **kwargs)
 
-    monkeypatch.setattr(NetworkEstimator, "_store", spy)
+    monkeypatch.setattr(_convex, "store_fit", spy)
     return seen
 
 
@@ -152,7 +153,7 @@ def test_units_do_not_change_the_choice(criterion):
 
 def test_expected_improvement_finds_a_known_peak(X):
     model = LatentGraphicalLasso()
-    moments = model._moments(as_rows(X))
+    moments = estimate_moments(model, as_rows(X))
     space = Space(
         Specification(model.get_params(), {"alpha": (1e-3, 1e3), "tau": (1e-3, 1e3)}), moments
     )
@@ -317,13 +318,13 @@ def test_a_search_clones_pickles_scores_and_prints_only_when_asked(X, capsys):
         ({"space": {"max_iter": 0}}, "max_iter"),
         ({"space": [1, 2]}, "must be a dict"),
         ({"model": TimeGraphicalLasso}, "estimator"),
-        ({"criterion": "aic"}, "'likelihood', 'one_se', 'ebic'"),
+        ({"criterion": "aic"}, "'likelihood', 'one_se' or 'ebic'"),
         ({"criterion": "one_se", "cv": 1}, "2 or more splits"),
         ({"cv": 0}, "1 or more splits"),
         ({"cv": "five"}, "cv must be"),
         ({"n_trials": 0}, "n_trials"),
         ({"gamma": -1}, "gamma"),
-        ({"sampler": "grid"}, "'gp', 'random'"),
+        ({"sampler": "grid"}, "'gp' or 'random'"),
         ({"n_jobs": 0}, "n_jobs"),
         ({"random_state": -1}, "random_state"),
         ({"devices": ["cuda:99"]}, "not available"),

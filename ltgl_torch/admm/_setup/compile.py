@@ -13,7 +13,7 @@ from ..._runtime._devices import on_device, refuse_apple
 from ...constraints import Variable
 from ...constraints._base import Offset, blocks_of, grid_of
 from ...constraints._sparse import Sparse
-from ...penalties import GaussianLoss
+from ...penalties import Elementwise, GaussianLoss
 from ...prox._tensors import diagonal
 from .._problem import Problem, Term
 from .metric import choose_metrics, typical_entry
@@ -47,11 +47,7 @@ def _sizes(problem: Problem, loss: Loss | None) -> tuple[tuple[int, ...], dict[s
     if shape is None:
         raise ValueError("No penalty holds data, so the size is unknown. Give a Variable a shape.")
     grid = shape[:-2] if len(shape) == 4 else None
-    if (
-        loss is not None
-        and getattr(problem[loss.name].penalty, "_has_subjects", False)
-        and not grid
-    ):
+    if loss is not None and getattr(problem[loss.name].penalty, "has_subjects", False) and not grid:
         raise ValueError("The data are subjects × times: give each Variable their shape.")
     sharing = {m.name: m.shared for m in leaves}
     for m in leaves:
@@ -99,9 +95,7 @@ def _compile_term(
 
 
 def _is_users(module: torch.nn.Module) -> bool:
-    return hasattr(module, "_runs_users_code") or not type(module).__module__.startswith(
-        "ltgl_torch."
-    )
+    return isinstance(module, Elementwise) or not type(module).__module__.startswith("ltgl_torch.")
 
 
 def _check_shapes(block: Block, shape: tuple[int, ...]) -> None:

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ltgl_torch.io._formats.extra import library
+from ltgl_torch.io._formats import library
 from ltgl_torch.io._limits import check_cells
 from ltgl_torch.io._request import Request
 from ltgl_torch.io._tables.filters import split_condition

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ltgl_torch.io._formats.extra import library
+from ltgl_torch.io._formats import library
 from ltgl_torch.io._limits import check_cells
 from ltgl_torch.io._wording import damage_reported
 
