@@ -37,7 +37,14 @@ def _to_pandas(x: Any) -> Any:
     found = nw.from_native(x, pass_through=True, allow_series=True)
     if isinstance(found, nw.LazyFrame):
         found = found.collect()
-    return found.to_pandas() if isinstance(found, nw.DataFrame | nw.Series) else x
+    if not isinstance(found, nw.DataFrame | nw.Series):
+        return x
+    # Older versions of polars hand over an Enum as a category without an order.
+    converted = found.to_pandas()
+    if isinstance(found, nw.Series):
+        return converted.cat.as_ordered() if found.dtype == nw.Enum else converted
+    enums = [name for name, dtype in found.schema.items() if dtype == nw.Enum]
+    return converted.assign(**{name: converted[name].cat.as_ordered() for name in enums})
 
 
 def _is_xarray(x: Any) -> bool:

@@ -74,6 +74,15 @@ def _order_grid(table: pd.DataFrame, codes: np.ndarray) -> tuple[np.ndarray, boo
     return order, bool(is_guess and goes_back.any())
 
 
+def places_of(labels: Any, times: Any) -> np.ndarray:
+    """Return the position of each label among the times, or -1."""
+    if isinstance(times[0], tuple):
+        # Older versions of pandas hash a named tuple unlike the plain one that equals it.
+        places = {time: place for place, time in enumerate(times)}
+        return np.array([places.get(label, -1) for label in labels], dtype=int)
+    return pd.Index(times).get_indexer(labels)
+
+
 def time_text(time: Any) -> str:
     """Return a time label as a person would write it."""
     if isinstance(time, np.datetime64 | pd.Timestamp):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..inputs._times import as_labels, as_numbers, time_text
+from ..inputs._times import as_labels, as_numbers, places_of, time_text
 from ._readouts import solution_of
 
 _INTERPOLATED = ("precision_", "latent_", "location_", "volatility_", "quantiles_")
@@ -24,7 +24,7 @@ def model_at(model: Any, times: Any) -> Any:
     labels, fitted = as_labels([times] if is_one else list(times)), as_labels(model.times_)
     if labels.inferred_type == "string" and isinstance(fitted, pd.DatetimeIndex | pd.PeriodIndex):
         labels = labels.astype(fitted.dtype)
-    places = fitted.get_indexer(labels).astype(float)
+    places = places_of(labels, fitted).astype(float)
     if (places < 0).any():
         line = as_numbers(fitted.append(labels))
         if line is None or not (np.diff(known := line[: len(fitted)]) > 0).all():

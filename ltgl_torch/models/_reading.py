@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
 from .._runtime._checks import check_choice
 from .._runtime._devices import resolve_device
@@ -15,6 +14,7 @@ from ..covariance._ranks import rank_moments
 from ..covariance._state import RowOptions
 from ..inputs._cautions import warn_of_misleading_rows
 from ..inputs._rows import Rows, as_rows
+from ..inputs._times import places_of
 from ..objective._existence import refuse_constant_variables
 from ._readouts import fits_covariances
 
@@ -32,7 +32,7 @@ def read_rows(
 def as_fitted(model: "NetworkEstimator", rows: Rows) -> Rows:
     """Return the rows of the fit with its order of times and its sample weights."""
     check_variables(model, rows)
-    places = pd.Index(model.times_).get_indexer(rows.times)
+    places = places_of(rows.times, model.times_)
     if len(places) != len(model.times_) or (places < 0).any():
         raise ValueError("The times are not those of the model. Pass the X and y it was fitted to.")
     weights = getattr(model, "sample_weight_", None)

@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._runtime._checks import check_choice
 from ..inputs._foreign import to_numpy
-from ..inputs._times import time_text
+from ..inputs._times import places_of, time_text
 from ..objective._adaptive import partial_correlations
 from ..objective._steps import compared_times, is_consecutive
 from ..penalties import SquaredLoss
@@ -83,7 +83,7 @@ def time_position(model: "NetworkEstimator", time: Any) -> int:
     """Return the position of a time label; a date may be given as text."""
     check_is_fitted(model)
     time = to_numpy(time)
-    place = int(pd.Index(model.times_).get_indexer([time])[0])
+    place = int(places_of([time], model.times_)[0])
     if place >= 0:
         return place
     texts = [time_text(label) for label in model.times_]

@@ -15,7 +15,7 @@ from ..covariance._moments import require_groups
 from ..covariance._ranks import from_scores, to_scores
 from ..inputs._foreign import time_labels, to_numpy
 from ..inputs._rows import Rows, rows_by_time
-from ..inputs._times import as_numbers, time_text
+from ..inputs._times import as_numbers, places_of, time_text
 from ._between import model_at
 from ._reading import check_variables, read_rows
 from ._readouts import fits_covariances
@@ -157,7 +157,7 @@ def _aligned(
         )
     if y is None:
         return model, rows
-    places = pd.Index(model.times_).get_indexer(rows.times)
+    places = places_of(rows.times, model.times_)
     if (places < 0).any():
         model, line = model.at(rows.times), as_numbers([model.times_[-1], *rows.times])
         # A time among the fitted ones is more often a slip than a wish to interpolate.

@@ -98,13 +98,15 @@ def _opaque_field(value: Any, *fields: str) -> str:
 
 
 def _load_classic(data: bytes) -> dict[str, Any]:
-    from scipy.io.matlab import loadmat, varmats_from_mat, whosmat
+    from scipy.io import loadmat, matlab, whosmat
 
+    # Older versions of SciPy have this function, but do not export it.
+    split = getattr(matlab, "varmats_from_mat", None) or matlab._mio5.varmats_from_mat
     # One at a time: SciPy cannot list an object, and gives all objects the same name.
     n_cells = 0
     with damage_reported("MATLAB file"):
         # The part without a name is MATLAB's own store of the objects' contents.
-        files = [(name, file) for name, file in varmats_from_mat(io.BytesIO(data)) if name]
+        files = [(name, file) for name, file in split(io.BytesIO(data)) if name]
         for _, file in files:
             with contextlib.suppress(TypeError):
                 n_cells += sum(math.prod(shape) for _, shape, _ in whosmat(file))
