@@ -1,4 +1,4 @@
-"""The names of `io` and `datasets`, under the one roof that they first had."""
+"""The file reader of `io`, and the generators and scores of `datasets`."""
 
 from .. import datasets, io
 from ..datasets import *  # noqa: F403
