@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from ..inputs._times import places_of
 from ..models._base import NetworkEstimator
 from ..report._changes import passed
 from ._console import Console
@@ -48,7 +49,7 @@ def as_csv_table(changes: pd.DataFrame) -> pd.DataFrame:
 
 def to_summary(changes: pd.DataFrame, model: NetworkEstimator) -> dict[str, Any]:
     """Return every step's outcome, with times as their positions."""
-    places = {name: pd.Index(model.times_).get_indexer(changes[name]) for name in _ENDS}
+    places = {name: places_of(changes[name], model.times_) for name in _ENDS}
     return {**changes.attrs, "steps": changes.assign(**places).to_dict("list")}
 
 

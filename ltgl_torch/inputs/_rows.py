@@ -27,6 +27,11 @@ class Rows:
     weights: np.ndarray | None = None  # (n,), the user's own
     is_order_guessed: bool = False
 
+    @property
+    def n_entries(self) -> int:
+        """T d², the size of the stack of their covariances."""
+        return len(self.times) * self.values.shape[1] ** 2
+
     def warn_of_guessed_order(self) -> None:
         """Warn if nothing in the labels or the rows tells the order of the times."""
         if self.is_order_guessed:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ._foreign import to_numpy
 from ._labels import order_labels
 
 
@@ -17,12 +18,13 @@ class SubjectTime(NamedTuple):
 
 def as_labels(y: Any) -> pd.Index:
     """Return time labels as an index, with dates of any kind as timestamps."""
+    y = to_numpy(y)
     if not isinstance(y, pd.Series | pd.Index | pd.Categorical | list):
         if getattr(y, "shape", ())[1:] == (2,):
-            table = pd.DataFrame(y.detach().cpu() if hasattr(y, "detach") else y)
+            table = pd.DataFrame(y)
             columns = (as_labels(table.iloc[:, k]) for k in (0, 1))
             return pd.Index(list(map(SubjectTime, *columns)), tupleize_cols=False)
-        y = np.asarray(y.detach().cpu() if hasattr(y, "detach") else y)
+        y = np.asarray(y)
         y = y[:, 0] if y.ndim == 2 and y.shape[1] == 1 else y
         if y.ndim != 1:
             raise ValueError(f"y must hold one time label per row, not shape {y.shape}.")

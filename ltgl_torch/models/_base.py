@@ -138,7 +138,7 @@ class NetworkEstimator(BaseEstimator):
         """
         rows = read_rows(self, X, y, groups, sample_weight)
         check_size(self, len(rows.times), rows.values.shape[1])
-        with threads_for(len(rows.times) * rows.values.shape[1] ** 2):
+        with threads_for(rows.n_entries):
             moments = estimate_moments(self, rows)
             review_rows(self, rows, moments)
             fit_moments(self, moments, callbacks)

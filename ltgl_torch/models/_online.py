@@ -74,7 +74,7 @@ def _as_now_set(model: "ConvexEstimator", old: Moments, look_back: int | None) -
         "center": center != model.center and (center == "none" or look_back is not None),
         "standardize": look_back is not None and model.standardize != is_standardized(model),
     }
-    for name in filter(changed.get, changed):
+    if name := next(filter(changed.get, changed), None):
         raise ValueError(
             f"{name} has changed since the last fit, and what the model keeps of the earlier "
             "rows cannot follow it. Use fit."

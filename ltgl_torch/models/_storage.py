@@ -99,8 +99,8 @@ def read_model(path: str | os.PathLike[str], estimators: Mapping[str, type]) -> 
             if meta["format"] != FORMAT:
                 raise ValueError(f"its format is {meta['format']!r}")
             if meta["version"] <= VERSION:
-                for name in sorted(_expected_arrays(meta) - arrays.keys()):
-                    raise KeyError(name)
+                if lost := _expected_arrays(meta) - arrays.keys():
+                    raise KeyError(min(lost))
                 return _rebuild(
                     estimators[meta["estimator"]], decode(meta["content"], arrays), arrays
                 )

@@ -43,13 +43,13 @@ class _Loss(Penalty):
             self._has_subjects = True
         self.register_buffer("covariances", symmetrize(stack.flatten(0, -3)))
 
-    @property
-    def has_subjects(self) -> bool:
-        """Whether the covariances were given as (subjects, T, d, d)."""
-        return self._has_subjects
-
     def extra_repr(self) -> str:
         return "T={}, d={}".format(*self.covariances.shape)
+
+
+def has_subjects(penalty: Penalty) -> bool:
+    """Tell whether this is a loss whose covariances were given as (subjects, T, d, d)."""
+    return isinstance(penalty, _Loss) and penalty._has_subjects
 
 
 class GaussianLoss(_Loss):

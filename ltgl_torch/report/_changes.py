@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from ..inputs._times import places_of
 from ..models._base import NetworkEstimator
 from ..objective._steps import compared_times
 from ._style import BLUE, GREEN, GREY, ORANGE, axes, legend_above, moment, say, step_axis
@@ -33,7 +34,7 @@ def passed(changes: pd.DataFrame) -> pd.DataFrame:
 def step_numbers(model: NetworkEstimator, changes: pd.DataFrame) -> np.ndarray:
     """Return each row's place among the model's steps."""
     steps = {frozenset(pair): k for k, pair in enumerate(zip(*compared_times(model), strict=True))}
-    ends = (pd.Index(model.times_).get_indexer(changes[name]) for name in ("time_from", "time_to"))
+    ends = (places_of(changes[name], model.times_) for name in ("time_from", "time_to"))
     return np.array([steps.get(frozenset(pair), -1) for pair in zip(*ends, strict=True)], dtype=int)
 
 

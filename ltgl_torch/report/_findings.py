@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..admm import Status
-from ..inputs._times import time_text
+from ..inputs._times import places_of, time_text
 from ..models._base import NetworkEstimator
 from ..models._readouts import in_units, is_standardized
 from ..objective._steps import compared_times, is_consecutive
@@ -80,7 +80,7 @@ def _changes(model: NetworkEstimator, series: EdgeSeries, table: pd.DataFrame) -
     theta, latent = (in_units(model, x, "fitted") for x in (model.precision_, model.latent_))
     top = table.head(5)
     changes = []
-    starts, ends = (pd.Index(model.times_).get_indexer(top[k]) for k in ("time_from", "time_to"))
+    starts, ends = (places_of(top[k], model.times_) for k in ("time_from", "time_to"))
     for start, place, row in zip(starts, ends, top.itertuples(), strict=True):
         level = np.linalg.norm(theta[place] - latent[place])
         if row.observed <= _NEGLIGIBLE * level:

@@ -11,7 +11,7 @@ import pandas as pd
 
 from .. import __version__
 from .._runtime._files import write_text
-from ..inputs._times import time_text
+from ..inputs._times import places_of, time_text
 from ..models._base import NetworkEstimator
 from . import _sections as sections
 from ._findings import count, find
@@ -86,7 +86,7 @@ def write_report(
 def _in_time_order(scores: pd.DataFrame | None, model: NetworkEstimator) -> pd.DataFrame | None:
     if scores is None:
         return None
-    return scores.iloc[pd.Index(model.times_).get_indexer(scores.index).argsort(kind="stable")]
+    return scores.iloc[places_of(scores.index, model.times_).argsort(kind="stable")]
 
 
 def _asset(name: str) -> str:

@@ -184,7 +184,7 @@ class BayesianSearch(BaseEstimator):
         rows = read_rows(model, X, y, groups if model.center == "group" else None)
         check_moments(len(rows.times), rows.values.shape[1])
         with ExitStack() as stack:
-            stack.enter_context(threads_for(len(rows.times) * rows.values.shape[1] ** 2))
+            stack.enter_context(threads_for(rows.n_entries))
             moments = estimate_moments(model, rows)
             review_rows(model, rows, moments)
             space = Space(request, in_fitted_units(model, moments)[0])

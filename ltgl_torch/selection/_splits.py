@@ -9,7 +9,7 @@ import pandas as pd
 from sklearn.model_selection import BaseCrossValidator
 
 from .._runtime._checks import as_seed, check_count
-from ..inputs._foreign import along_rows, to_numpy
+from ..inputs._foreign import along_rows
 from ..inputs._rows import as_rows, group_codes
 from ..inputs._times import as_labels, has_subjects
 
@@ -151,7 +151,7 @@ class ForwardCV(BaseCrossValidator):
 def _time_codes(X: Any, y: Any) -> np.ndarray:
     if getattr(X, "ndim", None) != 2:
         return pd.factorize(as_rows(X, y, allow_gaps=True).time_index)[0]
-    codes = np.zeros(len(X), dtype=int) if y is None else as_labels(to_numpy(y)).factorize()[0]
+    codes = np.zeros(len(X), dtype=int) if y is None else as_labels(y).factorize()[0]
     if len(codes) != len(X):
         raise ValueError(f"y has {len(codes)} time labels for {len(X)} rows of X.")
     return codes

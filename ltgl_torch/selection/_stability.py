@@ -142,7 +142,7 @@ def _supports(
                 pending.append(number)
                 yield moments, start
 
-    with quietly(), threads_for(len(rows.times) * rows.values.shape[1] ** 2):
+    with quietly(), threads_for(rows.n_entries):
         for model, _, error in fit_many(kind, params, jobs()):
             if error is None:
                 found.append((pending.pop(0), model.precision_ != 0, model.converged_, ""))

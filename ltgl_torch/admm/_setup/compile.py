@@ -14,6 +14,7 @@ from ...constraints import Variable
 from ...constraints._base import Offset, blocks_of, grid_of
 from ...constraints._sparse import Sparse
 from ...penalties import Elementwise, GaussianLoss
+from ...penalties._spectral import has_subjects
 from ...prox._tensors import diagonal
 from .._problem import Problem, Term
 from .metric import choose_metrics, typical_entry
@@ -47,7 +48,7 @@ def _sizes(problem: Problem, loss: Loss | None) -> tuple[tuple[int, ...], dict[s
     if shape is None:
         raise ValueError("No penalty holds data, so the size is unknown. Give a Variable a shape.")
     grid = shape[:-2] if len(shape) == 4 else None
-    if loss is not None and getattr(problem[loss.name].penalty, "has_subjects", False) and not grid:
+    if loss is not None and has_subjects(problem[loss.name].penalty) and not grid:
         raise ValueError("The data are subjects × times: give each Variable their shape.")
     sharing = {m.name: m.shared for m in leaves}
     for m in leaves:
