@@ -61,3 +61,11 @@ def write_text(path: str | os.PathLike[str], text: str) -> None:
     """Write UTF-8 text atomically."""
     with atomic_write(path) as file:
         file.write(text.encode("utf-8"))
+
+
+def too_new(path: str | os.PathLike[str], found: int, known: int) -> ValueError:
+    """Return the error for a file that a later release wrote."""
+    return ValueError(
+        f"{path} has format version {found}, newer than the version {known} that this release "
+        "reads. Upgrade ltgl-torch."
+    )

@@ -17,6 +17,11 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
+def count(number: int, noun: str) -> str:
+    """Return a number with its noun, for a message."""
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
 class _InThread:
     """Stands in for a filter's message pattern, and matches whatever one thread warns of."""
 

@@ -21,6 +21,7 @@ from ..models._base import NetworkEstimator, check_model
 from ..models._reading import as_fitted
 from ..models._readouts import largest_places
 from ..objective._adaptive import partial_correlations
+from ..objective._couplings import both_couplings
 from ..structure._links import Links, links_of
 from ._background import Background, background_of, couplings_of
 from ._features import factors_moved, latent_features, network_features, scale_features
@@ -97,10 +98,8 @@ def detect_changes(
     if not isinstance(level, Real) or not 1e-4 <= float(level) < 1:
         raise ValueError(f"level must be a number from 0.0001 to below 1, not {level!r}.")
     rows, seed = as_fitted(model, as_rows(X, y, groups, allow_gaps=True)), as_seed(random_state)
-    couplings = couplings_of(model)
-    links = dict.fromkeys(KINDS, links_of(couplings["coupling"], model.times_))
-    if couplings["latent_coupling"] is not None:
-        links["latent"] = links_of(couplings["latent_coupling"], model.times_)
+    sparse, latent = (links_of(x, model.times_) for x in both_couplings(couplings_of(model)))
+    links = dict.fromkeys(KINDS, sparse) | {"latent": latent}
 
     records: list[dict[str, Any]] = []
     if any(len(link.pairs) for link in links.values()):

@@ -2,15 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
 from ..structure._links import Links
+from ..structure._segmentation import split_while
 from ._background import Background
 from ._features import Features
 from ._scan import Scan, Sums, scan, units_of
 
 MakeFeatures = Callable[[Background, np.ndarray, np.random.Generator], Features | None]
+_Run = tuple[np.ndarray, float]  # times, and the p-value of the split that gave them
 
 
 @dataclass(frozen=True)
@@ -48,19 +51,9 @@ class Segmenter:
 
     def steps(self, links: Links) -> dict[tuple[int, int], Step]:
         """Return the verdict on every pair that the coupling compares."""
-        runs: list[np.ndarray] = []
         arrivals: dict[int, Step] = {}  # at each time, from the one before it on its path
-        for path in links.paths:
-            waiting = [(path, 0.0)]
-            while waiting:
-                times, p_before = waiting.pop()
-                cut, steps = self._split(times, p_before)
-                arrivals |= steps
-                if cut:
-                    p_value = arrivals[times[cut]].p_value
-                    waiting += [(times[cut:], p_value), (times[:cut], p_value)]
-                else:
-                    runs.append(times)
+        split = partial(self._split, arrivals=arrivals)
+        runs = [times for path in links.paths for times, _ in split_while((path, 0.0), split)]
         return self._by_pair(links.pairs, runs, arrivals)
 
     def _test(
@@ -75,20 +68,23 @@ class Segmenter:
         outcome = scan(sums, units, self.level * share, self.rng, cut)
         return sums, outcome._replace(p_value=outcome.p_value / share)
 
-    def _split(self, times: np.ndarray, p_before: float) -> tuple[int, dict[int, Step]]:
-        """Return where to cut, or 0, and the verdicts that this settles."""
+    def _split(self, run: _Run, arrivals: dict[int, Step]) -> list[_Run]:
+        """Return the two sides of a change, if any, and record the verdicts that this settles."""
+        times, p_before = run
         if (tested := self._test(times, len(times) / len(self.known.theta))) is None:
-            return 0, {}
+            return []
         sums, outcome = tested
         if outcome.p_value > self.level:
             steps = (Step(size, outcome.threshold) for size in outcome.profile)
-            return 0, dict(zip(times[1:], steps, strict=True))
+            arrivals.update(zip(times[1:], steps, strict=True))
+            return []
         # One end of the stretch is certain to be a change. The other is left to the next test.
         first, last = outcome.stretch
         spans = [(first, len(times))] * (last < len(times)) + [(0, last)] * (first > 0)
         cut = max(sums.best_cut(*span) for span in spans)[1]
         p_value = max(outcome.p_value, p_before)
-        return cut, {times[cut]: Step(outcome.profile.max(), outcome.threshold, p_value)}
+        arrivals[times[cut]] = Step(outcome.profile.max(), outcome.threshold, p_value)
+        return [(times[:cut], p_value), (times[cut:], p_value)]
 
     def _by_pair(
         self, pairs: np.ndarray, runs: list[np.ndarray], arrivals: dict[int, Step]

@@ -15,6 +15,7 @@ from ..inputs._times import time_text
 from ..io import Samples
 from ..models import AutoLTGL
 from ..models._base import NetworkEstimator
+from ..objective._settings import WEIGHTS
 from ..report import network_layout, write_graphml
 from ..report._changes import passed
 from ..report._findings import find
@@ -136,7 +137,7 @@ def _fit(model: NetworkEstimator, samples: Samples, console: Console) -> None:
         model.set_params(verbose=not console.quiet).fit(samples.X, samples.y, groups=samples.groups)
         model.set_params(verbose=False)
         return
-    if all(getattr(model, name, None) is None for name in ("alpha", "tau", "beta", "eta")):
+    if all(getattr(model, name, None) is None for name in WEIGHTS):
         console.say(
             "The weights are untuned defaults; 'ltgl auto' needs none, and finds truer edges."
         )

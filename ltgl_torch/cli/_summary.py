@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from .. import __version__
-from .._runtime._files import write_text
+from .._runtime._files import too_new, write_text
 from ..inputs._times import time_text
 from ..models._base import NetworkEstimator
+from ..models._readouts import fitted_weights
 from ._options import SECTIONS, Settings
 from ._source import Source
 
@@ -23,7 +24,6 @@ _NOT_RECORDED = ("overwrite", "quiet")
 
 
 def summarise(model: NetworkEstimator, source: Source, settings: Settings) -> dict[str, Any]:
-    weights = [name for name in ("alpha", "tau", "beta", "eta") if hasattr(model, f"{name}_")]
     return {
         "format": FORMAT,
         "version": VERSION,
@@ -37,7 +37,7 @@ def summarise(model: NetworkEstimator, source: Source, settings: Settings) -> di
         "n_iter": model.n_iter_,
         "objective": model.objective_,
         "duality_gap": model.duality_gap_,
-        "weights": {name: getattr(model, f"{name}_") for name in weights},
+        "weights": fitted_weights(model),
         "n_edges": np.count_nonzero(np.triu(model.precision_, 1), axis=(1, 2)),
         "rank": model.rank_,
         "data": source.samples.summary(),
@@ -88,7 +88,4 @@ def read_summary(path: Path) -> dict[str, Any]:
             return summary
     except (ValueError, KeyError, TypeError):
         raise ValueError(f"{path} is damaged, or not a summary of results.") from None
-    raise ValueError(
-        f"{path} has format version {summary['version']}, newer than the version {VERSION} that "
-        "this release reads. Upgrade ltgl-torch."
-    )
+    raise too_new(path, summary["version"], VERSION)

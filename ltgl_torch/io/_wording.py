@@ -30,10 +30,6 @@ def setting(**options: object) -> str:
     return f"{', '.join(python)} ({' '.join(flags)})"
 
 
-def count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
-
-
 def quote(text: object) -> str:
     """A user's text, shortened and with control characters escaped."""
     text = str(text)

@@ -2,9 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import KW_ONLY, dataclass, replace
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import torch
@@ -16,6 +15,7 @@ from ..admm import Result, Status
 from ..constraints import Constraint
 from ..covariance._moments import Moments
 from ..covariance._state import RowOptions
+from ..objective._couplings import both_couplings
 from ..objective._existence import refuse_constant_variables
 from ..objective._preset import Objective
 from ..objective._settings import checked_weight
@@ -37,6 +37,7 @@ class _Halted(Exception):
     """Ctrl-C or a callback ended a solve."""
 
 
+@dataclass(eq=False, repr=False)
 class AutoLTGL(NetworkEstimator):
     """The network, the hidden factors and their changes, with no weights to choose.
 
@@ -83,31 +84,17 @@ class AutoLTGL(NetworkEstimator):
     The others are those of `LatentTimeGraphicalLasso`, without the four weights.
     """
 
-    _shows_solves = False
-    strictness: float
-    edge_weights: Any
-    coupling: str | Constraint | None
-    latent_coupling: str | Constraint | None
+    strictness: float = 1.0
+    _: KW_ONLY
+    center: str = "auto"
+    heavy_tails: bool = True
+    volatility: bool = True
+    missing: str = "em"
+    autocorrelated: bool = True
+    coupling: str | Constraint | None = None
+    latent_coupling: str | Constraint | None = None
 
-    def __init__(
-        self,
-        strictness: float = 1.0,
-        *,
-        center: str = "auto",
-        heavy_tails: bool = True,
-        volatility: bool = True,
-        missing: str = "em",
-        autocorrelated: bool = True,
-        edge_weights: Any = None,
-        coupling: str | Constraint | None = None,
-        latent_coupling: str | Constraint | None = None,
-        tol: float = 1e-4,
-        max_iter: int = 2000,
-        device: Any = "cpu",
-        dtype: Any = "float64",
-        verbose: bool = False,
-    ) -> None:
-        self._keep(locals())
+    _shows_solves = False
 
     def _row_options(self, counts: np.ndarray) -> RowOptions:
         options = replace(super()._row_options(counts), unbiased=True)
@@ -124,8 +111,7 @@ class AutoLTGL(NetworkEstimator):
         # Each solve starts from the one before, which is nearer than any of ``starts``.
         refuse_unloaded(self.get_params(deep=False))
         refuse_constant_variables(moments)
-        own = self.coupling if self.latent_coupling is None else self.latent_coupling
-        links = links_of(self.coupling, moments.times), links_of(own, moments.times)
+        links = [links_of(value, moments.times) for value in both_couplings(vars(self))]
         prices, solver = self._prices(moments), solver_of(self)
         stage, steps, halt = blank_stage(moments), 0, None
 

@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
 
@@ -19,38 +20,38 @@ from ..covariance._em import with_noise
 from ..covariance._moments import Moments, given_moments
 from ..covariance._state import RowOptions
 from ..objective._solving import Fitting, Solve, on_host, resume, solve
-from . import _readouts, _scoring
+from . import _between, _readouts, _scoring
 from ._nested import nested_params, with_values
 from ._reading import check_size, estimate_moments, read_rows, review_rows
 from ._readouts import fits_covariances
 from ._storage import write_model
 
 
-class NetworkEstimator(BaseEstimator):
+# Parameters are dataclass fields, so each is declared once, with a default that old pickles get.
+@dataclass(eq=False, repr=False, kw_only=True)
+class _CommonParameters:
+    center: str = "time"
+    heavy_tails: bool = False
+    volatility: bool = False
+    missing: str = "error"
+    autocorrelated: bool = False
+    edge_weights: Any = None
+    tol: float = 1e-4
+    max_iter: int = 2000
+    device: Any = "cpu"
+    dtype: Any = "float64"
+    verbose: bool = False
+
+
+class NetworkEstimator(_CommonParameters, BaseEstimator):
     """The base of all estimators. It reads the rows, and gives the read-outs of a fit.
 
     A subclass defines `_fitting` and `_peak_bytes`, and may change `_row_options`.
     """
 
-    center: str
-    # With defaults, for pickles and subclasses that lack these parameters.
-    heavy_tails: bool = False
-    volatility: bool = False
-    missing: str = "error"
-    autocorrelated: bool = False
+    # What holds for an estimator that lacks the parameter.
     covariance: str = "empirical"
-    sparsity: Any = None
-    n_factors: int | None = None
     standardize: bool = False
-    adaptive: bool = False
-    tol: float
-    gap_tol: float | None
-    max_iter: int
-    rho: float | None
-    warm_start: bool
-    device: Any
-    dtype: Any
-    verbose: bool
     loss: Any = "gaussian"
     _shows_solves = True
 
@@ -72,15 +73,11 @@ class NetworkEstimator(BaseEstimator):
     change_points = _readouts.change_points
     latent_factors = _readouts.latent_factors
     to_networkx = _readouts.to_networkx
-    at = _scoring.at
+    at = _between.at
     score = _scoring.score
     score_samples = _scoring.score_samples
     sample = _scoring.sample
     factor_scores = _scoring.factor_scores
-
-    def _keep(self, arguments: dict[str, Any]) -> None:
-        for name in self._get_param_names():
-            setattr(self, name, arguments[name])
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """Return the parameters and, if ``deep``, those inside them, such as ``psi__delta``."""

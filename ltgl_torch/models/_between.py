@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.utils.validation import check_is_fitted
 
+from ..inputs._foreign import to_numpy
 from ..inputs._times import as_labels, as_numbers, places_of, time_text
 from ._readouts import solution_of
 
@@ -16,8 +18,24 @@ _DROPPED = {"observed_precision_", "covariance_", "rank_", "standard_error_", "s
 _DROPPED |= {"empirical_covariance_", "means_", "_stages"}
 
 
-def model_at(model: Any, times: Any) -> Any:
-    """Return a copy at these times."""
+def at(model: Any, times: Any) -> Any:
+    """Return the model at other times, with all its read-outs.
+
+    Between two fitted times, Θ, L and the mean are interpolated linearly. Beyond them they are
+    those of the nearest, since no change is what the temporal penalties expect.
+
+    Parameters
+    ----------
+    times : label or sequence of labels
+        Any that were not fitted must be numbers or dates, like ``times_``.
+
+    Returns
+    -------
+    estimator
+        A copy, whose ``times_`` are these.
+    """
+    check_is_fitted(model)
+    times = to_numpy(times)
     is_one = np.ndim(times) == 0 or (
         isinstance(times, tuple) and isinstance(model.times_[0], tuple)
     )

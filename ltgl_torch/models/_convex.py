@@ -1,7 +1,7 @@
 """The estimators whose objective is fixed in advance."""
 
-from collections.abc import Generator, Sequence
-from dataclasses import replace
+from collections.abc import Generator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from .._runtime._checks import check_count
 from .._runtime._devices import resolve_dtype
 from .._runtime._threads import threads_for
-from ..admm import Result, Status
+from ..admm import Result, Status, Term
 from ..covariance._em import distance, is_iterative, next_moments
 from ..covariance._moments import Moments
 from ..objective._adaptive import adaptive_factors
@@ -18,6 +18,7 @@ from ..objective._preset import Objective
 from ..objective._settings import resolve, scale_edges, term_sizes
 from ..objective._size import peak_bytes
 from ..objective._solving import Fitting, Solve
+from ..penalties import Penalty
 from ._base import NetworkEstimator
 from ._fitted import solve_for, store_fit, warn_if_unconverged
 from ._online import add_rows, new_rows
@@ -28,8 +29,20 @@ from ._storage import refuse_unloaded
 _EM_CHANGE, _MAX_EM_ROUNDS = 10, 100
 
 
+@dataclass(eq=False, repr=False, kw_only=True)
 class ConvexEstimator(NetworkEstimator):
     """Minimises one convex objective. A subclass leaves a term out by lacking its weight."""
+
+    standardize: bool = False
+    weights: Any = "uniform"
+    adaptive: bool = False
+    gap_tol: float | None = None
+    rho: float | None = None
+    warm_start: bool = False
+    terms: Mapping[str, Term] | None = None
+    sparsity: str | Penalty | None = None
+    loss: Any = "gaussian"
+    covariance: str = "empirical"
 
     def partial_fit(self, X: Any, y: Any = None, *, look_back: int | None = None) -> Self:
         """Add times after the fitted ones, or rows to those. At first, this is `fit`.

@@ -1,10 +1,9 @@
 """The four estimators. They differ only in which terms they have."""
 
 import os
-from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-from ..admm import Term
 from ..constraints import Constraint
 from ..penalties import Penalty
 from ._automatic import AutoLTGL
@@ -13,6 +12,7 @@ from ._convex import ConvexEstimator
 from ._storage import read_model
 
 
+@dataclass(eq=False, repr=False)
 class LatentTimeGraphicalLasso(ConvexEstimator):
     """A network that changes over time under hidden factors (Tomasi et al., 2018).
 
@@ -121,43 +121,19 @@ class LatentTimeGraphicalLasso(ConvexEstimator):
     result_ : Result
     """
 
-    def __init__(
-        self,
-        alpha: Any = None,
-        tau: Any = None,
-        beta: Any = None,
-        eta: Any = None,
-        psi: str | Penalty = "laplacian",
-        phi: str | Penalty = "laplacian",
-        *,
-        center: str = "time",
-        heavy_tails: bool = False,
-        volatility: bool = False,
-        missing: str = "error",
-        autocorrelated: bool = False,
-        standardize: bool = False,
-        weights: Any = "uniform",
-        adaptive: bool = False,
-        tol: float = 1e-4,
-        gap_tol: float | None = None,
-        max_iter: int = 2000,
-        warm_start: bool = False,
-        device: Any = "cpu",
-        dtype: Any = "float64",
-        verbose: bool = False,
-        rho: float | None = None,
-        edge_weights: Any = None,
-        terms: Mapping[str, Term] | None = None,
-        coupling: str | Constraint | None = None,
-        latent_coupling: str | Constraint | None = None,
-        sparsity: str | Penalty | None = None,
-        loss: Any = "gaussian",
-        covariance: str = "empirical",
-        n_factors: int | None = None,
-    ) -> None:
-        self._keep(locals())
+    alpha: Any = None
+    tau: Any = None
+    beta: Any = None
+    eta: Any = None
+    psi: str | Penalty = "laplacian"
+    phi: str | Penalty = "laplacian"
+    _: KW_ONLY
+    coupling: str | Constraint | None = None
+    latent_coupling: str | Constraint | None = None
+    n_factors: int | None = None
 
 
+@dataclass(eq=False, repr=False)
 class TimeGraphicalLasso(ConvexEstimator):
     """A network that changes over time, without hidden factors (Hallac et al., 2017).
 
@@ -165,38 +141,14 @@ class TimeGraphicalLasso(ConvexEstimator):
     Parameters and attributes are those of `LatentTimeGraphicalLasso`; ``latent_`` is zero.
     """
 
-    def __init__(
-        self,
-        alpha: Any = None,
-        beta: Any = None,
-        psi: str | Penalty = "laplacian",
-        *,
-        center: str = "time",
-        heavy_tails: bool = False,
-        volatility: bool = False,
-        missing: str = "error",
-        autocorrelated: bool = False,
-        standardize: bool = False,
-        weights: Any = "uniform",
-        adaptive: bool = False,
-        tol: float = 1e-4,
-        gap_tol: float | None = None,
-        max_iter: int = 2000,
-        warm_start: bool = False,
-        device: Any = "cpu",
-        dtype: Any = "float64",
-        verbose: bool = False,
-        rho: float | None = None,
-        edge_weights: Any = None,
-        terms: Mapping[str, Term] | None = None,
-        coupling: str | Constraint | None = None,
-        sparsity: str | Penalty | None = None,
-        loss: Any = "gaussian",
-        covariance: str = "empirical",
-    ) -> None:
-        self._keep(locals())
+    alpha: Any = None
+    beta: Any = None
+    psi: str | Penalty = "laplacian"
+    _: KW_ONLY
+    coupling: str | Constraint | None = None
 
 
+@dataclass(eq=False, repr=False)
 class LatentGraphicalLasso(ConvexEstimator):
     """A network under hidden factors, at each time on its own (Chandrasekaran et al., 2010).
 
@@ -204,37 +156,13 @@ class LatentGraphicalLasso(ConvexEstimator):
     Parameters and attributes are those of `LatentTimeGraphicalLasso`.
     """
 
-    def __init__(
-        self,
-        alpha: Any = None,
-        tau: Any = None,
-        *,
-        center: str = "time",
-        heavy_tails: bool = False,
-        volatility: bool = False,
-        missing: str = "error",
-        autocorrelated: bool = False,
-        standardize: bool = False,
-        weights: Any = "uniform",
-        adaptive: bool = False,
-        tol: float = 1e-4,
-        gap_tol: float | None = None,
-        max_iter: int = 2000,
-        warm_start: bool = False,
-        device: Any = "cpu",
-        dtype: Any = "float64",
-        verbose: bool = False,
-        rho: float | None = None,
-        edge_weights: Any = None,
-        terms: Mapping[str, Term] | None = None,
-        sparsity: str | Penalty | None = None,
-        loss: Any = "gaussian",
-        covariance: str = "empirical",
-        n_factors: int | None = None,
-    ) -> None:
-        self._keep(locals())
+    alpha: Any = None
+    tau: Any = None
+    _: KW_ONLY
+    n_factors: int | None = None
 
 
+@dataclass(eq=False, repr=False)
 class GraphicalLasso(ConvexEstimator):
     """A sparse network, at each time on its own (Friedman et al., 2008).
 
@@ -242,33 +170,7 @@ class GraphicalLasso(ConvexEstimator):
     Parameters and attributes are those of `LatentTimeGraphicalLasso`; ``latent_`` is zero.
     """
 
-    def __init__(
-        self,
-        alpha: Any = None,
-        *,
-        center: str = "time",
-        heavy_tails: bool = False,
-        volatility: bool = False,
-        missing: str = "error",
-        autocorrelated: bool = False,
-        standardize: bool = False,
-        weights: Any = "uniform",
-        adaptive: bool = False,
-        tol: float = 1e-4,
-        gap_tol: float | None = None,
-        max_iter: int = 2000,
-        warm_start: bool = False,
-        device: Any = "cpu",
-        dtype: Any = "float64",
-        verbose: bool = False,
-        rho: float | None = None,
-        edge_weights: Any = None,
-        terms: Mapping[str, Term] | None = None,
-        sparsity: str | Penalty | None = None,
-        loss: Any = "gaussian",
-        covariance: str = "empirical",
-    ) -> None:
-        self._keep(locals())
+    alpha: Any = None
 
 
 def load(path: str | os.PathLike[str]) -> NetworkEstimator:

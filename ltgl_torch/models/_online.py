@@ -18,14 +18,13 @@ from ._base import fit_moments
 from ._fitted import solve_for, store_fit, warn_if_unconverged
 from ._growth import about, joined, moved, reach_of, recentred, spliced, window
 from ._reading import check_size, check_variables, estimate_moments, in_fitted_units, read_rows
-from ._readouts import is_standardized
+from ._readouts import fitted_weights, is_standardized
 
 if TYPE_CHECKING:
     from ._convex import ConvexEstimator
 
 # A new time moves the last few most. Settling those first spares steps on the whole series.
 _HEAD_START, _HEAD_STEPS = 3, 7
-_WEIGHTS = ("alpha", "tau", "beta", "eta")
 
 
 def add_rows(model: "ConvexEstimator", rows: Rows, look_back: int | None) -> "ConvexEstimator":
@@ -128,9 +127,10 @@ def _fit_window(
     model: "ConvexEstimator", moments: Moments, count: int, look_back: int
 ) -> "ConvexEstimator":
     """Solve for the new times and a few before them, which ``count`` fitted ones lead up to."""
-    weights = {k: getattr(model, f"{k}_") for k in _WEIGHTS if hasattr(model, f"{k}_")}
     params = model.get_params(deep=False)
-    params |= {name: weight for name, weight in weights.items() if params[name] is None}
+    params |= {
+        name: weight for name, weight in fitted_weights(model).items() if params[name] is None
+    }
     # With its weights given, the objective needs only the shape of the covariances.
     shape = moments.covariances.shape
     blank = replace(moments, covariances=np.broadcast_to(np.eye(shape[1]), shape))

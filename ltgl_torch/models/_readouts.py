@@ -12,6 +12,7 @@ from .._runtime._checks import check_choice
 from ..inputs._foreign import to_numpy
 from ..inputs._times import places_of, time_text
 from ..objective._adaptive import partial_correlations
+from ..objective._settings import WEIGHTS
 from ..objective._steps import compared_times, is_consecutive
 from ..penalties import SquaredLoss
 from ..prox._semidefinite import range_pairs
@@ -278,3 +279,8 @@ def aligned_loadings(latent: np.ndarray, precision: np.ndarray, ranks: np.ndarra
     axes = np.linalg.eigh((loadings.swapaxes(1, 2) @ shared).sum(0))[1][:, ::-1]
     totals = (shared * units[:, None]).sum((0, 1)) @ axes
     return loadings @ (axes * np.where(totals < 0, -1, 1))
+
+
+def fitted_weights(model: "NetworkEstimator") -> dict[str, Any]:
+    """Return those of the four weights that the fit used."""
+    return {name: getattr(model, f"{name}_") for name in WEIGHTS if hasattr(model, f"{name}_")}

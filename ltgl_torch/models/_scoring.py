@@ -13,35 +13,15 @@ from ..covariance._gaps import complete, times_matrices
 from ..covariance._likelihood import log_likelihoods
 from ..covariance._moments import require_groups
 from ..covariance._ranks import from_scores, to_scores
-from ..inputs._foreign import time_labels, to_numpy
+from ..inputs._foreign import time_labels
 from ..inputs._rows import Rows, rows_by_time
 from ..inputs._times import as_numbers, places_of, time_text
-from ._between import model_at
+from ._between import at
 from ._reading import check_variables, read_rows
 from ._readouts import fits_covariances
 
 if TYPE_CHECKING:
     from ._base import NetworkEstimator
-
-
-def at(model: "NetworkEstimator", times: Any) -> "NetworkEstimator":
-    """Return the model at other times, with all its read-outs.
-
-    Between two fitted times, Θ, L and the mean are interpolated linearly. Beyond them they are
-    those of the nearest, since no change is what the temporal penalties expect.
-
-    Parameters
-    ----------
-    times : label or sequence of labels
-        Any that were not fitted must be numbers or dates, like ``times_``.
-
-    Returns
-    -------
-    estimator
-        A copy, whose ``times_`` are these.
-    """
-    check_is_fitted(model)
-    return model_at(model, to_numpy(times))
 
 
 def score(model: "NetworkEstimator", X: Any, y: Any = None, groups: Any = None) -> float:
@@ -94,7 +74,7 @@ def score_samples(
     y = time_labels(X, y)
     if y is None and len((rows := read_rows(model, X, y, groups)).times) == 1 < len(model.times_):
         check_variables(model, rows)
-        models = (model_at(model, [time]) for time in model.times_)
+        models = (at(model, [time]) for time in model.times_)
         each = [log_likelihoods(_gaussian_precision(m), _centred(m, rows)) for m in models]
         return logsumexp(each, 0, model.n_samples_[:, None] / model.n_samples_.sum())
     model, rows = _aligned(model, X, y, groups)

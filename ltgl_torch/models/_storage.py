@@ -11,7 +11,7 @@ from typing import Any, BinaryIO
 import numpy as np
 import torch
 
-from .._runtime._files import atomic_write
+from .._runtime._files import atomic_write, too_new
 from ..admm import Progress, Residual, Result, Status
 from ..admm._result import Iterate
 from ..objective._steps import Unloaded, UnloadedCoupling, coupling_steps
@@ -109,10 +109,7 @@ def read_model(path: str | os.PathLike[str], estimators: Mapping[str, type]) -> 
             raise ValueError(
                 f"{path} is truncated, damaged or not a saved model: {cause}."
             ) from error
-    raise ValueError(
-        f"{path} has format version {meta['version']}, newer than the version {VERSION} that "
-        "this release reads. Upgrade ltgl-torch."
-    )
+    raise too_new(path, meta["version"], VERSION)
 
 
 def _read_arrays(file: BinaryIO) -> dict[str, np.ndarray]:

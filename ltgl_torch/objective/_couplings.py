@@ -1,6 +1,7 @@
 """The ``coupling`` parameters as maps, given the times of a fit."""
 
 import copy
+from collections.abc import Mapping
 from itertools import combinations, groupby, pairwise
 from typing import Any, TypeVar
 
@@ -33,6 +34,12 @@ def labelled(module: _Module, times: np.ndarray | None) -> _Module:
         if isinstance(part, Pairs):
             part.look_up(times)
     return module
+
+
+def both_couplings(params: Mapping[str, Any]) -> tuple[Any, Any]:
+    """Return Θ's coupling parameter and L's, which is the same unless it is given."""
+    shared, own = params.get("coupling"), params.get("latent_coupling")
+    return shared, shared if own is None else own
 
 
 def count_differences(value: Any, length: int) -> int:

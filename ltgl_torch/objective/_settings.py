@@ -17,13 +17,14 @@ from ..covariance._moments import Moments
 from ..inputs._foreign import to_numpy
 from ..penalties import GaussianLoss, Penalty, PSDTrace, SquaredLoss, get_penalty
 from ..penalties._algebra import parts_of
-from ._couplings import as_coupling, count_differences, labelled
+from ._couplings import as_coupling, both_couplings, count_differences, labelled
 from ._defaults import default_alpha, default_drift, default_tau, pooled_samples, typical_variance
 from ._preset import Drift, LimitedTrace, Objective
 
+WEIGHTS = ("alpha", "tau", "beta", "eta")
 _BUILT_IN_TERMS = ("fit", "sparsity", "rank", "drift", "latent_drift")
 _LOSSES = {"gaussian": GaussianLoss, "squared": SquaredLoss}
-_TEMPORAL = (("beta", "psi", "coupling"), ("eta", "phi", "latent_coupling"))
+PENALTY_OF = {"beta": "psi", "eta": "phi"}
 # Of the default τ, under a limit on the rank. At zero, a factor on one variable could grow for ever
 # and take over its edges.
 _LIMITED_SHARE = 0.3
@@ -75,13 +76,13 @@ def resolve(params: Mapping[str, Any], moments: Moments) -> Resolved:
         _warn_if_disparate(moments.variances)
 
     drifts: dict[str, Drift] = {}
-    for name, penalty_name, own in _TEMPORAL:
+    for (name, penalty_name), chosen in zip(
+        PENALTY_OF.items(), both_couplings(params), strict=True
+    ):
         if name not in params:
             continue
         penalty = _penalty(penalty_name, params[penalty_name])
-        coupling = as_coupling(
-            params["coupling"] if params[own] is None else params[own], moments.times
-        )
+        coupling = as_coupling(chosen, moments.times)
         value = params[name]
         if value is None:
             value = strength * default_drift(penalty, variance, unit, size, float(counts.mean()))
@@ -116,9 +117,10 @@ def term_sizes(params: Mapping[str, Any], length: int) -> list[tuple[Penalty | N
     """Return the terms as `peak_bytes` takes them, before there are any covariances."""
     # The loss, and a penalty directly on each variable.
     sizes: list[tuple[Penalty | None, int]] = [(None, length)] * (2 + ("tau" in params))
-    for name, penalty_name, own in _TEMPORAL:
+    for (name, penalty_name), chosen in zip(
+        PENALTY_OF.items(), both_couplings(params), strict=True
+    ):
         if name in params and not (np.isscalar(params[name]) and params[name] == 0):
-            chosen = params["coupling"] if params[own] is None else params[own]
             parts = parts_of(_penalty(penalty_name, params[penalty_name]))
             sizes += [(part, count_differences(chosen, length)) for part, _ in parts]
     for term in _extra_terms(params, None).values():

@@ -8,7 +8,7 @@ import numpy as np
 from .._runtime._warnings import warn
 from ..constraints import Difference, Pairs
 from ..constraints._base import matrix_of
-from ._couplings import as_coupling
+from ._couplings import as_coupling, both_couplings
 
 
 @dataclass(frozen=True, repr=False)
@@ -34,8 +34,7 @@ def compared_times(model: Any) -> tuple[np.ndarray, np.ndarray]:
     Θ's steps come first, in its coupling's order, then those that only L has. A pair of times
     occurs once. A model without a temporal penalty has the steps between consecutive times.
     """
-    shared, own = (getattr(model, name, None) for name in ("coupling", "latent_coupling"))
-    couplings = {"beta_": shared, "eta_": shared if own is None else own}
+    couplings = dict(zip(("beta_", "eta_"), both_couplings(vars(model)), strict=True))
     active = [value for weight, value in couplings.items() if np.any(getattr(model, weight, 0))]
     steps = np.concatenate(
         [coupling_steps(value, model.times_) for value in active or couplings.values()]

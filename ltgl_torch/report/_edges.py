@@ -6,6 +6,7 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from ..models._base import NetworkEstimator
+from ..objective._adaptive import partial_correlations
 
 
 class EdgeSeries(NamedTuple):
@@ -25,15 +26,8 @@ def edge_series(model: NetworkEstimator) -> EdgeSeries:
     check_is_fitted(model)
     precision = model.precision_
     i, j = np.nonzero(np.triu(precision.any(0), 1))
-    roots = np.sqrt(np.diagonal(precision, 0, 1, 2), dtype=np.float64)
     # Adding zero turns -0.0 into 0.0.
-    return EdgeSeries(i, j, -precision[:, i, j] / roots[:, i] / roots[:, j] + 0.0)
-
-
-def strongest(values: np.ndarray, count: int) -> np.ndarray:
-    """Return where the largest non-zero absolute values are, largest first."""
-    places = np.flatnonzero(values)
-    return places[np.argsort(-np.abs(values[places]), kind="stable")[:count]]
+    return EdgeSeries(i, j, partial_correlations(precision.astype(np.float64))[:, i, j] + 0.0)
 
 
 def legible_count(size: int) -> int:

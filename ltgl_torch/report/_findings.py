@@ -5,13 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from .._runtime._warnings import count
 from ..admm import Status
 from ..inputs._times import places_of, time_text
 from ..models._base import NetworkEstimator
-from ..models._readouts import in_units, is_standardized
+from ..models._readouts import in_units, is_standardized, largest_places
 from ..objective._steps import compared_times, is_consecutive
 from ._changes import about_changes
-from ._edges import EdgeSeries, edge_series, strongest
+from ._edges import EdgeSeries, edge_series
 from ._style import printable
 
 # Relative to ‖Θ - L‖, smaller steps cannot be told from the solver's error.
@@ -59,10 +60,6 @@ def find(model: NetworkEstimator, tested: pd.DataFrame | None = None) -> Finding
     return Findings(sentences, changes)
 
 
-def count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
-
-
 def span(values: np.ndarray, noun: str) -> str:
     low, high = int(values.min()), int(values.max())
     return count(high, noun) if low == high else f"{low:,} to {high:,} {noun}s"
@@ -100,7 +97,7 @@ def _changes(model: NetworkEstimator, series: EdgeSeries, table: pd.DataFrame) -
                 {name: part / sum(parts.values()) for name, part in parts.items()},
                 [
                     (names[series.source[k]], names[series.target[k]], before[k], after[k])
-                    for k in strongest(moves, 3)
+                    for k in largest_places(moves, 3)
                 ],
                 [printable(name) for name in row.nodes],
             )

@@ -3,7 +3,8 @@
 import numpy as np
 
 from ..models._base import NetworkEstimator
-from ._edges import EdgeSeries, edge_series, strongest
+from ..models._readouts import largest_places
+from ._edges import EdgeSeries, edge_series
 
 ASPECT = 1.4
 _RING_SIZE = 16
@@ -57,7 +58,7 @@ def _springs(edges: EdgeSeries, size: int) -> np.ndarray:
 
     # Squares let the few strong edges decide, however many weak ones pull elsewhere.
     strength = np.square(edges.values).mean(0)
-    kept = strongest(strength, 2 * size)
+    kept = largest_places(strength, 2 * size)
     graph = networkx.empty_graph(size)
     if len(kept):
         weights = np.minimum(strength[kept] / strength[kept].mean(), 4)

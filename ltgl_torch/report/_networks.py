@@ -9,9 +9,9 @@ import numpy as np
 from .._runtime._checks import check_count
 from ..inputs._foreign import to_numpy
 from ..models._base import NetworkEstimator
-from ..models._readouts import time_position
+from ..models._readouts import largest_places, time_position
 from ..objective._steps import compared_times
-from ._edges import edge_series, legible_count, strongest
+from ._edges import edge_series, legible_count
 from ._layout import ASPECT, network_layout
 from ._style import BLUE, GREY, INK, VERMILION, axes, moment, plain
 
@@ -132,7 +132,7 @@ def _draw(
     if points.shape != (size, 2) or not np.isfinite(points).all():
         raise ValueError(f"layout must hold finite numbers in shape ({size}, 2).")
     total = int(np.count_nonzero(edges[2]))
-    kept = strongest(edges[2], max_edges)[::-1]
+    kept = largest_places(edges[2], max_edges)[::-1]
     source, target, values = (part[kept] for part in edges)
     weights = np.abs(values) / (largest or 1)
 

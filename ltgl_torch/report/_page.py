@@ -11,10 +11,11 @@ import pandas as pd
 
 from .. import __version__
 from .._runtime._files import write_text
+from .._runtime._warnings import count
 from ..inputs._times import places_of, time_text
 from ..models._base import NetworkEstimator
 from . import _sections as sections
-from ._findings import count, find
+from ._findings import find
 from ._html import join
 from ._slider import slider_data
 from ._style import printable

@@ -8,15 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._runtime._warnings import count
 from ..inputs._times import time_text
 from ..models._base import NetworkEstimator
-from ..models._readouts import is_standardized, time_position
+from ..models._readouts import is_standardized, largest_places, time_position
+from ..objective._settings import WEIGHTS
 from ..objective._steps import compared_times
 from ._changes import KINDS, passed, plot_tests
 from ._diagnostics import plot_convergence, plot_search
-from ._edges import edge_series, strongest
+from ._edges import edge_series
 from ._factors import plot_loadings, plot_scores
-from ._findings import Change, Findings, count, signed, steps_are_consecutive
+from ._findings import Change, Findings, signed, steps_are_consecutive
 from ._html import Markup, join, picture, table, tag
 from ._matrices import plot_matrix
 from ._series import plot_counts, plot_deviation, plot_edges, plot_rank, plot_scale
@@ -162,7 +164,7 @@ def edges_section(model: NetworkEstimator) -> Markup:
     header = ["Link", "Mean partial correlation", "Range", "Present at"]
     header = header if length > 1 else ["Link", "Partial correlation"]
     rows = []
-    for k in strongest(series.strength, _LISTED_EDGES):
+    for k in largest_places(series.strength, _LISTED_EDGES):
         i, j, values = series.source[k], series.target[k], series.values[:, k]
         bar = tag(
             "span",
@@ -258,7 +260,7 @@ def settings_section(model: NetworkEstimator, extra: Mapping[str, Any]) -> Marku
     rows: list[list[str]] = []
     for name in filter(params.__contains__, _MEANINGS):
         value = params[name]
-        if name in ("alpha", "tau", "beta", "eta"):
+        if name in WEIGHTS:
             origin = " (default)" * (value is None)
             rows.append([name, _value(getattr(model, f"{name}_")) + origin, _MEANINGS[name]])
         else:

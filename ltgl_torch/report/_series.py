@@ -10,10 +10,10 @@ import pandas as pd
 
 from .._runtime._checks import check_count
 from ..models._base import NetworkEstimator
-from ..models._readouts import is_standardized
+from ..models._readouts import is_standardized, largest_places
 from ..objective._steps import compared_times, is_consecutive
 from ._changes import mark_changes
-from ._edges import edge_series, strongest
+from ._edges import edge_series
 from ._style import (
     BLUE,
     CYCLE,
@@ -125,7 +125,7 @@ def plot_edges(
     series, names = edge_series(model), model.variables_.tolist()
     if edges is None:
         # Strength only breaks ties, as between edges that never change.
-        chosen = strongest(np.ptp(series.values, axis=0) + 1e-9 * series.strength, top)
+        chosen = largest_places(np.ptp(series.values, axis=0) + 1e-9 * series.strength, top)
         pairs = list(zip(series.source[chosen], series.target[chosen], strict=True))
     else:
         pairs = [_positions(edge, names) for edge in edges]

@@ -6,8 +6,9 @@ import numpy as np
 
 from ..inputs._times import time_text
 from ..models._base import NetworkEstimator
+from ..models._readouts import largest_places
 from ..objective._steps import compared_times, is_consecutive
-from ._edges import edge_series, legible_count, strongest
+from ._edges import edge_series, legible_count
 from ._layout import ASPECT, network_layout
 from ._style import printable
 
@@ -24,7 +25,7 @@ def slider_data(model: NetworkEstimator, start: int) -> dict[str, Any]:
     def view(values: np.ndarray) -> dict[str, Any]:
         frames, limit = [], _limit(len(values))
         for row in values:
-            kept = strongest(row, limit)
+            kept = largest_places(row, limit)
             # Rounding away from zero keeps the sign of the weakest edges.
             sizes = np.maximum(np.rint(np.abs(row[kept]) * _RESOLUTION), 1) * np.sign(row[kept])
             triples = np.column_stack([series.source[kept], series.target[kept], sizes])

@@ -11,8 +11,8 @@ from scipy.stats import qmc
 
 from .._runtime._threads import one_thread
 from .._runtime._warnings import quietly
+from ..objective._settings import PENALTY_OF
 from ..tracking._record import Setting, Trial
-from ._ranges import PENALTY_OF
 from ._space import Space
 
 SAMPLERS = ("gp", "random")

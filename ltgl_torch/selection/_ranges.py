@@ -14,8 +14,6 @@ from ..objective._preset import Objective
 from ..objective._settings import resolve
 from ..penalties import Penalty
 
-WEIGHTS = ("alpha", "tau", "beta", "eta")
-PENALTY_OF = {"beta": "psi", "eta": "phi"}
 # How far a range reaches from the default weight, which is about the size of the noise. Holding
 # a series still takes more the longer it is, so the upper reach is multiplied by √T.
 _BELOW, _ABOVE = 20.0, 10.0

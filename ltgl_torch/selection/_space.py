@@ -11,9 +11,10 @@ import numpy as np
 
 from ..covariance._moments import Moments
 from ..models._nested import describe_choices, nested_params, with_values
+from ..objective._settings import PENALTY_OF, WEIGHTS
 from ..penalties import HardConstraint
 from ..tracking._record import Setting
-from ._ranges import PENALTY_OF, WEIGHTS, Range, data_ranges
+from ._ranges import Range, data_ranges
 
 # All trials share their covariances, units and solver, so the other parameters cannot vary.
 _NUMBERS = (*WEIGHTS, "strictness")

@@ -19,9 +19,9 @@ from ..inputs._rows import Rows
 from ..models._base import NetworkEstimator, check_model
 from ..models._many import Stages, fit_many, stages_of
 from ..models._reading import as_fitted, estimate_moments, read_rows
+from ..models._readouts import fitted_weights
 from ..models._storage import refuse_unloaded
 from ._folds import explain_lost
-from ._ranges import WEIGHTS
 from ._splits import MonteCarloCV
 
 # Enough to share the solver's steps, and few enough for the progress bar to move.
@@ -77,7 +77,7 @@ def edge_stability(
     rows = rows if rows.weights is None else rows.take(rows.weights > 0)
     params = model.get_params(deep=False)
     params |= {name: False for name in ("verbose", "warm_start") if name in params}
-    params |= {name: getattr(model, f"{name}_") for name in WEIGHTS if name in params}
+    params |= fitted_weights(model)
     refuse_unloaded(params)
     cv = MonteCarloCV(
         n_subsamples, 1 / (1 - fraction), contiguous=contiguous, random_state=random_state

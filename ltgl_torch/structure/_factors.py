@@ -6,12 +6,15 @@ the directions in which the rows vary more than ``Θ⁻¹`` explains, by more th
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from scipy.linalg import eigh
 from torch.linalg import eigvalsh
+
+from ._segmentation import split_while
 
 # The 99.9% point of the Tracy–Widom law, which the largest eigenvalue of noise follows.
 _TRACY_WIDOM = 3.27
@@ -78,7 +81,8 @@ class FactorSearch:
         for path in paths:
             whole = self._fit(path)
             price = 2 * math.log(len(path)) * self.strictness**2
-            parts = self._join(self._split(whole, price), price) if may_change else [whole]
+            split = partial(self._split, price=price if may_change else math.inf)
+            parts = self._join(split_while(whole, split), price)
             runs += [self._inherit(part, whole) for part in parts] if len(parts) > 1 else parts
         length, size = self.theta.shape[:2]
         loadings = np.zeros((length, size, max(run.loadings.shape[1] for run in runs)))
@@ -105,16 +109,9 @@ class FactorSearch:
         return _Run(times, loadings, float(counts @ saved - cost))
 
     def _split(self, run: _Run, price: float) -> list[_Run]:
-        finished, waiting = [], [run]
-        while waiting:
-            run = waiting.pop()
-            cut = self._best_cut(run.times) if len(run.times) > 1 else 0
-            parts = [self._fit(part) for part in np.split(run.times, [cut])] if cut else []
-            if parts and sum(part.saving for part in parts) > run.saving + price:
-                waiting += parts[::-1]
-            else:
-                finished.append(run)
-        return finished
+        cut = self._best_cut(run.times) if len(run.times) > 1 and price < math.inf else 0
+        parts = [self._fit(part) for part in np.split(run.times, [cut])] if cut else []
+        return parts if sum(part.saving for part in parts) > run.saving + price else []
 
     def _join(self, runs: list[_Run], price: float) -> list[_Run]:
         """Undo the splits that later ones made needless."""

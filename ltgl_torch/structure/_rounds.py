@@ -1,6 +1,6 @@
 """One round: propose a structure from the last fit, and fit that."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -75,7 +75,7 @@ class Structure:
 class Rounds:
     """What all rounds on one series share."""
 
-    links: tuple[Links, Links]  # of Θ and of L
+    links: Sequence[Links]  # of Θ and of L
     prices: np.ndarray  # (1 or T, d, d): the strictness, times each edge's own weight
     solve: Solver
 

@@ -1,4 +1,7 @@
-"""The best description of noisy series as runs that are each constant, or zero."""
+"""Segmentation of a series: exactly by dynamic programming, or by binary splitting."""
+
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import numpy as np
 
@@ -7,6 +10,17 @@ _CHUNK = 2**16
 # A mean of few products has heavy tails: to reach z² ≈ 20 by chance is as likely as it would be
 # for a normal mean to reach 20 - this / rows.
 SHORT_RUN = 200.0
+_Part = TypeVar("_Part")
+
+
+def split_while(whole: _Part, split: Callable[[_Part], Sequence[_Part]]) -> list[_Part]:
+    """Return the segments in order. ``split`` gives a segment's two sides, or none."""
+    finished, waiting = [], [whole]
+    while waiting:
+        sides = split(part := waiting.pop())
+        waiting += sides[::-1]
+        finished += [] if sides else [part]
+    return finished
 
 
 def best_runs(

@@ -5,6 +5,7 @@ regimes. Weights are first set in units of deviance, and then divided by the num
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -75,7 +76,7 @@ def favouring_objective(
     factors: Factors,
     theta: np.ndarray,
     regimes: Regimes,
-    links: tuple[Links, Links],
+    links: Sequence[Links],
     strictness: float,
 ) -> Objective:
     """Return weights that hardly touch what is proposed, and hold back everything else."""

@@ -17,7 +17,7 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from .. import __version__
-from .._runtime._files import naming, write_text
+from .._runtime._files import naming, too_new, write_text
 from .._runtime._warnings import warn
 from ._differences import difference, is_same
 from ._record import Trial
@@ -65,10 +65,7 @@ class Journal:
                     "line, or search in another folder."
                 ) from error
         if self.header is None:
-            raise ValueError(
-                f"{self.path} has format version {record['version']}, newer than the version "
-                f"{VERSION} that this release reads. Upgrade ltgl-torch."
-            )
+            raise too_new(self.path, record["version"], VERSION)
 
     def begin(
         self, seed: int, settings: dict[str, Any], code: dict[str, Any], resolved: dict[str, Any]

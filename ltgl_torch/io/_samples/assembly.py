@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from ltgl_torch._runtime._warnings import count
 from ltgl_torch.io._request import CALENDAR, Request
 from ltgl_torch.io._samples import cautions, transforms
 from ltgl_torch.io._samples.measurements import Measurements
@@ -18,7 +19,7 @@ from ltgl_torch.io._tables.filters import matching_rows, parse_conditions
 from ltgl_torch.io._tables.kinds import DESCRIBES
 from ltgl_torch.io._tables.numbers import MISSING_LABELS, NumberFormat, choose_decimal
 from ltgl_torch.io._tables.table import Column, Table, among, combined
-from ltgl_torch.io._wording import count, listing, option, quote
+from ltgl_torch.io._wording import listing, option, quote
 
 
 def assemble(table: Table, request: Request, time_parts: list[Column]) -> Samples:

@@ -8,13 +8,14 @@ from fnmatch import fnmatchcase
 import numpy as np
 import pandas as pd
 
+from ltgl_torch._runtime._warnings import count
 from ltgl_torch.inputs._cautions import differing_between
 from ltgl_torch.io._limits import MANY_VARIABLES
 from ltgl_torch.io._samples.measurements import Measurements
 from ltgl_torch.io._samples.outliers import wild_cells
 from ltgl_torch.io._tables.table import Column, combined, n_distinct
 from ltgl_torch.io._tables.vocabulary import ASSET, CAPTION, FEATURE, SOURCE, TIME, is_called, words
-from ltgl_torch.io._wording import count, names, option, quote, setting
+from ltgl_torch.io._wording import names, option, quote, setting
 
 
 def of_wild_cells(measured: Measurements, values: np.ndarray, rows: np.ndarray) -> str:

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ltgl_torch._runtime._warnings import count
 from ltgl_torch.io._samples.timeline import show
-from ltgl_torch.io._wording import count, listing, option, quote
+from ltgl_torch.io._wording import listing, option, quote
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -5,11 +5,12 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from ltgl_torch._runtime._warnings import count
 from ltgl_torch.inputs._labels import order_labels
 from ltgl_torch.io._request import Request
 from ltgl_torch.io._samples.result import Samples
 from ltgl_torch.io._samples.variables import vary_least
-from ltgl_torch.io._wording import count, listing, option, quote
+from ltgl_torch.io._wording import listing, option, quote
 
 
 def join_subjects(parts: list[Samples], request: Request) -> Samples:

@@ -5,10 +5,11 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from ltgl_torch._runtime._warnings import count
 from ltgl_torch.io._request import DIFFERENCES, Request
 from ltgl_torch.io._samples.measurements import Measurements
 from ltgl_torch.io._tables.table import Column, Table
-from ltgl_torch.io._wording import count, names, option, setting
+from ltgl_torch.io._wording import names, option, setting
 
 
 def assign(measured: Measurements, request: Request) -> np.ndarray:

@@ -5,9 +5,10 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from ltgl_torch._runtime._warnings import count
 from ltgl_torch.io._request import CALENDAR
 from ltgl_torch.io._samples.timeline import show
-from ltgl_torch.io._wording import count, option
+from ltgl_torch.io._wording import option
 
 
 def periods(dates: pd.Series, window: str) -> pd.Series:

@@ -8,6 +8,7 @@ from unicodedata import normalize
 import numpy as np
 import pandas as pd
 
+from ltgl_torch._runtime._warnings import count
 from ltgl_torch.io._limits import check_cells
 from ltgl_torch.io._request import Request
 from ltgl_torch.io._shapes.regroup import joined_names, narrow, regroup
@@ -23,7 +24,7 @@ from ltgl_torch.io._tables.vocabulary import (
     is_called,
     words,
 )
-from ltgl_torch.io._wording import count, listing, names, option, quote, setting
+from ltgl_torch.io._wording import listing, names, option, quote, setting
 
 # A table with more columns is wide already.
 _MOST_COLUMNS = 60

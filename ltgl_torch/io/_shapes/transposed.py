@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ltgl_torch._runtime._warnings import count
 from ltgl_torch.io._limits import MANY_VARIABLES
 from ltgl_torch.io._request import Request
 from ltgl_torch.io._shapes.labels import best_join, extract, guess_pattern, label_samples
@@ -16,7 +17,7 @@ from ltgl_torch.io._tables.dates import dates_in
 from ltgl_torch.io._tables.kinds import label_kinds, names_things, with_dates
 from ltgl_torch.io._tables.table import Column, Table, among, matches, n_distinct
 from ltgl_torch.io._tables.vocabulary import ANNOTATION, DURATION, FEATURE, TIME, UNIT, is_called
-from ltgl_torch.io._wording import count, listing, names, option, quote, setting
+from ltgl_torch.io._wording import listing, names, option, quote, setting
 
 _GENE = r"(?:ens[a-z]*[gt]|at\dg|ilmn_|fbgn|wbgene|n[mr]_|cg)\d{4,}.*|.*\d.*_at|(?:gene|otu|asv).+"
 _SAMPLE = r"(?:gsm|[sed]rr)\d+.*|.*rep(?:licate)?[_ .-]?\d+"

@@ -7,6 +7,7 @@ import re
 import numpy as np
 import pyarrow as pa
 
+from ltgl_torch._runtime._warnings import count
 from ltgl_torch.io._tables.dates import DATE, dates_in
 from ltgl_torch.io._tables.grid import Grid
 from ltgl_torch.io._tables.margins import VALUE
@@ -21,7 +22,7 @@ from ltgl_torch.io._tables.vocabulary import (
     TIME,
     is_called,
 )
-from ltgl_torch.io._wording import count, quote
+from ltgl_torch.io._wording import quote
 
 
 def align(grid: Grid, body: np.ndarray, names: list[str], header_length: int) -> list[str]:

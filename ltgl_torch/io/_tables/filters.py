@@ -10,9 +10,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ltgl_torch._runtime._warnings import count
 from ltgl_torch.io._tables.numbers import NumberFormat, refuse_cell
 from ltgl_torch.io._tables.table import Column, Table, among
-from ltgl_torch.io._wording import count, listing, option, quote
+from ltgl_torch.io._wording import listing, option, quote
 
 _ORDER = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 

@@ -8,11 +8,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ltgl_torch._runtime._warnings import count
 from ltgl_torch.io._tables.dates import DATE
 from ltgl_torch.io._tables.grid import Grid
 from ltgl_torch.io._tables.numbers import BELOW_LIMIT, MISSING, NUMBER
 from ltgl_torch.io._tables.table import among, matches
-from ltgl_torch.io._wording import count, listing, quote
+from ltgl_torch.io._wording import listing, quote
 
 VALUE = f"{NUMBER}|{DATE}|{BELOW_LIMIT}"
 # Titles and footers are looked for in this many rows at each end.

@@ -6,11 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ltgl_torch._runtime._warnings import count
 from ltgl_torch.io._tables.dates import dates_in
 from ltgl_torch.io._tables.grid import Grid
 from ltgl_torch.io._tables.margins import VALUE, Margin
 from ltgl_torch.io._tables.table import matches
-from ltgl_torch.io._wording import count, listing, option, quote, setting
+from ltgl_torch.io._wording import listing, option, quote, setting
 
 
 @dataclass
