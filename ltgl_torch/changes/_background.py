@@ -15,6 +15,7 @@ from ..models._base import NetworkEstimator, fit_moments
 from ..models._reading import estimate_moments
 from ..models._readouts import in_units, spreads_of
 from ..objective._steps import Unloaded, coupling_steps
+from ..structure._course import has_course
 
 # Rows of less weight are wild, and take no part.
 _SET_ASIDE = 1e-3
@@ -128,7 +129,7 @@ def background_of(model: NetworkEstimator, rows: Rows, verbose: bool) -> Backgro
 def _can_guide(model: Any, location: np.ndarray, variances: np.ndarray, n_rows: int) -> bool:
     if not isinstance(model, AutoLTGL) or len(model.row_weights_) != n_rows:
         return False
-    is_plain = model.strictness == 1 and model.edge_weights is None
+    is_plain = model.strictness == 1 and model.edge_weights is None and not has_course(vars(model))
     # Means of other rows would differ by their sampling error.
     errors = np.square(model.location_ - location) / variances * model.n_samples_[:, None]
     return is_plain and model.volatility and model.heavy_tails and np.median(errors) < 0.1

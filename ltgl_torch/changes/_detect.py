@@ -9,19 +9,22 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.utils.validation import check_is_fitted
 from tqdm.auto import tqdm
 
 from .._runtime._checks import as_seed
 from .._runtime._threads import threads_for
 from .._runtime._warnings import warn
 from .._runtime._workers import open_workers
+from ..admm._setup.compile import is_users
+from ..covariance._ranks import scores_by_time
 from ..inputs._rows import as_rows
-from ..models._base import NetworkEstimator, check_model
+from ..models._base import NetworkEstimator, fitted_model
 from ..models._reading import as_fitted
-from ..models._readouts import largest_places
+from ..models._readouts import fitted_weights, largest_places
 from ..objective._adaptive import partial_correlations
 from ..objective._couplings import both_couplings
+from ..objective._settings import PENALTY_OF
+from ..penalties import Penalty
 from ..structure._links import Links, links_of
 from ._background import Background, background_of, couplings_of
 from ._features import factors_moved, latent_features, network_features, scale_features
@@ -37,6 +40,7 @@ _LISTED_NODES = 5
 _STILL = 0.01
 # The z from which the test counts as seeing a move that the model has.
 _SEEN = 2.0
+_OF_THE_DATA = "The test for changes examines the data, not the fit under its penalties."
 Verdicts = dict[tuple[int, int], Step]
 
 
@@ -62,9 +66,11 @@ def detect_changes(
 
     Parameters
     ----------
-    model : fitted estimator
-        It says which times to compare and how rows are centred. What each test leaves free comes
-        from a default `AutoLTGL`, which is fitted here unless the model is one.
+    model : fitted estimator or search
+        The test is of the data, not of this fit, so the model's penalties play no part. The model
+        says which times to compare and how rows are centred. If its covariances come from ranks,
+        the normal scores at each time are tested, and those have no scale. The nuisance parameters
+        come from a default `AutoLTGL`, which is fitted here unless the model is one.
     X, y
         The data it was fitted to. They may hold NaN. Rows whose ``sample_weight`` was under a
         thousandth of the largest are left out, and the others count equally.
@@ -86,20 +92,24 @@ def detect_changes(
         The changes that pass, perhaps none. ``kind`` is "network", "latent" or "scale", and a step
         may have a row for each. ``p_value`` allows for all steps and kinds. ``edges`` holds
         (source, target, change in partial correlation), and ``nodes`` the variables most involved.
-        ``attrs`` holds ``level``, and ``tested``.
+        ``attrs`` holds ``level``, ``tested``, the ``kinds`` that were tested, and a ``note`` if the
+        model has temporal penalties.
 
     Warns
     -----
     UserWarning
-        If there are too few rows to test. No change is then returned.
+        If there are too few rows to test, in which case no change is returned; or if the model has
+        a penalty of your own, which the test does not use.
     """
-    check_model(model)
-    check_is_fitted(model, msg="Fit the model first: detect_changes follows its times.")
+    model = fitted_model(model, "detect_changes follows its times.")
     if not isinstance(level, Real) or not 1e-4 <= float(level) < 1:
         raise ValueError(f"level must be a number from 0.0001 to below 1, not {level!r}.")
     rows, seed = as_fitted(model, as_rows(X, y, groups, allow_gaps=True)), as_seed(random_state)
     sparse, latent = (links_of(x, model.times_) for x in both_couplings(couplings_of(model)))
     links = dict.fromkeys(KINDS, sparse) | {"latent": latent}
+    if model.covariance != "empirical":
+        rows = scores_by_time(rows)
+        del links["scale"]
 
     records: list[dict[str, Any]] = []
     if any(len(link.pairs) for link in links.values()):
@@ -107,9 +117,10 @@ def detect_changes(
             known = background_of(model, rows, verbose)
             testers = {
                 kind: Segmenter(
-                    known, make, level / len(KINDS), np.random.default_rng([seed, number])
+                    known, make, level / len(links), np.random.default_rng([seed, number])
                 )
                 for number, (kind, make) in enumerate(KINDS.items())
+                if kind in links
             }
             if _can_test(known, level):
                 verdicts = _run(testers, links, n_jobs, scheduler, verbose)
@@ -121,8 +132,20 @@ def detect_changes(
     for name in COLUMNS[:2]:
         table[name] = model.times_[table[name].to_numpy(int)]
     table = table if all_steps else table.loc[table["passed"], COLUMNS].reset_index(drop=True)
-    table.attrs = {"level": float(level), "tested": bool(records)}
+    table.attrs = {"level": float(level), "tested": bool(records), "kinds": [*links]}
+    if fitted_weights(model).keys() & PENALTY_OF or model.terms:
+        table.attrs["note"] = _OF_THE_DATA
+    if own := _own_penalties(model):
+        warn(f"{_OF_THE_DATA} The result would be the same without {' and '.join(own)}.")
     return table
+
+
+def _own_penalties(model: NetworkEstimator) -> list[str]:
+    """Return the names of the penalties that the user wrote."""
+    given = [getattr(model, name, None) for name in PENALTY_OF.values()]
+    given += [getattr(term, "penalty", None) for term in (model.terms or {}).values()]
+    parts = (part for x in given if isinstance(x, Penalty) for part in x.modules())
+    return sorted({type(part).__name__ for part in parts if is_users(part)})
 
 
 def _can_test(known: Background, level: float) -> bool:
@@ -170,7 +193,7 @@ def _records(
             edges, nodes = (
                 _behind(tester, kind, step.sides, names) if step.has_changed else ([], [])
             )
-            p_value = len(KINDS) * step.p_value if step.has_changed else math.nan
+            p_value = len(testers) * step.p_value if step.has_changed else math.nan
             values = *pair, kind, p_value, edges, nodes
             figures = {"statistic": step.statistic, "threshold": step.threshold}
             records.append(

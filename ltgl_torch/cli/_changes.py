@@ -59,5 +59,5 @@ def from_summary(stored: dict[str, Any], model: NetworkEstimator) -> pd.DataFram
         changes[name] = model.times_[changes[name].to_numpy(int)]
     for name in ("p_value", "statistic", "threshold"):
         changes[name] = changes[name].astype(float)
-    changes.attrs = {name: stored[name] for name in ("level", "tested")}
+    changes.attrs = {name: stored[name] for name in stored.keys() - {"steps"}}
     return changes

@@ -120,8 +120,8 @@ _MODEL = (
     Option("beta", kinds.weight, "X", "higher gives a steadier network"),
     Option("eta", kinds.weight, "X", "higher gives steadier hidden factors"),
     Option("psi", kinds.text, "PENALTY",
-           "on the network's changes: laplacian (default), l1, l2, linf, node, frobenius, huber, "
-           "elastic_net, mcp, scad, each also with _offdiag; or 'Huber(0.2)', "
+           "on the network's changes: laplacian (default; auto has none), l1, l2, linf, node, "
+           "frobenius, huber, elastic_net, mcp, scad, each also with _offdiag; or 'Huber(0.2)', "
            "'file.py:Class(a=1)' or module:Class"),
     Option("phi", kinds.text, "PENALTY", "the same, on the hidden factors' changes"),
     Option("sparsity", kinds.text, "PENALTY", "on the edges, such as mcp_offdiag; default l1"),
@@ -129,6 +129,8 @@ _MODEL = (
     Option("n_factors", kinds.whole, "N", "at most this many hidden factors"),
     Option("covariance", kinds.text, ("empirical", "kendall", "spearman"),
            "the last two use ranks, for variables that are far from normal"),
+    Option("likelihood", kinds.text, ("gaussian", "student"),
+           "the distribution by which a search scores; student needs heavy_tails"),
     Option("standardize", kinds.switch, "", "scale each variable to unit variance"),
     Option("center", kinds.text, ("time", "global", "none", "group"),
            "the mean to subtract (default time); group is each subject's own, with --groups"),
@@ -174,6 +176,7 @@ _SEARCH = (
 AUTO_KEYS = (
     *("strictness", "center", "heavy_tails", "volatility", "autocorrelated", "coupling"),
     *("latent_coupling", "edge_weights", "tol", "max_iter", "device", "dtype"),
+    *("psi", "phi", "beta", "eta", "terms", "edge_sign", "covariance", "likelihood"),
 )
 
 # The keys of "run" stand at the top of a config, outside any section.

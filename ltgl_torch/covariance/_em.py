@@ -6,6 +6,7 @@ The moments are those of ``y``, in the data's units.
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -55,9 +56,10 @@ def first_moments(rows: Rows, options: RowOptions) -> Moments:
     return moments
 
 
-def with_noise(moments: Moments, options: RowOptions) -> Moments:
-    """Return covariances that came without their rows, ready for `next_moments`."""
-    moments = replace(moments, noise=_blank(options, None, moments.location, moments.n_samples))
+def with_noise(moments: Moments, options: RowOptions, **known: Any) -> Moments:
+    """Return covariances that need no pass over rows, ready for `next_moments`."""
+    noise = _blank(options, None, moments.location, moments.n_samples)
+    moments = replace(moments, noise=replace(noise, **known))
     for _ in range(_PILOT_PASSES if options.volatility and (moments.variances > 0).all() else 0):
         moments = next_moments(moments, pooled_precision(moments))
     return moments
@@ -149,6 +151,7 @@ def _pass_over_rows(
     # Rows that say nothing leave a time's covariance at what the model expects.
     is_empty = divisors < 1e-6
     covariances[is_empty] = np.linalg.inv(precision[is_empty])
+    values *= np.sqrt(np.bincount(times) / divisors.clip(1e-9) * ~is_empty)[times, None]
     # Kish's effective number of rows, both among a time's own rows and among all.
     worth = np.minimum(
         total / np.bincount(times, given * kept).clip(1e-300), given.sum() / (given @ given)
@@ -160,6 +163,7 @@ def _pass_over_rows(
         row_weights=weights,
         nu=nu,
         counts=divisors * worth,
+        cleaned=replace(rows, values=values),
         inflation=_inflation(options, filled, shrink, given * weights, blocks, sets, nu),
     )
     return covariances, _means(centres[sets], times, np.ones(len(times))), noise
@@ -197,7 +201,9 @@ def _take_out_own_scales(
     own = own_scales(covariances, precision, noise.counts, shares, current)
     factors = np.exp(own - current)
     covariances = covariances / factors[:, :, None] / factors[:, None, :]
-    return covariances, replace(noise, volatility=noise.volatility * factors)
+    if (rows := noise.cleaned) is not None:
+        rows = replace(rows, values=rows.values / factors[rows.time_index])
+    return covariances, replace(noise, volatility=noise.volatility * factors, cleaned=rows)
 
 
 def _inflation(

@@ -18,6 +18,11 @@ def row_notes(moments: Moments) -> list[str]:
     assert noise is not None
     if noise.rows is not None and noise.options.center in _CENTRES:
         notes.append(_CENTRES[noise.options.center])
+    if moments.quantiles is not None:
+        notes.append(
+            "The correlations come from the ranks at each time. Outliers cannot dominate those, so "
+            "no row was given less weight."
+        )
     if math.isfinite(noise.nu):
         notes.append(
             f"The rows have heavy tails, and were weighted as Student-t with ν = {noise.nu:.2g}."

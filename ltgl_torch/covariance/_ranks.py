@@ -10,7 +10,10 @@ import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from ..inputs._rows import Rows, rows_by_time
+from ._em import with_noise
 from ._moments import Moments, check_rows
+from ._serial import variance_inflation
+from ._state import RowOptions
 
 _LEVELS = 33
 _SIGNS_AT_ONCE = 2**22
@@ -29,6 +32,25 @@ def rank_moments(rows: Rows, method: str) -> Moments:
     quantiles = [np.quantile(x, ndtr(_scores(len(x))), 0, method="hazen") for x in blocks]
     moments = Moments(matrices, counts, np.zeros(lengths.shape), rows.times, rows.names)
     return replace(moments, quantiles=np.stack(quantiles))
+
+
+def with_rank_noise(moments: Moments, rows: Rows, options: RowOptions) -> Moments:
+    """Add the sampling noise of correlations from ranks."""
+    scores, size = scores_by_time(rows), rows.values.shape[1]
+    # Either has the asymptotic efficiency 9 / π² beside Pearson's correlation.
+    inflation = np.full((size, size), np.pi**2 / 9)
+    if options.autocorrelated:
+        order = rows.time_index.argsort(kind="stable")
+        inflation *= variance_inflation(scores.values[order], rows.time_index[order])
+    counts = moments.n_samples - 1.0
+    return with_noise(moments, options, cleaned=scores, counts=counts, inflation=inflation)
+
+
+def scores_by_time(rows: Rows) -> Rows:
+    """Replace each value by its normal score among the rows of its time."""
+    by_time = pd.DataFrame(rows.values).groupby(rows.time_index)
+    shares = (by_time.rank() - 0.5) / by_time.transform("count")
+    return replace(rows, values=ndtri(shares.to_numpy()))
 
 
 def _ranked(block: np.ndarray) -> np.ndarray:

@@ -33,6 +33,8 @@ class Noise:
     inflation: np.ndarray  # (d, d)
     is_used: np.ndarray | None = None  # which of the given rows are in `rows`, if not all
     observed: np.ndarray | None = None  # (T, d, d): the share of rows that have both variables
+    # The rows centred, completed and weighted: their mean square is the covariance, but for gaps.
+    cleaned: Rows | None = None
 
     @property
     def given_row_weights(self) -> np.ndarray:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from numbers import Real
+from typing import Any, NoReturn
 
 import numpy as np
 import torch
@@ -21,6 +22,8 @@ from ..objective._preset import Objective
 from ..objective._settings import checked_weight
 from ..objective._size import peak_bytes
 from ..objective._solving import Fitting, Solve, Solving
+from ..penalties import Penalty
+from ..structure._course import Course, fit_course, has_course
 from ..structure._edges import standard_errors
 from ..structure._links import Links, links_of
 from ..structure._rounds import Effort, Rounds
@@ -35,6 +38,19 @@ _ROWS_FOR_OWN_MEAN = 3
 
 class _Halted(Exception):
     """Ctrl-C or a callback ended a solve."""
+
+
+@dataclass
+class _Refused:
+    """Stands for a method that the convex estimators have, and says why this one lacks it."""
+
+    why: str
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, model: Any, owner: type) -> NoReturn:
+        raise AttributeError(f"{owner.__name__} has no {self.name}: {self.why}")
 
 
 @dataclass(eq=False, repr=False)
@@ -55,10 +71,22 @@ class AutoLTGL(NetworkEstimator):
     ----------
     strictness : float, default 1
         Edges, factors and changes are judged as if the noise were this many times as large.
+    psi, phi : str or Penalty, optional
+        A penalty on the changes of Θ, and of L, as in `LatentTimeGraphicalLasso`. The tests still
+        select the edges and the rank. One more convex problem then estimates their course under
+        this penalty, in place of the steps that the tests found. A pair that was selected at any
+        time may then be an edge at all times.
+    beta, eta : float or array, optional
+        Their weights, in the units of ``result_``, with ``w_t`` averaging 1. By default each is
+        chosen by 5-fold cross-validation. Without its penalty, a weight implies "laplacian".
+    terms : dict of str to Term, optional
+        More terms of that problem.
     center : {"auto", "time", "global", "none", "group"}, default "auto"
         "auto" is "time", or "global" if a typical time has fewer than three rows.
     heavy_tails, volatility, missing, autocorrelated
         As in `LatentTimeGraphicalLasso`, but all on by default.
+    covariance, likelihood
+        As in `LatentTimeGraphicalLasso`.
     edge_weights : array of shape (d, d) or (T, d, d), optional
         Multiplies the strictness edge by edge: 0 demands an edge, and ``inf`` forbids it.
     coupling, latent_coupling : "elapsed" or Constraint, optional
@@ -71,7 +99,10 @@ class AutoLTGL(NetworkEstimator):
     Attributes
     ----------
     standard_error_ : ndarray of shape (T, d, d)
-        Of each edge's partial correlation, given the structure; `edges` lists it.
+        Of each edge's partial correlation, given the structure; `edges` lists it. A penalty
+        biases the estimates, so a fit with one lacks this.
+    beta_, eta_ : float or ndarray
+        The weights used, if there is such a penalty.
     n_rounds_ : int
     settled_ : bool
         Whether the last round proposed what one of the two before it had.
@@ -81,11 +112,15 @@ class AutoLTGL(NetworkEstimator):
     n_iter_ : int
         Of all solves.
 
-    The others are those of `LatentTimeGraphicalLasso`, without the four weights.
+    The others are those of `LatentTimeGraphicalLasso`, without ``alpha_`` and ``tau_``.
     """
 
     strictness: float = 1.0
     _: KW_ONLY
+    psi: str | Penalty | None = None
+    phi: str | Penalty | None = None
+    beta: Any = None
+    eta: Any = None
     center: str = "auto"
     heavy_tails: bool = True
     volatility: bool = True
@@ -95,6 +130,12 @@ class AutoLTGL(NetworkEstimator):
     latent_coupling: str | Constraint | None = None
 
     _shows_solves = False
+
+    partial_fit = _Refused("the tests and the options on rows need all the rows. Use fit.")
+    problem = _Refused(
+        "it solves a sequence of problems that its tests set up. A callback of fit sees each, and "
+        "the convex estimators have one."
+    )
 
     def _row_options(self, counts: np.ndarray) -> RowOptions:
         options = replace(super()._row_options(counts), unbiased=True)
@@ -108,12 +149,14 @@ class AutoLTGL(NetworkEstimator):
         return peak_bytes(length, size, 2, [(None, length)] * 3, resolve_dtype(self.dtype))
 
     def _fitting(self, moments: Moments, starts: Sequence[Result]) -> Fitting:
-        # Each solve starts from the one before, which is nearer than any of ``starts``.
-        refuse_unloaded(self.get_params(deep=False))
+        # Only the convex problem takes ``starts``: the tests must not depend on an earlier fit.
+        refuse_unloaded(params := self.get_params(deep=False))
         refuse_constant_variables(moments)
         links = [links_of(value, moments.times) for value in both_couplings(vars(self))]
         prices, solver = self._prices(moments), solver_of(self)
+        course = Course.of(params, moments) if has_course(params) else None
         stage, steps, halt = blank_stage(moments), 0, None
+        weights: dict[str, Any] | None = None
 
         def counted(
             S: np.ndarray, goal: Objective, start: Result | None, effort: Effort
@@ -147,23 +190,41 @@ class AutoLTGL(NetworkEstimator):
             explaining_memory(*moments.location.shape),
         ):
             try:
-                yield from run_rounds(moments, stage.scale, Rounds(links, prices, counted), reach)
+                rounds = Rounds(links, prices, counted)
+                yield from run_rounds(moments, stage.scale, rounds, reach)
+                if course is not None:
+                    fit, weights = yield from fit_course(
+                        stage, rounds, course, next(iter(starts), None)
+                    )
+                    stage = stage._replace(fit=fit)
             except (_Halted, KeyboardInterrupt) as error:
                 halt = error.args[0] if isinstance(error, _Halted) else Status.INTERRUPTED
-        self._keep_stage(stage, links[0], steps, halt)
+        self._keep_stage(stage, links[0], steps, halt, weights)
         warn_if_unconverged([self.result_])
 
-    def _keep_stage(self, stage: Stage, links: Links, steps: int, halt: Status | None) -> None:
+    def _keep_stage(
+        self,
+        stage: Stage,
+        links: Links,
+        steps: int,
+        halt: Status | None,
+        weights: dict[str, Any] | None,
+    ) -> None:
         fit = stage.fit
         variables = {
             name: torch.from_numpy(stack[fit.regimes.labels]).to(resolve_dtype(self.dtype))
             for name, stack in (("theta", fit.theta), ("latent", fit.latent))
         }
         result = fit.result or Result({}, Status.STOPPED, 0, math.nan, math.inf, ())
-        result = replace(result, variables=variables, status=halt or result.status, iterate=None)
-        store_fit(self, [result], stage.moments, stage.scale, {})
+        if weights is None:
+            result = replace(
+                result, variables=variables, status=halt or result.status, iterate=None
+            )
+        store_fit(self, [result], stage.moments, stage.scale, weights or {})
         self.n_iter_, self.n_rounds_, self.settled_ = steps, stage.number, stage.is_settled
-        if (found := stage.structure) is not None:
+        if weights is not None and "eta" not in weights and (self.phi or self.eta is not None):
+            self.notes_.append("No hidden factor was found, so phi and eta have no effect.")
+        if weights is None and (found := stage.structure) is not None:
             theta = fit.theta[fit.regimes.labels]
             self.standard_error_ = standard_errors(
                 theta, found.edges, found.information, links.paths

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -14,7 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 from .._runtime._checks import check_choice
 from .._runtime._memory import explaining_memory
 from .._runtime._threads import threads_for
-from ..admm import ProgressBar, Result
+from ..admm import ProgressBar, Result, Term
 from ..admm._callbacks import CallbackLike
 from ..covariance._em import with_noise
 from ..covariance._moments import Moments, given_moments
@@ -22,7 +22,7 @@ from ..covariance._state import RowOptions
 from ..objective._solving import Fitting, Solve, on_host, resume, solve
 from . import _between, _readouts, _scoring
 from ._nested import nested_params, with_values
-from ._reading import check_size, estimate_moments, read_rows, review_rows
+from ._reading import check_size, prepared
 from ._readouts import fits_covariances
 from ._storage import write_model
 
@@ -35,7 +35,10 @@ class _CommonParameters:
     volatility: bool = False
     missing: str = "error"
     autocorrelated: bool = False
+    covariance: str = "empirical"
+    likelihood: str = "gaussian"
     edge_weights: Any = None
+    terms: Mapping[str, Term] | None = None
     tol: float = 1e-4
     max_iter: int = 2000
     device: Any = "cpu"
@@ -50,7 +53,6 @@ class NetworkEstimator(_CommonParameters, BaseEstimator):
     """
 
     # What holds for an estimator that lacks the parameter.
-    covariance: str = "empirical"
     standardize: bool = False
     loss: Any = "gaussian"
     _shows_solves = True
@@ -133,11 +135,7 @@ class NetworkEstimator(_CommonParameters, BaseEstimator):
         -------
         self
         """
-        rows = read_rows(self, X, y, groups, sample_weight)
-        check_size(self, len(rows.times), rows.values.shape[1])
-        with threads_for(rows.n_entries):
-            moments = estimate_moments(self, rows)
-            review_rows(self, rows, moments)
+        with prepared(self, X, y, groups, sample_weight) as moments:
             fit_moments(self, moments, callbacks)
         return self
 
@@ -193,6 +191,7 @@ class NetworkEstimator(_CommonParameters, BaseEstimator):
     def _row_options(self, counts: np.ndarray) -> RowOptions:
         self._check_switches("heavy_tails", "volatility", "autocorrelated")
         check_choice("covariance", self.covariance, ("empirical", "kendall", "spearman"))
+        _scoring.check_likelihood(self)
         return RowOptions(self.center, self.heavy_tails, self.volatility, self.autocorrelated)
 
     def _check_switches(self, *names: str) -> None:
@@ -218,6 +217,16 @@ def check_model(model: Any) -> None:
         raise ValueError(
             f"Expected an ltgl_torch estimator, such as LatentTimeGraphicalLasso(), not {model!r}."
         )
+
+
+def fitted_model(model: Any, why: str) -> NetworkEstimator:
+    """Return a fitted estimator, or the best one of a fitted search."""
+    if hasattr(model, "estimator") and hasattr(model, "fit"):
+        check_is_fitted(model, "best_estimator_", msg=f"Fit the search first: {why}")
+        model = model.best_estimator_
+    check_model(model)
+    check_is_fitted(model, msg=f"Fit the model first: {why}")
+    return model
 
 
 def fit_moments(

@@ -1,15 +1,16 @@
 """The estimators whose objective is fixed in advance."""
 
-from collections.abc import Generator, Mapping, Sequence
+from collections.abc import Generator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
+from sklearn.base import clone
 
 from .._runtime._checks import check_count
 from .._runtime._devices import resolve_dtype
 from .._runtime._threads import threads_for
-from ..admm import Result, Status, Term
+from ..admm import Problem, Result, Status
 from ..covariance._em import distance, is_iterative, next_moments
 from ..covariance._moments import Moments
 from ..objective._adaptive import adaptive_factors
@@ -17,12 +18,12 @@ from ..objective._existence import refuse_unbounded
 from ..objective._preset import Objective
 from ..objective._settings import resolve, scale_edges, term_sizes
 from ..objective._size import peak_bytes
-from ..objective._solving import Fitting, Solve
+from ..objective._solving import Fitting, Solve, solve
 from ..penalties import Penalty
-from ._base import NetworkEstimator
+from ._base import NetworkEstimator, fit_moments
 from ._fitted import solve_for, store_fit, warn_if_unconverged
 from ._online import add_rows, new_rows
-from ._reading import in_fitted_units
+from ._reading import in_fitted_units, prepared
 from ._storage import refuse_unloaded
 
 # EM stops when no covariance moves by this many tol, as a correlation.
@@ -39,10 +40,40 @@ class ConvexEstimator(NetworkEstimator):
     gap_tol: float | None = None
     rho: float | None = None
     warm_start: bool = False
-    terms: Mapping[str, Term] | None = None
     sparsity: str | Penalty | None = None
     loss: Any = "gaussian"
-    covariance: str = "empirical"
+
+    def problem(
+        self, X: Any, y: Any = None, *, sample_weight: Any = None, groups: Any = None
+    ) -> Problem:
+        """Return the problem that `fit` would solve, with the default weights filled in.
+
+        Its terms are ``fit``, ``sparsity``, ``rank``, ``drift`` and ``latent_drift``, as far as the
+        model has them, and those of ``terms``. Under ``psi="l1"``, ``sparsity`` is a `FusedLasso`
+        that includes ``drift``. The estimator itself is left as it is.
+
+        Parameters
+        ----------
+        X, y, sample_weight, groups
+            As in `fit`.
+
+        Returns
+        -------
+        Problem
+            In the units of ``result_``, with copies of the penalties. With ``adaptive=True`` or an
+            option that needs EM, it is the last of several problems, and the fit is run to find it.
+        """
+        model = clone(self)
+        with prepared(model, X, y, groups, sample_weight) as moments:
+            requests = [next(model._fitting(moments, ()))]
+
+            def recorded(request: Solve, watchers: Any) -> Result:
+                requests[0] = request
+                return solve(request, watchers)
+
+            if model.adaptive or is_iterative(moments):
+                fit_moments(model, moments, elsewhere=recorded)
+        return requests[0].problem()
 
     def partial_fit(self, X: Any, y: Any = None, *, look_back: int | None = None) -> Self:
         """Add times after the fitted ones, or rows to those. At first, this is `fit`.

@@ -80,6 +80,9 @@ class LatentTimeGraphicalLasso(ConvexEstimator):
     covariance : {"empirical", "kendall", "spearman"}, default "empirical"
         The last two take ``S_t`` from the ranks at each time. The model is then one of the
         variables' normal scores, and no increasing transform changes it.
+    likelihood : {"gaussian", "student"}, default "gaussian"
+        The distribution of `score`, `score_samples` and `sample`, and so of a search. "student"
+        needs ``heavy_tails``, and uses its ν.
     n_factors : int, optional
         At most this many hidden factors, by `Rank`. The default τ is then 0.3 of the usual one,
         so that there mostly are as many. The optimum may be local.

@@ -1,5 +1,7 @@
 """From the arguments of an estimator's methods to the covariances that it fits."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -8,9 +10,10 @@ import numpy as np
 from .._runtime._checks import check_choice
 from .._runtime._devices import resolve_device
 from .._runtime._memory import check_memory, explaining_memory
+from .._runtime._threads import threads_for
 from ..covariance._em import first_moments, is_iterative
 from ..covariance._moments import Moments, check_single_rows
-from ..covariance._ranks import rank_moments
+from ..covariance._ranks import rank_moments, with_rank_noise
 from ..covariance._state import RowOptions
 from ..inputs._cautions import warn_of_misleading_rows
 from ..inputs._rows import Rows, as_rows
@@ -27,6 +30,19 @@ def read_rows(
 ) -> Rows:
     check_choice("missing", model.missing, ("error", "em"))
     return as_rows(X, y, groups, weights, allow_gaps=model.missing == "em")
+
+
+@contextmanager
+def prepared(
+    model: "NetworkEstimator", X: Any, y: Any, groups: Any, weights: Any
+) -> Iterator[Moments]:
+    """Check the arguments of `fit`, and yield their moments, with threads that suit their size."""
+    rows = read_rows(model, X, y, groups, weights)
+    check_size(model, len(rows.times), rows.values.shape[1])
+    with threads_for(rows.n_entries):
+        moments = estimate_moments(model, rows)
+        review_rows(model, rows, moments)
+        yield moments
 
 
 def as_fitted(model: "NetworkEstimator", rows: Rows) -> Rows:
@@ -78,12 +94,16 @@ def estimate_moments(model: "NetworkEstimator", rows: Rows, is_whole: bool = Tru
             check_single_rows(np.bincount(rows.time_index, is_used), rows.times)
         if model.covariance == "empirical":
             return first_moments(rows, options)
-        if options != RowOptions() or rows.weights is not None or np.isnan(rows.values).any():
+        # The tests of AutoLTGL need the sampling noise, and ranks leave its options little to do.
+        is_plain = options.center == "time" if options.unbiased else options == RowOptions()
+        if not is_plain or rows.weights is not None or np.isnan(rows.values).any():
             raise ValueError(
                 f"covariance={model.covariance!r} ranks complete rows within each time. It "
-                "takes no sample_weight, no option on rows and no other center."
+                f"takes no sample_weight{', no option on rows' * (not options.unbiased)} and no "
+                "other center."
             )
-        return rank_moments(rows, model.covariance)
+        moments = rank_moments(rows, model.covariance)
+        return with_rank_noise(moments, rows, options) if options.unbiased else moments
 
 
 def review_rows(model: "NetworkEstimator", rows: Rows, moments: Moments) -> None:

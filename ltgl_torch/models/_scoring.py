@@ -1,5 +1,6 @@
 """What a fitted model makes of rows: their likelihood and hidden factors, and new ones."""
 
+import math
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -8,11 +9,12 @@ import pandas as pd
 from scipy.special import logsumexp
 from sklearn.utils.validation import check_is_fitted
 
-from .._runtime._checks import check_count
+from .._runtime._checks import check_choice, check_count
 from ..covariance._gaps import complete, times_matrices
 from ..covariance._likelihood import log_likelihoods
 from ..covariance._moments import require_groups
 from ..covariance._ranks import from_scores, to_scores
+from ..covariance._tails import variance_over_scatter
 from ..inputs._foreign import time_labels
 from ..inputs._rows import Rows, rows_by_time
 from ..inputs._times import as_numbers, places_of, time_text
@@ -24,7 +26,30 @@ if TYPE_CHECKING:
     from ._base import NetworkEstimator
 
 
-def score(model: "NetworkEstimator", X: Any, y: Any = None, groups: Any = None) -> float:
+def check_likelihood(model: "NetworkEstimator") -> None:
+    check_choice("likelihood", model.likelihood, ("gaussian", "student"))
+    if model.likelihood == "student" and not (
+        model.heavy_tails and model.covariance == "empirical"
+    ):
+        raise ValueError(
+            'likelihood="student" uses the degrees of freedom that heavy_tails=True estimates, '
+            "and so cannot do without that, or with covariances from ranks."
+        )
+
+
+def _degrees_of_freedom(model: "NetworkEstimator") -> float:
+    check_likelihood(model)
+    return getattr(model, "nu_", math.inf) if model.likelihood == "student" else math.inf
+
+
+def score(
+    model: "NetworkEstimator",
+    X: Any,
+    y: Any = None,
+    groups: Any = None,
+    *,
+    sample_weight: Any = None,
+) -> float:
     """Return the mean of `score_samples`.
 
     Under ``loss="squared"`` it is minus the mean of ``‖x xᵀ - (Θ_t - L_t)‖²``.
@@ -33,33 +58,37 @@ def score(model: "NetworkEstimator", X: Any, y: Any = None, groups: Any = None) 
     ----------
     X, y, groups
         As in `fit`. A time after the fitted ones has the last one's network and mean.
+    sample_weight : sequence, optional
+        How much each row counts in the mean.
 
     Returns
     -------
     float
     """
-    return score_rows(*_aligned(model, X, y, groups))
+    return score_rows(*_aligned(model, X, y, groups, sample_weight))
 
 
 def score_rows(model: "NetworkEstimator", rows: Rows) -> float:
     """Score rows whose times are the model's own."""
     centred, observed = _centred(model, rows), model.observed_precision_
     if not fits_covariances(model):
-        return float(log_likelihoods(observed, centred).mean())
+        each = log_likelihoods(observed, centred, _degrees_of_freedom(model))
+        return float(np.average(each, weights=rows.weights))
     x, times = centred.values, rows.time_index
     cross = (times_matrices(x, times, observed) * x).sum(1)
     sizes = np.square(observed).sum((1, 2))[times]
-    return float(np.mean(2 * cross - sizes - np.square(x).sum(1) ** 2))
+    return float(np.average(2 * cross - sizes - np.square(x).sum(1) ** 2, weights=rows.weights))
 
 
 def score_samples(
     model: "NetworkEstimator", X: Any, y: Any = None, groups: Any = None
 ) -> np.ndarray:
-    """Return each row's Gaussian log-likelihood.
+    """Return each row's log-likelihood.
 
     A row ``x`` of time ``t`` scores ``log N(x; location_t, (Θ_t - L_t)⁻¹)``, over the cells
     that it has. Under ``center="group"``, each group's own mean is the location. With
-    covariances from ranks, ``x`` is the row's normal scores.
+    covariances from ranks, ``x`` is the row's normal scores. Under ``likelihood="student"`` the
+    density is Student's t with ``nu_`` degrees of freedom and the same covariance.
 
     Parameters
     ----------
@@ -71,22 +100,23 @@ def score_samples(
     ndarray of shape (n,)
     """
     check_is_fitted(model)
-    y = time_labels(X, y)
+    y, nu = time_labels(X, y), _degrees_of_freedom(model)
     if y is None and len((rows := read_rows(model, X, y, groups)).times) == 1 < len(model.times_):
         check_variables(model, rows)
         models = (at(model, [time]) for time in model.times_)
-        each = [log_likelihoods(_gaussian_precision(m), _centred(m, rows)) for m in models]
+        each = [log_likelihoods(_gaussian_precision(m), _centred(m, rows), nu) for m in models]
         return logsumexp(each, 0, model.n_samples_[:, None] / model.n_samples_.sum())
     model, rows = _aligned(model, X, y, groups)
-    return log_likelihoods(_gaussian_precision(model), _centred(model, rows))
+    return log_likelihoods(_gaussian_precision(model), _centred(model, rows), nu)
 
 
 def sample(
     model: "NetworkEstimator", n_samples: int = 1, times: Any = None, random_state: Any = None
 ) -> tuple[Any, np.ndarray]:
-    """Draw Gaussian rows, with mean ``location_t`` and covariance ``(Θ_t - L_t)⁻¹``.
+    """Draw rows with mean ``location_t`` and covariance ``(Θ_t - L_t)⁻¹``.
 
-    With covariances from ranks, they are then given each variable's fitted distribution.
+    They are Gaussian, or Student-t under ``likelihood="student"``. With covariances from ranks,
+    they are then given each variable's fitted distribution.
 
     Parameters
     ----------
@@ -109,6 +139,9 @@ def sample(
     generator = random_state if is_legacy else np.random.default_rng(random_state)
     noise = generator.standard_normal((*roots.shape[:2], int(n_samples)))
     blocks = np.linalg.solve(roots.swapaxes(1, 2), noise).swapaxes(1, 2)
+    if math.isfinite(nu := _degrees_of_freedom(model)):
+        mixing = generator.chisquare(nu, (*blocks.shape[:2], 1)) / nu
+        blocks /= np.sqrt(mixing * variance_over_scatter(nu))
     blocks += model.location_[:, None]
     for time, quantiles in enumerate(getattr(model, "quantiles_", ())):
         blocks[time] = from_scores(blocks[time], quantiles, model.n_samples_[time])
@@ -123,12 +156,12 @@ def _gaussian_precision(model: "NetworkEstimator") -> np.ndarray:
 
 
 def _aligned(
-    model: "NetworkEstimator", X: Any, y: Any, groups: Any
+    model: "NetworkEstimator", X: Any, y: Any, groups: Any, weights: Any = None
 ) -> tuple["NetworkEstimator", Rows]:
     """Return new rows, and the model at their times."""
     check_is_fitted(model)
     y = time_labels(X, y)
-    rows = read_rows(model, X, y, groups)
+    rows = read_rows(model, X, y, groups, weights)
     check_variables(model, rows)
     if y is None and len(rows.times) != len(model.times_):
         raise ValueError(

@@ -81,7 +81,7 @@ def resolve(params: Mapping[str, Any], moments: Moments) -> Resolved:
     ):
         if name not in params:
             continue
-        penalty = _penalty(penalty_name, params[penalty_name])
+        penalty = as_penalty(penalty_name, params[penalty_name])
         coupling = as_coupling(chosen, moments.times)
         value = params[name]
         if value is None:
@@ -105,9 +105,9 @@ def resolve(params: Mapping[str, Any], moments: Moments) -> Resolved:
         tau=found.get("tau"),
         drift=drifts.get("beta"),
         latent_drift=drifts.get("eta"),
-        terms=_extra_terms(params, moments.times),
+        terms=extra_terms(params, moments.times),
         rank=PSDTrace() if rank is None else LimitedTrace(rank),
-        sparsity=None if sparsity is None else _penalty("sparsity", sparsity),
+        sparsity=None if sparsity is None else as_penalty("sparsity", sparsity),
         loss=loss,
     )
     return Resolved(objective, {name: w if w.ndim else float(w) for name, w in found.items()})
@@ -121,9 +121,9 @@ def term_sizes(params: Mapping[str, Any], length: int) -> list[tuple[Penalty | N
         PENALTY_OF.items(), both_couplings(params), strict=True
     ):
         if name in params and not (np.isscalar(params[name]) and params[name] == 0):
-            parts = parts_of(_penalty(penalty_name, params[penalty_name]))
+            parts = parts_of(as_penalty(penalty_name, params[penalty_name]))
             sizes += [(part, count_differences(chosen, length)) for part, _ in parts]
-    for term in _extra_terms(params, None).values():
+    for term in extra_terms(params, None).values():
         block = next(iter(blocks_of(term.constraint, length).values()))
         sizes.append((term.penalty, block.shape[0]))
     return sizes
@@ -180,7 +180,7 @@ def _edge_penalties(alpha: np.ndarray, edge_weights: Any, moments: Moments) -> n
     return scale_edges(alpha, factors)
 
 
-def _penalty(name: str, value: Any) -> Penalty:
+def as_penalty(name: str, value: Any) -> Penalty:
     try:
         penalty = get_penalty(value)
     except ValueError as error:
@@ -201,8 +201,11 @@ def as_loss(value: Any) -> Callable[[torch.Tensor], Penalty]:
     return value
 
 
-def _extra_terms(params: Mapping[str, Any], times: np.ndarray | None) -> dict[str, Term]:
-    terms, variables = params["terms"], ("theta", "latent")[: 1 + ("tau" in params)]
+def extra_terms(params: Mapping[str, Any], times: np.ndarray | None) -> dict[str, Term]:
+    terms, variables = (
+        params["terms"],
+        ("theta", "latent")[: 1 + bool({"tau", "eta"} & params.keys())],
+    )
     if terms is None:
         return {}
     if not isinstance(terms, Mapping) or not all(isinstance(t, Term) for t in terms.values()):

@@ -35,7 +35,7 @@ def compared_times(model: Any) -> tuple[np.ndarray, np.ndarray]:
     occurs once. A model without a temporal penalty has the steps between consecutive times.
     """
     couplings = dict(zip(("beta_", "eta_"), both_couplings(vars(model)), strict=True))
-    active = [value for weight, value in couplings.items() if np.any(getattr(model, weight, 0))]
+    active = [value for weight, value in couplings.items() if np.any(getattr(model, weight, 1))]
     steps = np.concatenate(
         [coupling_steps(value, model.times_) for value in active or couplings.values()]
     )

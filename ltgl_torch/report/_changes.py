@@ -45,8 +45,9 @@ def about_changes(changes: pd.DataFrame | None) -> str:
     if not changes.attrs.get("tested", True):
         return "There are too few rows to test whether anything changed."
     level = f" at level {changes.attrs['level']:g}" if "level" in changes.attrs else ""
+    note = f" {changes.attrs['note']}" if "note" in changes.attrs else ""
     if (found := passed(changes)).empty:
-        return f"In a test{level}, no change was found."
+        return f"In a test{level}, no change was found.{note}"
     parts = []
     for kind, (words, _, _) in KINDS.items():
         own = found[found["kind"] == kind]
@@ -58,8 +59,8 @@ def about_changes(changes: pd.DataFrame | None) -> str:
             span = f"{moment(own['time_to'].iloc[0])} to {moment(own['time_to'].iloc[-1])}"
             steps = [f"at {len(steps)} steps, which lead into times from {span}"]
         parts += [f"{words} changed {' and '.join(steps)}"] * bool(steps)
-    steady = [words for kind, (words, _, _) in KINDS.items() if kind not in set(found["kind"])]
-    rest = f" None was found in {' or '.join(steady)}." * bool(steady)
+    steady = [KINDS[k][0] for k in changes.attrs.get("kinds", KINDS) if k not in set(found["kind"])]
+    rest = f" None was found in {' or '.join(steady)}." * bool(steady) + note
     return f"In a test{level}, {'; '.join(parts)}.{rest}"
 
 

@@ -12,7 +12,6 @@ from .._runtime._warnings import count
 from ..inputs._times import time_text
 from ..models._base import NetworkEstimator
 from ..models._readouts import is_standardized, largest_places, time_position
-from ..objective._settings import WEIGHTS
 from ..objective._steps import compared_times
 from ._changes import KINDS, passed, plot_tests
 from ._diagnostics import plot_convergence, plot_search
@@ -260,7 +259,9 @@ def settings_section(model: NetworkEstimator, extra: Mapping[str, Any]) -> Marku
     rows: list[list[str]] = []
     for name in filter(params.__contains__, _MEANINGS):
         value = params[name]
-        if name in WEIGHTS:
+        if value is None and not hasattr(model, f"{name}_"):
+            continue
+        if hasattr(model, f"{name}_"):
             origin = " (default)" * (value is None)
             rows.append([name, _value(getattr(model, f"{name}_")) + origin, _MEANINGS[name]])
         else:

@@ -55,6 +55,9 @@ def draw_splits(cv: Any, rows: Rows, groups: Any, seed: int) -> list[Split]:
     splits = [
         (positions[learning], positions[held_out]) for learning, held_out in map(to_numpy, cv)
     ]
+    if rows.weights is not None:
+        is_used = rows.weights > 0
+        splits = [(first[is_used[first]], second[is_used[second]]) for first, second in splits]
     if not all(len(learning) and len(held_out) for learning, held_out in splits):
         raise ValueError("Every split of cv needs rows to learn from and rows to hold out.")
     return splits

@@ -35,7 +35,7 @@ from ._proposals import SAMPLERS
 from ._review import review_bounds, review_model, review_trials
 from ._space import Space, Specification
 from ._sweep import Sweep, progress_bar
-from ._trial import Evaluator, Scorer, as_table, solve_on_cluster
+from ._trial import Evaluator, Scorer, as_table, call_scorer, solve_on_cluster
 
 
 class BayesianSearch(BaseEstimator):
@@ -72,7 +72,8 @@ class BayesianSearch(BaseEstimator):
         "random" draws every trial uniformly from the space.
     scoring : callable, optional
         ``scoring(model, X, y)`` rates a fitted model on held-out rows, and higher is better. By
-        default it is the estimator's ``score``.
+        default it is the estimator's ``score``. It is also given ``groups`` if it names that
+        argument, and must name ``sample_weight`` if the rows have weights.
     gamma : float, default 0.5
         EBIC's ``γ``; 0 gives BIC.
     trial_tol : float, default 1e-3
@@ -157,7 +158,7 @@ class BayesianSearch(BaseEstimator):
         """Store a Dask client as the address of its scheduler."""
         return super().__getstate__() | {"scheduler": address_of(self.scheduler)}
 
-    def fit(self, X: Any, y: Any = None, groups: Any = None) -> Self:
+    def fit(self, X: Any, y: Any = None, groups: Any = None, *, sample_weight: Any = None) -> Self:
         """Run the trials, and fit the chosen setting to all the data.
 
         If Ctrl-C or an error ends this early, ``trials_`` and the journal still hold every
@@ -170,6 +171,8 @@ class BayesianSearch(BaseEstimator):
         groups : sequence, optional
             A label for each row. Rows with the same label are held out together. Under
             ``center="group"`` they are the subjects.
+        sample_weight : sequence, optional
+            How much each row counts, in the fits and in the held-out scores.
 
         Returns
         -------
@@ -181,7 +184,7 @@ class BayesianSearch(BaseEstimator):
         model = type(self.estimator)(**request.params)
         # Before any of the user's code runs, and perhaps fills a cache that it refers to.
         code = {} if self.log_dir is None else describe_code(type(model), request, self.scoring)
-        rows = read_rows(model, X, y, groups if model.center == "group" else None)
+        rows = read_rows(model, X, y, groups if model.center == "group" else None, sample_weight)
         check_moments(len(rows.times), rows.values.shape[1])
         with ExitStack() as stack:
             stack.enter_context(threads_for(rows.n_entries))
@@ -224,20 +227,23 @@ class BayesianSearch(BaseEstimator):
             self._refit(model, moments, board, cluster)
         return self
 
-    def score(self, X: Any, y: Any = None) -> float:
+    def score(
+        self, X: Any, y: Any = None, groups: Any = None, *, sample_weight: Any = None
+    ) -> float:
         """Return the score of ``best_estimator_``, by ``scoring`` if there is one."""
         check_is_fitted(self, "best_estimator_")
         best = self.best_estimator_
-        return best.score(X, y) if self.scoring is None else self.scoring(best, X, y)
+        return call_scorer(self.scoring or type(best).score, best, X, y, groups, sample_weight)
 
     def _check_arguments(self) -> None:
         check_model(self.estimator)
         if not (self.scoring is None or callable(self.scoring)):
             raise ValueError(f"scoring must be a function of (model, X, y), not {self.scoring!r}.")
         is_gaussian = self.estimator.loss == "gaussian" and not isinstance(self.estimator, AutoLTGL)
+        is_gaussian &= self.estimator.likelihood == "gaussian"
         if self.criterion == "ebic" and not (is_gaussian and self.scoring is None):
             raise ValueError(
-                "criterion='ebic' rates the convex models under the Gaussian loss, and takes no "
+                "criterion='ebic' rates the convex models by the Gaussian likelihood, and takes no "
                 "scoring. Use 'likelihood' or 'one_se'."
             )
         check_count("n_trials", self.n_trials, 1)

@@ -40,6 +40,8 @@ class Specification:
         unset = {name: "auto" for name in WEIGHTS if params.get(name, 0) is None}
         unset |= {"strictness": "auto"} if params.get("strictness") == 1 else {}
         entries = {**unset, **(space or {})}
+        if "alpha" not in params:  # AutoLTGL chooses these itself, unless it is given a range.
+            entries = {k: None if k in WEIGHTS and _is_auto(x) else x for k, x in entries.items()}
         for name in entries:
             if name.partition("__")[0] not in params:
                 known = ", ".join(params)
@@ -62,7 +64,7 @@ class Specification:
 
     def _add(self, name: str, entry: Any) -> None:
         is_nested, is_weight = "__" in name, name in WEIGHTS
-        if name in _NUMBERS and isinstance(entry, str) and entry == "auto":
+        if name in _NUMBERS and _is_auto(entry):
             self.bounds[name] = None if is_weight else _STRICTNESS
         elif not isinstance(entry, list | tuple | range) or len(entry) == 1:
             is_listed = isinstance(entry, list | tuple | range)
@@ -109,6 +111,10 @@ class Specification:
     def merged(self, setting: Setting) -> dict[str, Any]:
         """Return all the estimator's parameters under a setting."""
         return with_values(self.params, self.values(setting))
+
+
+def _is_auto(entry: Any) -> bool:
+    return isinstance(entry, str) and entry == "auto"
 
 
 def _is_number(value: Any) -> bool:
@@ -188,7 +194,7 @@ def _ranges_for(request: Specification, chosen: Setting, moments: Moments) -> di
     own = {
         name: _bounded(bounds, known.get(name))
         for name, bounds in request.bounds.items()
-        if bounds is not None and name not in WEIGHTS
+        if bounds is not None and (name not in WEIGHTS or "alpha" not in params)
     }
     # The weights' ranges suit the penalties as they are in the first trial.
     params = request.merged(chosen | {name: span.start for name, span in own.items()})

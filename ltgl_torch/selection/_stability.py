@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils.validation import check_is_fitted
 from tqdm.auto import tqdm
 
 from .._runtime._checks import check_count
@@ -16,7 +15,7 @@ from .._runtime._warnings import quietly, warn
 from .._runtime._workers import open_workers
 from ..covariance._moments import Moments
 from ..inputs._rows import Rows
-from ..models._base import NetworkEstimator, check_model
+from ..models._base import NetworkEstimator, fitted_model
 from ..models._many import Stages, fit_many, stages_of
 from ..models._reading import as_fitted, estimate_moments, read_rows
 from ..models._readouts import fitted_weights
@@ -50,7 +49,7 @@ def edge_stability(
 
     Parameters
     ----------
-    model : fitted estimator
+    model : fitted estimator or search
     X, y
         The data it was fitted to. The refits use the fit's ``sample_weight``.
     groups : sequence, optional
@@ -68,8 +67,7 @@ def edge_stability(
     ndarray of shape (T, d, d)
         Symmetric, between 0 and 1, with ones on the diagonal.
     """
-    check_model(model)
-    check_is_fitted(model, msg="Fit the model first: edge_stability reuses its weights.")
+    model = fitted_model(model, "edge_stability reuses its weights.")
     check_count("n_subsamples", n_subsamples, 1)
     if not isinstance(fraction, float | np.floating) or not 0 < fraction < 1:
         raise ValueError(f"fraction must lie between 0 and 1, not {fraction!r}.")

@@ -75,11 +75,8 @@ class Evaluator:
             if rows.names is None
             else pd.DataFrame(rows.values.copy(), None, rows.names)
         )
-        groups = {} if rows.groups is None else {"groups": rows.groups}
-        takes = groups and "groups" in inspect.signature(self.scoring).parameters
-        return float(
-            self.scoring(model, X, rows.times[rows.time_index], **(groups if takes else {}))
-        )
+        times = rows.times[rows.time_index]
+        return call_scorer(self.scoring, model, X, times, rows.groups, rows.weights)
 
     def _measure(
         self, params: dict[str, Any], starts: Sequence[Stages], to_beat: float
@@ -124,6 +121,14 @@ class Evaluator:
         edges, rank = np.mean(shapes, 0).tolist()
         record = {"status": str(status), "split_scores": scores, "steps": sum(steps)}
         return record | figures | {"edges": edges, "rank": rank}, stages
+
+
+def call_scorer(scoring: Scorer, model: Any, X: Any, y: Any, groups: Any, weights: Any) -> float:
+    """Pass on the groups if the function names them, and the weights in any case."""
+    extra = {} if weights is None else {"sample_weight": weights}
+    if groups is not None and "groups" in inspect.signature(scoring).parameters:
+        extra["groups"] = groups
+    return float(scoring(model, X, y, **extra))
 
 
 def edges_per_time(model: NetworkEstimator) -> float:

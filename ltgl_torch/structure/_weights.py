@@ -98,14 +98,8 @@ def favouring_objective(
         return Objective(regimes.weights, alpha, None, drift, None)
 
     theta = regimes.mean(theta)
-    inverses, pulled = np.linalg.inv(theta), proposal @ loadings
-    outside = without_factors(inverses, pulled)[0]
-    high = _RANK_HOLD * (noise_edge(np.bincount(regimes.labels, counts), size, strictness) - 1)
-    # A factor's sample eigenvalue is too large by about d / n, which this takes back.
-    low = size / regimes.first(np.bincount(factors.runs, counts).clip(1)[factors.runs])
-    prices = high[:, None, None] * outside + low[:, None, None] * inverses
-    rank = WeightedTrace((prices + prices.swapaxes(1, 2)) / 2)
-
+    rank = rank_penalty(theta, proposal, factors, regimes, strictness)
+    pulled = proposal @ loadings
     latent_drift = None
     if (coupling := regimes.coupling(links[1])) is not None:
         inner = np.eye(loadings.shape[-1]) + loadings.swapaxes(1, 2) @ theta @ loadings
@@ -116,6 +110,19 @@ def favouring_objective(
         weights = strictness**2 * freedom / (sizes + math.sqrt(freedom / total) / 2) / total
         latent_drift = Drift(Frobenius(), coupling, weights)
     return Objective(regimes.weights, alpha, regimes.weights, drift, latent_drift, rank=rank)
+
+
+def rank_penalty(
+    theta: np.ndarray, proposal: np.ndarray, factors: Factors, regimes: Regimes, strictness: float
+) -> WeightedTrace:
+    """Return a trace norm that is cheap along the proposed factors, and dear across them."""
+    inverses, size = np.linalg.inv(theta), theta.shape[-1]
+    outside = without_factors(inverses, proposal @ regimes.first(factors.loadings))[0]
+    high = _RANK_HOLD * (noise_edge(regimes.totals, size, strictness) - 1)
+    # A factor's sample eigenvalue is too large by about d / n, which this takes back.
+    low = size / regimes.first(np.bincount(factors.runs, regimes.counts).clip(1)[factors.runs])
+    prices = high[:, None, None] * outside + low[:, None, None] * inverses
+    return WeightedTrace((prices + prices.swapaxes(1, 2)) / 2)
 
 
 def _apply(coupling: Constraint, stack: np.ndarray) -> np.ndarray:

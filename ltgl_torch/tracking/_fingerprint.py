@@ -34,7 +34,7 @@ def digest(arrays: Iterable[Any]) -> str:
 def describe_data(rows: Rows) -> dict[str, Any]:
     """Describe the samples and their times."""
     labels = np.frombuffer("\n".join(map(time_text, rows.times)).encode(), np.uint8)
-    exact = [rows.time_index, labels, *([] if rows.groups is None else [rows.groups])]
+    exact = [rows.time_index, labels, *(x for x in (rows.groups, rows.weights) if x is not None)]
     sizes = {"shape": list(rows.values.shape), "times": len(rows.times)}
     return sizes | _sketched(rows.values, *exact)
 

@@ -114,3 +114,18 @@ def test_a_folder_of_version_2_gives_its_report(ltgl):
     printed = ltgl("report old", report=True).out
     assert "the network changed from time 1 to time 2" in printed
     assert len(load("old/model.npz").edges().standard_error) == len(pd.read_csv("old/edges.csv"))
+
+
+def test_a_penalty_of_your_own_from_a_flag_and_a_config(ltgl, results, gappy):
+    shutil.copy(Path(__file__).parents[2] / "configs" / "elastic_net.py", ".")
+    printed = ltgl(
+        "auto gaps.csv --time hour --psi elastic_net.py:ElasticNet --out out", report=True
+    )
+    assert "the data, not the fit" in printed.out and results().summary["weights"]["beta"] > 0
+    Path("run.toml").write_text(
+        'out = "two"\ntest_changes = false\n[data]\nfile = "gaps.csv"\ntime = "hour"\n[model]\n'
+        'estimator = "auto"\nphi = "l2"\neta = 2\nterms = {calm = {penalty = "l1", on = "theta"}}\n'
+    )
+    ltgl("run run.toml")
+    model = results("two").model
+    assert (model.phi, model.eta_, [*model.terms]) == ("l2", 2, ["calm"])

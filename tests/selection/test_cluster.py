@@ -10,7 +10,7 @@ import pytest
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
-from ltgl_torch import ADMM, BayesianSearch, TimeGraphicalLasso, edge_stability
+from ltgl_torch import ADMM, AutoLTGL, BayesianSearch, TimeGraphicalLasso, edge_stability
 
 distributed = pytest.importorskip("distributed")
 pytestmark = pytest.mark.filterwarnings("ignore:The best", "ignore:The chosen")
@@ -101,3 +101,12 @@ def test_a_search_with_a_client_clones_and_pickles(X, client):
     assert loaded.fit(X).best_params_ == found.best_params_
     assert pickle.loads(pickle.dumps(found)).score(X) == found.score(X)
     assert pickle.loads(pickle.dumps(search(client.cluster))).scheduler == address
+
+
+def test_the_solves_of_autoltgl_run_on_the_cluster_too(X, client, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.delattr(ADMM, "solve")
+        patch.delattr(ADMM, "solve_many")
+        found = BayesianSearch(AutoLTGL(), None, 2, 2, random_state=0, scheduler=client).fit(X)
+    local = clone(found.best_estimator_).fit(X)
+    np.testing.assert_allclose(found.best_estimator_.precision_, local.precision_, atol=1e-4)

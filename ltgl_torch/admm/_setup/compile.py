@@ -88,14 +88,14 @@ def _compile_term(
         weight=term._weights().to(like).view(-1, 1, 1).expand(count, 1, 1),
         gain=float(matrix.values.norm()) / count**0.5 or 1.0,
         variable=list(variables).index(inner.name) if isinstance(inner, Variable) else None,
-        is_custom=any(map(_is_users, term.penalty.modules())),
+        is_custom=any(map(is_users, term.penalty.modules())),
         offset=offset,
     )
     _check_shapes(block, (count, *shape[1:]))
     return block
 
 
-def _is_users(module: torch.nn.Module) -> bool:
+def is_users(module: torch.nn.Module) -> bool:
     return isinstance(module, Elementwise) or not type(module).__module__.startswith("ltgl_torch.")
 
 
