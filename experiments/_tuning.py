@@ -83,6 +83,8 @@ def run_row(
 
 def weight_names(model: Any) -> list[str]:
     """Return those of the four weights that the model has."""
+    if isinstance(model, AutoLTGL):
+        return []
     return [name for name in _FIRST_FACTORS if name in model.get_params()]
 
 

@@ -8,18 +8,21 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
+# A context manager of this package is entered through contextlib.
+_INSIDE = ("ltgl_torch.", "contextlib")
+
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn from the nearest caller outside this package."""
     frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("ltgl_torch."):
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(_INSIDE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 
 
 def count(number: int, noun: str) -> str:
     """Return a number with its noun, for a message."""
-    return f"{number:,} {noun}{'s' * (number != 1)}"
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 class _InThread:
