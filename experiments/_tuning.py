@@ -83,7 +83,7 @@ def run_row(
 
 def weight_names(model: Any) -> list[str]:
     """Return those of the four weights that the model has."""
-    if isinstance(model, AutoLTGL):
+    if "alpha" not in model.get_params():
         return []
     return [name for name in _FIRST_FACTORS if name in model.get_params()]
 

@@ -5,10 +5,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import chdtri
 
 from .._runtime._warnings import quietly
 from ..constraints import Pairs
+from ..covariance._adjustment import Adjustment
 from ..covariance._gaps import complete, times_matrices
+from ..covariance._moments import Moments
 from ..inputs._rows import Rows, rows_by_time
 from ..models import AutoLTGL
 from ..models._base import NetworkEstimator, fit_moments
@@ -19,6 +22,8 @@ from ..structure._course import has_course
 
 # Rows of less weight are wild, and take no part.
 _SET_ASIDE = 1e-3
+# The chance of taking steady means for moving ones, which adds to that of a false alarm.
+_MEANS_LEVEL = 1e-3
 
 
 @dataclass(frozen=True)
@@ -80,9 +85,11 @@ def background_of(model: NetworkEstimator, rows: Rows, verbose: bool) -> Backgro
     """Use the model itself if it is a plain `AutoLTGL` fit of these rows, or else make one."""
     guide = AutoLTGL(center=model.center, device=model.device, verbose=verbose)
     guide.set_params(**couplings_of(model))
+    if isinstance(model, AutoLTGL):
+        guide.set_params(margins=model.margins, n_factors=model.n_factors)
     with quietly():
         moments = estimate_moments(guide, rows)
-        if _can_guide(model, moments.location, moments.variances, len(rows.values)):
+        if _can_guide(model, moments, len(rows.values)):
             guide = model
         else:
             fit_moments(guide, moments)
@@ -100,6 +107,12 @@ def background_of(model: NetworkEstimator, rows: Rows, verbose: bool) -> Backgro
     centred = rows.values - guide.location_[rows.time_index]
     if center == "group":
         centred = rows.values - pd.DataFrame(rows.values).groupby(sets).transform("mean").to_numpy()
+    if center == "time":
+        # A discrete variable's variance follows its mean, so rows about their own time's mean are
+        # not exchangeable. Where the means agree, one serves for all times.
+        is_steady = moments.noise.is_discrete & ~_means_differ(rows)
+        steady = rows.values[:, is_steady]
+        centred[:, is_steady] = (steady - np.nanmean(steady, 0)) * np.sqrt(freedom)[:, None]
     spreads = np.broadcast_to(spreads_of(guide), guide.location_.shape)
     values = centred / spreads[rows.time_index] / np.sqrt(freedom.clip(1e-9))[:, None]
 
@@ -126,10 +139,25 @@ def background_of(model: NetworkEstimator, rows: Rows, verbose: bool) -> Backgro
     )
 
 
-def _can_guide(model: Any, location: np.ndarray, variances: np.ndarray, n_rows: int) -> bool:
+def _means_differ(rows: Rows) -> np.ndarray:
+    """Test each variable by the analysis of variance."""
+    table = pd.DataFrame(rows.values)
+    by_time = table.groupby(rows.time_index)
+    between = (by_time.count() * (by_time.mean() - table.mean()) ** 2).sum() / table.var()
+    return between.to_numpy() > chdtri(len(rows.times) - 1, _MEANS_LEVEL / table.shape[1])
+
+
+def _can_guide(model: Any, moments: Moments, n_rows: int) -> bool:
     if not isinstance(model, AutoLTGL) or len(model.row_weights_) != n_rows:
         return False
     is_plain = model.strictness == 1 and model.edge_weights is None and not has_course(vars(model))
+    ours, theirs = Adjustment.of(model), moments.adjustment
+    is_plain &= ours.covariates == theirs.covariates and model.covariance == "empirical"
+    is_plain &= np.array_equal(ours.transformed, theirs.transformed)
     # Means of other rows would differ by their sampling error.
-    errors = np.square(model.location_ - location) / variances * model.n_samples_[:, None]
+    errors = (
+        np.square(model.location_ - moments.location)
+        / moments.variances
+        * model.n_samples_[:, None]
+    )
     return is_plain and model.volatility and model.heavy_tails and np.median(errors) < 0.1

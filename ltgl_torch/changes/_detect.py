@@ -16,7 +16,9 @@ from .._runtime._threads import threads_for
 from .._runtime._warnings import warn
 from .._runtime._workers import open_workers
 from ..admm._setup.compile import is_users
+from ..covariance._em import adjusted
 from ..covariance._ranks import scores_by_time
+from ..covariance._state import RowOptions
 from ..inputs._rows import as_rows
 from ..models._base import NetworkEstimator, fitted_model
 from ..models._reading import as_fitted
@@ -52,6 +54,7 @@ def detect_changes(
     groups: Any = None,
     random_state: Any = 0,
     *,
+    covariates: Any = None,
     all_steps: bool = False,
     n_jobs: int | None = 1,
     scheduler: Any = None,
@@ -80,6 +83,8 @@ def detect_changes(
         A label for each row. A group's rows of one time are shuffled together, and a group that is
         seen at several times only within itself.
     random_state : int, default 0
+    covariates : array or DataFrame, optional
+        As in ``fit``: they are regressed out first. They are needed if the fit had them.
     all_steps : bool, default False
         Return a row for every step and kind, with the columns ``statistic``, ``threshold`` and
         ``passed`` as well.
@@ -104,11 +109,14 @@ def detect_changes(
     model = fitted_model(model, "detect_changes follows its times.")
     if not isinstance(level, Real) or not 1e-4 <= float(level) < 1:
         raise ValueError(f"level must be a number from 0.0001 to below 1, not {level!r}.")
-    rows, seed = as_fitted(model, as_rows(X, y, groups, allow_gaps=True)), as_seed(random_state)
+    rows, seed = (
+        as_fitted(model, as_rows(X, y, groups, None, covariates, allow_gaps=True)),
+        as_seed(random_state),
+    )
     sparse, latent = (links_of(x, model.times_) for x in both_couplings(couplings_of(model)))
     links = dict.fromkeys(KINDS, sparse) | {"latent": latent}
     if model.covariance != "empirical":
-        rows = scores_by_time(rows)
+        rows = replace(scores_by_time(adjusted(rows, RowOptions())[0]), covariates=None)
         del links["scale"]
 
     records: list[dict[str, Any]] = []

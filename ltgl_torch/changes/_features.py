@@ -43,9 +43,8 @@ def network_features(
     loadings = inverse @ directions[:, size - count :]
     free = without_factors(np.linalg.inv(inverse)[None], loadings[None])[0][0]
     residuals = known.filled(times, inverse + shared, rng) @ free
-    residuals = _innovations(
-        _directions(residuals, np.sum(residuals @ inverse * residuals, 1)), known
-    )
+    residuals = _innovations(residuals, known)
+    residuals = _directions(residuals, np.sum(residuals @ inverse * residuals, 1))
     upper = np.triu_indices(size, 1)
     # Few edges change, so most entries add only noise; the offset leaves about one of those.
     offsets = np.full(len(upper[0]), 1.5 * math.log(len(upper[0])))
@@ -70,9 +69,9 @@ def latent_features(
     scores = times_matrices(values, places, pulled @ whiten)
     free = without_factors(theta, np.broadcast_to(loadings, pulled.shape))[0]
     residuals = times_matrices(values, places, free)
-    lengths = np.square(scores).sum(1) + np.sum(residuals * values, 1)
     residuals /= np.sqrt(np.einsum("tii->ti", free).clip(1e-12))[places]
-    both = _innovations(_directions(np.hstack([scores, residuals]), lengths), known)
+    both = _innovations(np.hstack([scores, residuals]), known)
+    both = _directions(both, np.square(both).sum(1))
     a, b = np.triu_indices(rank, m=rank + size)
     nodes = np.column_stack([(b - rank).clip(-1), np.full(len(b), -1)])
     offsets, inflation = np.full(len(a), _LOADING_OFFSET), _inflation(both, known)[a, b]
@@ -103,14 +102,17 @@ def scale_features(
     squares = np.square(residuals).mean(1, keepdims=True)
     squares += 0.05 * np.median(squares) + 1e-300
     sizes = np.hstack([np.log(squares), np.abs(residuals) / np.sqrt(squares)])
-    memory = [mean_inflation(part, places) for part in (sizes[:, :1], sizes[:, 1:])]
+    seen = [mean_inflation(part, places) for part in (sizes[:, :1], sizes[:, 1:])]
+    # The sizes of Gaussian values remember as their squares do, which the values show more clearly.
+    own = _inflation(_directions(residuals, squares[:, 0]), known).diagonal()
+    memory = np.maximum(np.repeat(seen, [1, len(nodes)]), np.append(own.mean(), own))
     count = sizes.shape[1]
     return Features(
         np.ones((len(rows), 1)),
         sizes,
         (np.zeros(count, dtype=int), np.arange(count)),
         np.append(0.0, np.full(len(nodes), 2 * math.log(count))),
-        np.repeat(memory if known.groups is None else [1.0, 1.0], [1, len(nodes)]),
+        memory if known.groups is None else np.ones(count),
         np.column_stack([np.append(-1, nodes), np.full(count, -1)]),
     )
 

@@ -27,6 +27,7 @@ def run_test(
         run.get("level", 0.05),
         samples.groups,
         run["seed"],
+        covariates=samples.covariates,
         all_steps=True,
         n_jobs=run.get("jobs", 1),
         scheduler=run.get("scheduler"),

@@ -2,6 +2,7 @@
 
 import contextlib
 import time
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -133,16 +134,18 @@ def _run(settings: Settings, folder: Path, base: Path, console: Console) -> bool
 
 
 def _fit(model: NetworkEstimator, samples: Samples, console: Console) -> None:
+    fit = partial(
+        model.fit, samples.X, samples.y, groups=samples.groups, covariates=samples.covariates
+    )
     if isinstance(model, AutoLTGL):
-        model.set_params(verbose=not console.quiet).fit(samples.X, samples.y, groups=samples.groups)
-        model.set_params(verbose=False)
+        model.set_params(verbose=not console.quiet)
+        fit().set_params(verbose=False)
         return
     if all(getattr(model, name, None) is None for name in WEIGHTS):
         console.say(
             "The weights are untuned defaults; 'ltgl auto' needs none, and finds truer edges."
         )
-    progress = _SolverProgress(console, model.tol)
-    model.fit(samples.X, samples.y, groups=samples.groups, callbacks=[progress])
+    fit(callbacks=[_SolverProgress(console, model.tol)])
 
 
 def _check_folder(folder: Path, settings: Settings, planned: list[str]) -> None:
@@ -211,7 +214,9 @@ def _write_tables(
 
 
 def _scores(model: NetworkEstimator, samples: Samples) -> pd.DataFrame:
-    return model.factor_scores(samples.X, samples.y, samples.groups).reset_index()
+    return model.factor_scores(
+        samples.X, samples.y, samples.groups, covariates=samples.covariates
+    ).reset_index()
 
 
 def _against_truth(

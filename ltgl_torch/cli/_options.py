@@ -85,6 +85,7 @@ _DATA = (
     Option("time_pattern", kinds.text, "REGEX", r"finds the time in a sample's name: 'T(\d+)'"),
     Option("sample_sheet", kinds.path, "FILE", "a table of each sample's name, time and so on"),
     Option("groups", kinds.texts, "COLUMN", "rows alike in these are one subject's"),
+    Option("covariates", kinds.texts, "COLUMN", "known nuisances to regress out, such as batch"),
     Option("blocks", kinds.switch, "", "splits hold out neighbouring rows, for autocorrelation"),
     Option("missing_values", kinds.texts, "MARK", "more marks for a missing value, such as -999"),
     Option("on_missing", kinds.text, ("error", "keep", "drop-rows", "drop-variables"),
@@ -126,7 +127,9 @@ _MODEL = (
     Option("phi", kinds.text, "PENALTY", "the same, on the hidden factors' changes"),
     Option("sparsity", kinds.text, "PENALTY", "on the edges, such as mcp_offdiag; default l1"),
     Option("terms", kinds.terms, "NAME=PENALTY", "more penalties on the network"),
-    Option("n_factors", kinds.whole, "N", "at most this many hidden factors"),
+    Option("n_factors", kinds.whole, "N", "at most this many hidden factors; for auto, exactly"),
+    Option("margins", kinds.text, ("auto", "raw"),
+           "for auto: take normal scores of skewed variables (default), or never"),
     Option("covariance", kinds.text, ("empirical", "kendall", "spearman"),
            "the last two use ranks, for variables that are far from normal"),
     Option("likelihood", kinds.text, ("gaussian", "student"),
@@ -177,6 +180,7 @@ AUTO_KEYS = (
     *("strictness", "center", "heavy_tails", "volatility", "autocorrelated", "coupling"),
     *("latent_coupling", "edge_weights", "tol", "max_iter", "device", "dtype"),
     *("psi", "phi", "beta", "eta", "terms", "edge_sign", "covariance", "likelihood"),
+    *("n_factors", "margins"),
 )
 
 # The keys of "run" stand at the top of a config, outside any section.

@@ -100,7 +100,7 @@ def _fit(
 ) -> None:
     data = source.samples.X, source.samples.y, source.samples.groups
     try:
-        search.fit(*data)
+        search.fit(*data, covariates=source.samples.covariates)
     except ValueError as error:
         if "holds a search with other" not in str(error):
             raise
@@ -108,7 +108,7 @@ def _fit(
             raise ValueError(f"{error} Or pass --overwrite to discard its trials.") from None
         console.say(f"Discarding the search in {log_dir}, which had other data or settings.")
         _discard(log_dir)
-        search.fit(*data)
+        search.fit(*data, covariates=source.samples.covariates)
 
 
 def _discard(log_dir: Path) -> None:
@@ -132,6 +132,7 @@ def add_stability(
             samples.X,
             samples.y,
             samples.groups,
+            covariates=samples.covariates,
             n_subsamples=run["stability"],
             contiguous=_in_blocks(settings),
             **_workers(run, console),

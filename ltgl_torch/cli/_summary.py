@@ -17,13 +17,14 @@ from ..models._readouts import fitted_weights
 from ._options import SECTIONS, Settings
 from ._source import Source
 
-FORMAT, VERSION = "ltgl-torch results", 2
+FORMAT, VERSION = "ltgl-torch results", 3
 _PACKAGES = ("torch", "numpy", "scipy", "pandas", "scikit-learn", "scikit-optimize")
 # They say how the command behaved, not what it computed.
 _NOT_RECORDED = ("overwrite", "quiet")
 
 
 def summarise(model: NetworkEstimator, source: Source, settings: Settings) -> dict[str, Any]:
+    table = getattr(model, "rank_evidence_", None)
     return {
         "format": FORMAT,
         "version": VERSION,
@@ -40,6 +41,7 @@ def summarise(model: NetworkEstimator, source: Source, settings: Settings) -> di
         "weights": fitted_weights(model),
         "n_edges": np.count_nonzero(np.triu(model.precision_, 1), axis=(1, 2)),
         "rank": model.rank_,
+        "rank_evidence": table.to_dict("list") if table is not None else None,
         "data": source.samples.summary(),
         "config": _resolved(model, settings),
         "seed": settings["run"]["seed"],

@@ -13,9 +13,12 @@ import pandas as pd
 from scipy.sparse import csr_array
 
 from ..inputs._rows import Rows, rows_by_time, variable_text
-from ._gaps import Completed, complete, without_dead_spells
+from ..inputs._values import are_discrete
+from ._adjustment import Adjustment, fit_adjustment
+from ._gaps import Completed, complete, without_dead_cells
+from ._margins import reliability
 from ._moments import Moments, check_rows, moments_of
-from ._serial import variance_inflation
+from ._serial import cross_fitted, design_effect, variance_inflation
 from ._state import Noise, RowOptions
 from ._tails import fit_tails, variance_over_scatter
 from ._volatility import common_scale, own_scales
@@ -28,32 +31,57 @@ def first_moments(rows: Rows, options: RowOptions) -> Moments:
     """Return the moments to start from. If they have ``noise``, `next_moments` improves them."""
     is_plain = options == RowOptions(options.center) and options.center != "group"
     if is_plain and rows.weights is None and not np.isnan(rows.values).any():
-        return moments_of(rows, options.center)
+        rows, adjustment = adjusted(rows, options)
+        return replace(moments_of(rows, options.center), adjustment=adjustment)
     is_used = None if rows.weights is None else rows.weights > 0
     rows = rows if is_used is None else rows.take(is_used)
     check_rows(rows, options.center)
     if options.volatility:
-        rows = without_dead_spells(rows)
+        rows = without_dead_cells(rows)
     gaps = np.isnan(rows.values)
     if (absent := gaps.all(0)).any():
         name = variable_text(rows.names, int(absent.argmax()))
         raise ValueError(f"Every value of {name} is missing. Drop it from the data.")
+    is_discrete = are_discrete(rows.values)
+    kept = np.array(
+        [reliability(x) if is_discrete[k] else 1.0 for k, x in enumerate(rows.values.T)]
+    )
+    rows, adjustment = adjusted(rows, options, is_discrete)
     sets, (length, size) = _sets(rows, options.center), (len(rows.times), rows.values.shape[1])
     centres = _medians(rows.values, sets) * (options.center != "none")
-    noise = replace(_blank(options, rows, centres, np.bincount(rows.time_index)), is_used=is_used)
+    noise = _blank(options, rows, centres, np.bincount(rows.time_index))
+    skews = _moment(rows.values, sets, is_discrete, 3)
+    noise = replace(noise, is_used=is_used, reliability=kept, skews=skews)
     if gaps.any():
         noise = replace(noise, observed=_pair_shares(rows, ~gaps))
     spreads = _spreads(rows.values - centres[sets])
     location = np.zeros((length, size))
     variances = np.broadcast_to(np.diag(spreads**2), (length, size, size))
     moments = Moments(
-        variances, np.bincount(rows.time_index), location, rows.times, rows.names, noise
+        variances,
+        np.bincount(rows.time_index),
+        location,
+        rows.times,
+        rows.names,
+        noise,
+        adjustment=adjustment,
     )
     if not (spreads.all() and np.isfinite(variances[0]).all()):
         return moments  # It is refused next, by name.
     for number in range(_PILOT_PASSES if is_iterative(moments) else 1):
         moments = next_moments(moments, pooled_precision(moments), is_first=not number)
     return moments
+
+
+def adjusted(
+    rows: Rows, options: RowOptions, is_discrete: np.ndarray | None = None
+) -> tuple[Rows, Adjustment]:
+    """Return the rows with any normal scores taken, and any covariates regressed out."""
+    if rows.covariates is None and not options.normal_scores:
+        return rows, Adjustment()
+    sets = _sets(rows, options.center)
+    adjustment = fit_adjustment(rows, sets, is_discrete if options.normal_scores else None)
+    return adjustment.apply(rows)[0], adjustment
 
 
 def with_noise(moments: Moments, options: RowOptions, **known: Any) -> Moments:
@@ -85,7 +113,10 @@ def pooled_precision(moments: Moments) -> np.ndarray:
     """Return one rough precision matrix for all times, shrunk as far as few rows demand."""
     pooled = np.average(moments.covariances, 0, moments.n_samples)
     spreads, size = np.sqrt(pooled.diagonal()), len(pooled)
-    units, share = np.outer(spreads, spreads), size / (size + float(moments.n_samples.sum()))
+    rows = moments.n_samples.sum() / (
+        1 if moments.noise is None else moments.noise.typical_inflation
+    )
+    units, share = np.outer(spreads, spreads), size / (size + float(rows))
     precision = np.linalg.inv((1 - share) * pooled / units + share * np.eye(size)) / units
     return np.broadcast_to(precision, moments.covariances.shape)
 
@@ -113,23 +144,32 @@ def _pass_over_rows(
 ) -> tuple[np.ndarray, np.ndarray, Noise]:
     options, times, sets = noise.options, rows.time_index, _sets(rows, noise.options.center)
     given = np.ones(len(times)) if rows.weights is None else rows.weights
-    sizes = (~np.isnan(rows.values)).sum(1)
-    given = given * (sizes > 0)
+    given = given * ~np.isnan(rows.values).all(1)
     # The share of a row's variance that its own part in the mean leaves.
     freedom = 1 - (options.center != "none") * given / np.bincount(sets, given)[sets].clip(1e-300)
     scales = noise.volatility[times]
-    filled = complete((rows.values - noise.centres[sets]) / scales, times, precision, given)
-    counted = np.flatnonzero((given > 0) & (freedom > 1e-9))
-    distances = filled.distances[counted] / freedom[counted]
+    centred = (rows.values - noise.centres[sets]) / scales
+    filled = complete(centred, times, precision, given)
+    # A row's length comes from its continuous variables: a few large counts are no outlier.
+    own, lengths = ~noise.is_discrete, filled.distances
+    if own.any() and not own.all():
+        marginal = np.linalg.inv(np.linalg.inv(precision)[:, own][:, :, own])
+        lengths = complete(centred[:, own], times, marginal, given).distances
+    sizes = (~np.isnan(centred[:, own])).sum(1)
+    counted = np.flatnonzero((given > 0) & (freedom > 1e-9) & (sizes > 0))
+    distances = lengths[counted] / freedom[counted]
 
     shift = np.zeros((len(precision), 1))
-    if options.volatility:
+    if options.volatility and len(counted):
         trusted = (given * (noise.row_weights > 1e-3))[counted]
-        measured = _log_lengths(distances / sizes[counted], times[counted], trusted, len(shift))
+        lag = round(noise.typical_inflation * 3) - 2
+        measured = _log_lengths(
+            distances / sizes[counted], times[counted], trusted, len(shift), lag
+        )
         shift = _common_shift(noise, *measured)
     shrink = np.exp(-shift)[times]
     weights, trust, nu = np.ones(len(times)), np.ones(len(times)), math.inf
-    if options.heavy_tails:
+    if options.heavy_tails and len(counted):
         lengths = distances * shrink[counted, 0] ** 2
         nu, weights[counted], trust[counted] = fit_tails(lengths, sizes[counted])
         # At the optimum they average 1, and imposing that speeds EM up (Kent et al., 1994).
@@ -156,28 +196,31 @@ def _pass_over_rows(
     worth = np.minimum(
         total / np.bincount(times, given * kept).clip(1e-300), given.sum() / (given @ given)
     )
+    rows_lost = len(rows.covariate_names)
     noise = replace(
         noise,
         centres=centres,
         volatility=noise.volatility * np.exp(shift),
         row_weights=weights,
         nu=nu,
-        counts=divisors * worth,
+        counts=divisors * worth * (1 - rows_lost / max(divisors.sum(), rows_lost + 1)),
         cleaned=replace(rows, values=values),
-        inflation=_inflation(options, filled, shrink, given * weights, blocks, sets, nu),
+        inflation=_inflation(noise, rows, filled, shrink, given * weights, blocks, sets, nu),
     )
     return covariances, _means(centres[sets], times, np.ones(len(times))), noise
 
 
 def _log_lengths(
-    ratios: np.ndarray, times: np.ndarray, weights: np.ndarray, length: int
+    ratios: np.ndarray, times: np.ndarray, weights: np.ndarray, length: int, lag: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return each time's mean log length, which heavy tails do not upset, and its information."""
     logs = np.log(ratios.clip(max(1e-2 * np.median(ratios), 1e-300)))
     totals = np.bincount(times, weights, length)
     means = np.bincount(times, weights * logs, length) / totals.clip(1e-300)
-    # Steps between neighbours measure the noise, even with one row a time.
-    variance = np.square(np.diff(logs[times.argsort(kind="stable")])).sum() / (2 * len(logs))
+    # Differences between rows just beyond each other's memory measure the noise, even with one
+    # row a time.
+    ordered, lag = logs[times.argsort(kind="stable")], max(min(lag, len(logs) // 4), 1)
+    variance = np.square(ordered[lag:] - ordered[:-lag]).sum() / (2 * (len(logs) - lag + 1))
     counts = totals**2 / np.bincount(times, weights**2, length).clip(1e-300)
     return means, counts / max(variance, 1e-6)
 
@@ -199,6 +242,9 @@ def _take_out_own_scales(
     shares = 1.0 if noise.observed is None else np.diagonal(noise.observed, 0, 1, 2)
     shares = np.broadcast_to(shares / noise.inflation.diagonal(), logs.shape)
     own = own_scales(covariances, precision, noise.counts, shares, current)
+    own *= (
+        ~noise.is_discrete
+    )  # The variance of a count or a rating is not free: it follows the mean.
     factors = np.exp(own - current)
     covariances = covariances / factors[:, :, None] / factors[:, None, :]
     if (rows := noise.cleaned) is not None:
@@ -207,7 +253,8 @@ def _take_out_own_scales(
 
 
 def _inflation(
-    options: RowOptions,
+    noise: Noise,
+    rows: Rows,
     filled: Completed,
     shrink: np.ndarray,
     weights: np.ndarray,
@@ -218,12 +265,28 @@ def _inflation(
     size = filled.values.shape[1]
     # Student-t weights cost a little efficiency when there are few variables.
     inflation = np.full((size, size), 1 + 2 / (nu + size))
-    if options.autocorrelated:
-        order = np.concatenate(blocks)
-        order = order[weights[order] > 0]
-        residuals = filled.residuals * shrink * np.sqrt(weights)[:, None]
-        inflation *= variance_inflation(residuals[order], sets[order])
-    return inflation
+    order = np.concatenate(blocks)
+    order, options = order[weights[order] > 0], noise.options
+    residuals = (filled.residuals * shrink * np.sqrt(weights)[:, None])[order]
+    dependence = variance_inflation(residuals, sets[order]) if options.autocorrelated else 1
+    if np.mean(dependence) > 1:
+        values = (filled.values * shrink * np.sqrt(weights)[:, None])[order]
+        dependence = variance_inflation(cross_fitted(values), sets[order])
+    if options.unbiased and rows.groups is not None and options.center != "group":
+        # Groups of neighbouring rows show as autocorrelation too, and must not count twice.
+        dependence = np.maximum(dependence, design_effect(residuals, rows.groups[order]))
+    # A variance is noisier by half the excess kurtosis, which rare values make large.
+    excess = (_moment(rows.values, sets, noise.is_discrete, 4) - 3).clip(0)
+    return inflation * (dependence + np.diag(excess / 2))
+
+
+def _moment(values: np.ndarray, sets: np.ndarray, wanted: np.ndarray, order: int) -> np.ndarray:
+    """Return a standardised moment of the wanted columns, and 0 for the others."""
+    table, moments = pd.DataFrame(values[:, wanted]), np.zeros(len(wanted))
+    if wanted.any():
+        table -= table.groupby(sets).transform("mean")
+        moments[wanted] = ((table / table.std(ddof=0)) ** order).mean().fillna(0)
+    return moments
 
 
 def _blank(
@@ -231,7 +294,10 @@ def _blank(
 ) -> Noise:
     size, weights = centres.shape[1], np.ones(0 if rows is None else len(rows.values))
     volatility, inflation = np.ones((len(counts), size)), np.ones((size, size))
-    return Noise(options, rows, centres, volatility, weights, math.inf, 1.0 * counts, inflation)
+    margins = np.ones(size), np.zeros(size)
+    return Noise(
+        options, rows, centres, volatility, weights, math.inf, 1.0 * counts, inflation, *margins
+    )
 
 
 def _sets(rows: Rows, center: str) -> np.ndarray:
@@ -255,7 +321,7 @@ def _medians(values: np.ndarray, sets: np.ndarray) -> np.ndarray:
 def _spreads(centred: np.ndarray) -> np.ndarray:
     """Return a size for each variable that a few wild cells cannot set, and 0 for a constant."""
     sizes = pd.DataFrame(np.abs(centred))
-    return 1.5 * sizes.where(sizes > 0).median().fillna(0).to_numpy()
+    return 1.5 * sizes.where(sizes > 1e-5 * sizes.quantile(0.9)).median().fillna(0).to_numpy()
 
 
 def _pair_shares(rows: Rows, is_observed: np.ndarray) -> np.ndarray:

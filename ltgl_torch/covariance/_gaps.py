@@ -8,13 +8,15 @@ import numpy as np
 import pandas as pd
 
 from .._runtime._warnings import warn
+from ..inputs._artefacts import about_blank_rows
 from ..inputs._rows import Rows, rows_by_time, variable_text
 from ..inputs._times import time_text
+from ..inputs._values import LEAST_TIES, blank_rows
 
 # Entries of the per-row matrices that are held at once.
 _CHUNK = 2**22
-# Fewer equal values may be chance.
-_DEAD_ROWS = 5
+# A variable stands still only if its values at the other times give that less than this chance.
+_UNLIKELY = 1e-6
 
 
 class Completed(NamedTuple):
@@ -31,12 +33,26 @@ class Completed(NamedTuple):
         return np.einsum("ni,ni->n", self.values, self.residuals)
 
 
-def without_dead_spells(rows: Rows) -> Rows:
-    """Turn into gaps the cells of a variable at a time when it stands still."""
+def without_dead_cells(rows: Rows) -> Rows:
+    """Turn into gaps the cells that hold a placeholder where a measurement should be."""
+    rows = _without_dead_spells(rows)
+    if not len(blank := np.flatnonzero(is_blank := blank_rows(rows.values))):
+        return rows
+    warn(f"{about_blank_rows(rows, blank)} They count as missing.")
+    return replace(rows, values=np.where(is_blank[:, None], np.nan, rows.values))
+
+
+def _without_dead_spells(rows: Rows) -> Rows:
     by_time = pd.DataFrame(rows.values).groupby(rows.time_index)
-    is_still = (by_time.max() == by_time.min()).to_numpy()
-    varies = (by_time.max() > by_time.min()).to_numpy()
-    is_dead = is_still & (by_time.count().to_numpy() >= _DEAD_ROWS) & varies.any(0)
+    highest, lowest, counts = (
+        x.to_numpy() for x in (by_time.max(), by_time.min(), by_time.count())
+    )
+    varies = highest > lowest
+    is_dead = (highest == lowest) & (counts >= LEAST_TIES) & varies.any(0)
+    for time, variable in np.argwhere(is_dead):
+        others = rows.values[varies[rows.time_index, variable], variable]
+        share = np.sum(others == highest[time, variable]) / np.isfinite(others).sum()
+        is_dead[time, variable] = share ** counts[time, variable] < _UNLIKELY and share < 0.5
     if not is_dead.any():
         return rows
     time, variable = np.argwhere(is_dead)[0]

@@ -1,6 +1,6 @@
 """Per-time covariances: all that a fit needs of the data."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from ..inputs._foreign import coordinate, time_labels, to_numpy
 from ..inputs._rows import Rows, block_times, grid_times, variable_text
 from ..inputs._times import time_text
 from ..prox._tensors import diagonal, symmetrize
+from ._adjustment import Adjustment
 from ._state import Noise
 
 CENTERINGS = ("time", "global", "none", "group")
@@ -31,6 +32,7 @@ class Moments:
     noise: Noise | None = None  # None for plain rows
     means: np.ndarray | None = None  # (T, d), of the rows, if the location is one for all times
     quantiles: np.ndarray | None = None  # (T, levels, d), if the covariances come from ranks
+    adjustment: Adjustment = field(default_factory=Adjustment)  # what was done to the values first
 
     @property
     def variances(self) -> np.ndarray:

@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from ..inputs._rows import variable_text
+from .._runtime._warnings import count
+from ..inputs._rows import variable_text, variables_text
 from ..inputs._times import time_text
 from ._moments import Moments
 
@@ -22,6 +23,23 @@ def row_notes(moments: Moments) -> list[str]:
         notes.append(
             "The correlations come from the ranks at each time. Outliers cannot dominate those, so "
             "no row was given less weight."
+        )
+    if len(skewed := moments.adjustment.transformed):
+        notes.append(
+            "Because of skewness, normal scores were taken of "
+            f"{variables_text(moments.names, skewed)}. "
+            'To keep the values as they are, set margins="raw" (--margins raw).'
+        )
+    if len(discrete := np.flatnonzero(noise.is_discrete)):
+        notes.append(
+            f"There are many ties in {variables_text(moments.names, discrete)}. Partial "
+            "correlations of discrete variables are weaker than those of any continuous traits "
+            "behind them, and a hidden factor may stand for the trait behind a hub."
+        )
+    if (terms := moments.adjustment.covariates) is not None:
+        notes.append(
+            f"The covariates were regressed out, at a cost of {count(len(terms), 'coefficient')} "
+            "for each variable."
         )
     if math.isfinite(noise.nu):
         notes.append(
@@ -60,9 +78,11 @@ def row_notes(moments: Moments) -> list[str]:
                 f"{time_text(moments.times[time])}. Its edges there come from the other times."
             )
     size = len(noise.inflation)
-    if (share := (1 + 2 / (noise.nu + size)) / noise.inflation.mean()) < 0.95:
+    if (share := (1 + 2 / (noise.nu + size)) / noise.typical_inflation) < 0.9:
+        is_grouped = noise.rows is not None and noise.rows.groups is not None
         notes.append(
-            f"The rows are autocorrelated, and count as {share:.0%} as many independent ones."
+            f"The rows are autocorrelated{' or alike within groups' * is_grouped}, and count as "
+            f"{share:.0%} as many independent ones."
         )
     return notes
 

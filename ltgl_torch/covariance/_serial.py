@@ -1,8 +1,9 @@
-"""How much autocorrelation between rows adds to the noise of a covariance or a mean."""
+"""How much dependence between rows adds to the noise of a covariance or a mean."""
 
 import numpy as np
 import pandas as pd
 
+from .. import _constants as constants
 from ..inputs._times import runs_of
 
 _MAX_LAG = 200
@@ -11,7 +12,9 @@ _RUN_ROWS = 50
 
 
 def variance_inflation(residuals: np.ndarray, sets: np.ndarray) -> np.ndarray:
-    """Return Bartlett's ``1 + 2 Σ_k r_i(k) r_j(k)``, over the lags that stand out of the noise.
+    """Return Bartlett's ``1 + 2 Σ_k r_i(k) r_j(k)``, if any lag stands out of the noise.
+
+    The sum goes well beyond the last such lag: filtering and centring give long negative lobes.
 
     ``residuals`` are in time order; rows with one label in ``sets`` were centred together.
     """
@@ -19,14 +22,44 @@ def variance_inflation(residuals: np.ndarray, sets: np.ndarray) -> np.ndarray:
     units = residuals / np.sqrt(np.square(residuals).sum(0)).clip(1e-300)
     # Centring m rows correlates them by -1 / (m - 1), a loss that is counted elsewhere.
     induced = np.square(units) / (np.bincount(sets)[sets, None] - 1).clip(1)
-    inflation = np.ones((size, size))
+    inflation, last = np.ones((size, size)), 0
     for lag in range(1, min(count // 4, _MAX_LAG) + 1):
         correlations = np.einsum("ni,ni->i", units[lag:], units[:-lag])
         correlations += (sets[lag:] == sets[:-lag]) @ induced[lag:]
-        if count * correlations @ correlations < size + 4 * (2 * size) ** 0.5 + 4:
+        # Bartlett's formula gives the variance of the correlations too.
+        if (
+            count * np.sum(correlations**2 / inflation.diagonal())
+            > size + 4 * (2 * size) ** 0.5 + 4
+        ):
+            last = lag
+        elif lag > constants.LAG_WINDOW * last + 1:
             break
         inflation += 2 * np.outer(correlations, correlations)
-    return inflation.clip(1)
+    if not last:
+        return np.ones((size, size))
+    # Centring m rows also lowers an autocorrelation by about 3 / m (Marriott and Pope, 1954).
+    return inflation.clip(1) * (1 + 3 * (inflation - 1).clip(0) / np.bincount(sets)[sets].mean())
+
+
+def cross_fitted(values: np.ndarray) -> np.ndarray:
+    """Return each half's residuals under the other half's precision matrix.
+
+    A matrix from the same rows would fit their slowest swings, and so hide their memory.
+    """
+    halves, size = np.array_split(values / values.std(0).clip(1e-300), 2), values.shape[1]
+    shrunk = (x.T @ x + size * np.eye(size) for x in halves[::-1])
+    return np.vstack([np.linalg.solve(S, x.T).T for S, x in zip(shrunk, halves, strict=True)])
+
+
+def design_effect(residuals: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """Return Kish's ``1 + (m - 1) c_i c_j``, for groups of m with intraclass correlations c."""
+    sizes = np.bincount(groups)
+    if not (others := sizes @ (sizes - 1) / len(groups)):
+        return np.ones((residuals.shape[1],) * 2)
+    sums = pd.DataFrame(residuals).groupby(groups).sum().to_numpy()
+    ratios = np.square(sums).sum(0) / np.square(residuals).sum(0).clip(1e-300)
+    within = ((ratios - 1) / others).clip(0, 1)
+    return 1 + others * np.outer(within, within)
 
 
 def mean_inflation(values: np.ndarray, time_index: np.ndarray) -> float:

@@ -16,6 +16,7 @@ class RowOptions:
     volatility: bool = False
     autocorrelated: bool = False
     unbiased: bool = False  # whether a covariance's divisor leaves out what centring used up
+    normal_scores: bool = False  # for skewed variables
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,10 @@ class Noise:
     counts: np.ndarray  # (T,): how many independent rows each covariance is worth
     # What multiplies the sampling variance of each entry of a covariance.
     inflation: np.ndarray  # (d, d)
+    reliability: (
+        np.ndarray
+    )  # (d,): the share of a normal trait's variance that a variable's ties keep
+    skews: np.ndarray  # (d,): of the discrete variables; 0 for the others
     is_used: np.ndarray | None = None  # which of the given rows are in `rows`, if not all
     observed: np.ndarray | None = None  # (T, d, d): the share of rows that have both variables
     # The rows centred, completed and weighted: their mean square is the covariance, but for gaps.
@@ -55,7 +60,17 @@ class Noise:
         return padded
 
     @property
+    def is_discrete(self) -> np.ndarray:
+        return self.reliability < 1
+
+    @property
+    def typical_inflation(self) -> float:
+        """The mean of `inflation` between different variables."""
+        size = len(self.inflation)
+        return float(self.inflation[~np.eye(size, dtype=bool) | (size == 1)].mean())
+
+    @property
     def effective_counts(self) -> np.ndarray:
         """`counts`, less what autocorrelation and gaps take from a typical entry."""
         share = 1.0 if self.observed is None else self.observed.mean((1, 2))
-        return self.counts * share / self.inflation.mean()
+        return self.counts * share / self.typical_inflation

@@ -23,7 +23,7 @@ _SCENES: dict[str, tuple[str, dict[str, int]]] = {
     "few rows": ("network", {"n_samples": 30}),
 }
 SCENES = tuple(_SCENES)
-GRAPHS = ("matchings", "chain", "grid", "random", "hubs", "cliques")
+GRAPHS = ("matchings", "chain", "grid", "random", "hubs", "cliques", "dense")
 _BURST = 3
 # The least eigenvalue of Θ. The usual graph, with two edges to a variable, never goes below it.
 _EIGENVALUE_FLOOR = 0.15
@@ -50,6 +50,8 @@ def make_scene(
     n_latent: int | None = None,
     *,
     graph: str = "matchings",
+    edge_sizes: tuple[float, float] = (0.2, 0.3),
+    positive_share: float | None = None,
     edge_strength: float = 1.0,
     latent_strength: float = 1.0,
     nu: float | None = None,
@@ -72,9 +74,14 @@ def make_scene(
         and "few rows" (n = 30) vary "network".
     n_variables, n_times, n_samples, n_latent : int, optional
         By default the scene's own, or 30, 12, 100 and 2.
-    graph : {"matchings", "chain", "grid", "random", "hubs", "cliques"}, default "matchings"
-        Two random matchings; a path; a square lattice; d random pairs; stars of eight; or cliques
-        of four. Where they would make Θ nearly singular, all edges are scaled down.
+    graph : {"matchings", "chain", "grid", "random", "hubs", "cliques", "dense"}, optional
+        Two random matchings, by default; a path; a square lattice; d random pairs; stars of eight;
+        cliques of four; or 40% of all pairs. Where they would make Θ nearly singular, all edges
+        are scaled down.
+    edge_sizes : (float, float), default (0.2, 0.3)
+        The range of the edges' sizes. A wide one mixes weak and strong edges.
+    positive_share : float, optional
+        The chance that an edge is a positive partial correlation; by default one half.
     edge_strength, latent_strength : float, default 1
         Multiply the edges, and B.
     nu : float, optional
@@ -101,6 +108,10 @@ def make_scene(
     check_count("n_latent", rank, int(scene in ("latent", "both")), size)
     check_positive("edge_strength", edge_strength)
     check_positive("latent_strength", latent_strength)
+    if np.shape(edge_sizes) != (2,) or not 0 < edge_sizes[0] <= edge_sizes[1] < np.inf:
+        raise ValueError(f"edge_sizes must be (low, high) with 0 < low ≤ high, not {edge_sizes!r}.")
+    if positive_share is not None and not 0 <= positive_share <= 1:
+        raise ValueError(f"positive_share must lie from 0 to 1, not {positive_share!r}.")
     nu = 4.0 if nu is None and scene == "heavy tails" else nu
     memory = 0.5 * (scene == "autocorrelated") if autocorrelation is None else autocorrelation
     if not -1 < memory < 1:
@@ -111,7 +122,10 @@ def make_scene(
         return rng.choice([-1.0, 1.0], shape) * rng.uniform(low, high, shape)
 
     i, j = _edges(graph, size, rng).T
-    strengths = np.tile(signed(0.2, 0.3, len(i)) * edge_strength, (n_times, 1))
+    strengths = signed(*edge_sizes, len(i)) * edge_strength
+    if positive_share is not None:
+        strengths = np.abs(strengths) * np.where(rng.random(len(i)) < positive_share, -1, 1)
+    strengths = np.tile(strengths, (n_times, 1))
     loadings = np.tile(signed(0.3, 0.7, size, rank) * latent_strength, (n_times, 1, 1))
     units = np.tile(10 ** rng.uniform(-1, 1, size), (n_times, 1))
     moved = rng.permutation(len(i))[: max(size // 5, 1)]
@@ -152,11 +166,12 @@ def _edges(graph: str, size: int, rng: np.random.Generator) -> np.ndarray:
     if graph == "matchings":
         pairs = np.concatenate([rng.permutation(size)[: size // 2 * 2] for _ in range(2)])
         return np.unique(np.sort(pairs.reshape(-1, 2), axis=1), axis=0)
-    width = round(size**0.5)
+    width, order = round(size**0.5), rng.permutation(len(i))
     is_edge = {
         "chain": j == i + 1,
         "grid": ((j == i + 1) & (j % width > 0)) | (j == i + width),
-        "random": rng.permutation(len(i)) < size,
+        "random": order < size,
+        "dense": order < 0.4 * len(i),
         "hubs": (i % 8 == 0) & (j < i + 8),
         "cliques": i // 4 == j // 4,
     }[graph]

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from .._runtime._warnings import warn
+from ._artefacts import artefacts
 from ._rows import Rows, rows_by_time, variable_text
 from ._times import time_text
 
@@ -27,7 +28,8 @@ def warn_of_misleading_rows(rows: Rows, center: str, *, names_dead_times: bool) 
         numbers = np.arange(len(rows.values))
     # Groups that differ also look like a moving mean.
     means = _pooled_groups(rows, center) or _moving_mean(rows, center, numbers)
-    found = [_too_few(rows), _constant_sum(rows), means]
+    found = [_too_few(rows), total := _constant_sum(rows), means]
+    found += [] if total else artefacts(rows, names_dead_times)
     for message in filter(None, [_dead_time(rows) if names_dead_times else "", *found]):
         warn(message)
 
@@ -94,16 +96,17 @@ def _moving_mean(rows: Rows, center: str, numbers: np.ndarray) -> str:
         return ""
     # Windows of one length are handled as more columns.
     lengths, size = np.array([len(window) for window in windows]), values.shape[1]
-    figures = np.empty((4, len(windows), size))
+    figures = np.empty((5, len(windows), size))
     for count in np.unique(lengths):
         places = np.flatnonzero(lengths == count)
         x = _tamed(values[np.array([windows[k] for k in places]).T])
         figures[:, places] = _steps_and_shifts(x)
-    steps, z_squared, cuts, is_flat = figures
+    steps, z_squared, cuts, is_flat, lasting = figures
     # In a random walk, a window's variance is about a sixth of its length times that of a step.
     wander, memory = (lengths[:, None] * steps + 1e9 * is_flat).mean(0), 1 - steps.mean(0) / 2
     length = lengths.mean()
-    is_level = (wander < max(25, 0.1 * length)) & (memory > 0.6)
+    # A filtered signal is smooth too, but soon swings back.
+    is_level = (wander < max(25, 0.1 * length)) & (memory > 0.6) & (lasting.mean(0) > 0.2)
     if (is_level.sum() * len(windows) >= 2 and is_level.mean() >= 0.3) or (
         is_level & (memory > 0.9)
     ).any():
@@ -140,7 +143,9 @@ def _tamed(values: np.ndarray) -> np.ndarray:
 
 
 def _steps_and_shifts(x: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Return the mean squared step, the best shift's z² and first row, and what is constant."""
+    """Return the mean squared step, the best shift's z² and first row, what is constant, and the
+    autocorrelation across a tenth of the window.
+    """
     count, before = len(x), np.arange(1, len(x), dtype=x.dtype)[:, None, None]
     steps = np.square(np.diff(x, axis=0)).mean(0)
     shares = np.square(x.cumsum(0)[:-1]) / (before * (count - before))
@@ -150,7 +155,9 @@ def _steps_and_shifts(x: np.ndarray) -> tuple[np.ndarray, ...]:
     memory = np.maximum(own, np.median(own, -1, keepdims=True))
     memory = (memory + (2 + 6 * memory) / count).clip(0, 0.99)
     z_squared = -count * np.log1p(-share) * (1 - memory) / (1 + memory)
-    return steps, z_squared * (share > _SHIFT_SHARE), cuts, np.asarray(~x.any(0))
+    lag = max(count // 10, 1)
+    lasting = (x[lag:] * x[:-lag]).mean(0)
+    return steps, z_squared * (share > _SHIFT_SHARE), cuts, np.asarray(~x.any(0)), lasting
 
 
 def differing_between(groups: np.ndarray, values: np.ndarray, times: np.ndarray) -> np.ndarray:

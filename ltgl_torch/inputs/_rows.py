@@ -8,11 +8,12 @@ import pandas as pd
 from sklearn.utils import check_array
 
 from .._runtime._warnings import warn
+from ._covariates import design_of
 from ._foreign import along_rows, coordinate, time_labels, to_numpy, warn_of_misplaced_times
 from ._labels import guessed_order
 from ._times import SubjectTime, as_labels, order_times, time_text
 
-_PER_ROW = ("values", "time_index", "groups", "weights")
+_PER_ROW = ("values", "time_index", "groups", "weights", "covariates")
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,8 @@ class Rows:
     groups: np.ndarray | None = None  # (n,), a number for each subject
     weights: np.ndarray | None = None  # (n,), the user's own
     is_order_guessed: bool = False
+    covariates: np.ndarray | None = None  # (n, q)
+    covariate_names: tuple[str, ...] = ()
 
     @property
     def n_entries(self) -> int:
@@ -49,12 +52,25 @@ def variable_text(names: np.ndarray | None, index: int) -> str:
     return f"variable {index}" if names is None else f"variable {str(names[index])!r}"
 
 
+def variables_text(names: np.ndarray | None, indices: np.ndarray, most: int = 5) -> str:
+    """Name some variables in a message."""
+    shown = [variable_text(names, index).removeprefix("variable ") for index in indices[:most]]
+    *first, last = shown + [f"{len(indices) - most} more"] * (len(indices) > most)
+    return f"variables {', '.join(first)} and {last}" if first else f"variable {last}"
+
+
 def as_rows(
-    X: Any, y: Any = None, groups: Any = None, weights: Any = None, *, allow_gaps: bool = False
+    X: Any,
+    y: Any = None,
+    groups: Any = None,
+    weights: Any = None,
+    covariates: Any = None,
+    *,
+    allow_gaps: bool = False,
 ) -> Rows:
     """Check ``fit``'s input: rows with labels, an array of 3 or 4 axes, or a list of (n_t, d)."""
     warn_of_misplaced_times(X)
-    groups, weights = along_rows(groups, X), along_rows(weights, X)
+    groups, weights, covariates = (along_rows(x, X) for x in (groups, weights, covariates))
     subjects, columns = coordinate(X, -4), coordinate(X, -1)
     X, y = to_numpy(X), time_labels(X, y)
     if getattr(X, "ndim", None) == 4:
@@ -79,6 +95,9 @@ def as_rows(
         rows = replace(rows, groups=group_codes(_per_row(groups, X), len(rows.values)))
     if weights is not None:
         rows = replace(rows, weights=_row_weights(_per_row(weights, X), len(rows.values)))
+    if covariates is not None:
+        design, terms = design_of(covariates, len(rows.values))
+        rows = replace(rows, covariates=design, covariate_names=terms)
     return rows
 
 

@@ -28,6 +28,7 @@ def read_samples(
     window: str | int | None = None,
     transform: Names | Mapping[str, str | None] = None,
     groups: Names = None,
+    covariates: Names = None,
     columns: Names = None,
     drop: Names = None,
     keep: Names = None,
@@ -76,6 +77,9 @@ def read_samples(
         ``{"*": "log-return", "rate *": "difference"}``.
     groups : str or list of str, optional
         Columns that mark rows which belong together, such as technical replicates.
+    covariates : str or list of str, optional
+        Columns of known nuisances, as numbers or labels, for ``fit(..., covariates=)``. Each is a
+        name, a pattern or a range, as in ``columns``. They are not transformed.
     columns, drop, keep : str or list of str, optional
         Use only these columns; leave these out; use these although they look like identifiers.
         Each is a name, a pattern such as ``"Close *"`` or a range such as ``"first:last"``.

@@ -24,6 +24,7 @@ _LISTS = (
     "time",
     "time_order",
     "groups",
+    "covariates",
     "columns",
     "drop",
     "keep",
@@ -41,6 +42,7 @@ class Request:
     # From a selector of columns to a transform's name.
     transform: dict[str, str] = field(default_factory=dict)
     groups: list[str] = field(default_factory=list)
+    covariates: list[str] = field(default_factory=list)
     columns: list[str] = field(default_factory=list)
     drop: list[str] = field(default_factory=list)
     keep: list[str] = field(default_factory=list)

@@ -1,15 +1,14 @@
 """The estimator: its parameters, their checks, and what it keeps of a fit."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from numbers import Real
 from typing import Any, NoReturn
 
 import numpy as np
-import torch
 from tqdm.auto import tqdm
 
+from .._runtime._checks import check_choice, check_count
 from .._runtime._devices import resolve_dtype
 from .._runtime._memory import explaining_memory
 from ..admm import Result, Status
@@ -23,11 +22,15 @@ from ..objective._settings import checked_weight
 from ..objective._size import peak_bytes
 from ..objective._solving import Fitting, Solve, Solving
 from ..penalties import Penalty
-from ..structure._course import Course, fit_course, has_course
-from ..structure._edges import standard_errors
-from ..structure._links import Links, links_of
-from ..structure._rounds import Effort, Rounds
-from ..structure._series import MAX_ROUNDS, Stage, blank_stage, run_rounds
+from ..structure._course import Course, estimate_course, has_course
+from ..structure._edges import symmetric
+from ..structure._estimate import Effort, estimate_pattern, standard_errors, start_at, with_latent
+from ..structure._factors import most_factors
+from ..structure._links import links_of
+from ..structure._ranks import rank_table, rival_notes
+from ..structure._rounds import Rounds
+from ..structure._sample import Sample
+from ..structure._series import Stage, blank_stage, select
 from ._base import NetworkEstimator
 from ._fitted import solver_of, store_fit, warn_if_unconverged
 from ._storage import refuse_unloaded
@@ -121,6 +124,9 @@ class AutoLTGL(NetworkEstimator):
     phi: str | Penalty | None = None
     beta: Any = None
     eta: Any = None
+    n_factors: int | None = None
+    dynamics: str = "auto"
+    margins: str = "auto"
     center: str = "auto"
     heavy_tails: bool = True
     volatility: bool = True
@@ -138,7 +144,9 @@ class AutoLTGL(NetworkEstimator):
     )
 
     def _row_options(self, counts: np.ndarray) -> RowOptions:
-        options = replace(super()._row_options(counts), unbiased=True)
+        check_choice("margins", self.margins, ("auto", "raw"))
+        has_scores = self.margins == "auto" and self.covariance == "empirical"
+        options = replace(super()._row_options(counts), unbiased=True, normal_scores=has_scores)
         if self.center != "auto":
             return options
         has_rows = np.median(counts) >= _ROWS_FOR_OWN_MEAN
@@ -153,87 +161,89 @@ class AutoLTGL(NetworkEstimator):
         refuse_unloaded(params := self.get_params(deep=False))
         refuse_constant_variables(moments)
         links = [links_of(value, moments.times) for value in both_couplings(vars(self))]
-        prices, solver = self._prices(moments), solver_of(self)
+        check_choice("dynamics", self.dynamics, ("auto", "steps", "drift", "states"))
+        rounds = Rounds(links, self._prices(moments), self._rank(moments), self.dynamics)
+        is_penalised = has_course(params)
+        if not (links[0].is_pairwise or is_penalised):
+            # The tests compare pairs of times, so such a coupling acts through a penalty.
+            params |= {"psi": "l1"} | ({} if _has_rows(moments) else {"beta": 1.0})
         course = Course.of(params, moments) if has_course(params) else None
-        stage, steps, halt = blank_stage(moments), 0, None
+        stage, solver, iterations = blank_stage(moments), solver_of(self), 0
         weights: dict[str, Any] | None = None
 
-        def counted(
+        def solve(
             S: np.ndarray, goal: Objective, start: Result | None, effort: Effort
         ) -> Solving[Result]:
-            nonlocal steps
+            nonlocal iterations
             tol, limit = effort or (self.tol, self.max_iter)
             own = replace(solver, tol=max(self.tol, tol), max_iter=min(self.max_iter, limit))
             result = yield Solve(S, goal, start, own, self.device, self.dtype)
-            steps += result.n_iter
-            bar.set_postfix_str(f"{steps} steps", refresh=False)
-            bar.update(0)
+            iterations += result.n_iter
+            bar.set_postfix_str(f"{iterations} iterations")
             if result.status in (Status.INTERRUPTED, Status.STOPPED):
                 raise _Halted(result.status)
             return result
 
-        def reach(following: Stage) -> None:
-            nonlocal stage
-            stage = following
-            bar.total = stage.number + 1 if stage.is_settled else bar.total
-            bar.update()
-
         with (
-            tqdm(
-                desc="AutoLTGL",
-                total=MAX_ROUNDS + 1,
-                unit=" rounds",
-                miniters=0,
-                mininterval=1,
-                disable=not self.verbose,
-            ) as bar,
+            tqdm(desc="AutoLTGL", total=3, unit=" stages", disable=not self.verbose) as bar,
             explaining_memory(*moments.location.shape),
         ):
             try:
-                rounds = Rounds(links, prices, counted)
-                yield from run_rounds(moments, stage.scale, rounds, reach)
-                if course is not None:
-                    fit, weights = yield from fit_course(
-                        stage, rounds, course, next(iter(starts), None)
+                for stage in select(moments, stage.scale, rounds):  # noqa: B020
+                    bar.set_postfix_str(f"round {stage.number + 1}")
+                    bar.update(not stage.number)
+                bar.update()
+                if course is None:
+                    sample = Sample.of(stage.moments, stage.scale)
+                    result = yield from estimate_pattern(stage.fit, sample, solve)
+                else:
+                    start = next(iter(starts), None)
+                    result, weights = yield from estimate_course(
+                        stage, rounds, solve, course, start
                     )
-                    stage = stage._replace(fit=fit)
+                bar.update()
             except (_Halted, KeyboardInterrupt) as error:
                 halt = error.args[0] if isinstance(error, _Halted) else Status.INTERRUPTED
-        self._keep_stage(stage, links[0], steps, halt, weights)
+                result = with_latent(
+                    start_at(stage.fit.theta), stage.fit.loadings, stage.fit.regimes.labels
+                )
+                result = replace(result, status=halt, iterate=None)
+        store_fit(self, [result], stage.moments, stage.scale, weights or {})
+        self.n_iter_, self.n_rounds_ = iterations, stage.number
+        self.settled_ = result.status not in (Status.INTERRUPTED, Status.STOPPED)
+        self._keep_evidence(stage, is_penalised)
         warn_if_unconverged([self.result_])
 
-    def _keep_stage(
-        self,
-        stage: Stage,
-        links: Links,
-        steps: int,
-        halt: Status | None,
-        weights: dict[str, Any] | None,
-    ) -> None:
-        fit = stage.fit
-        variables = {
-            name: torch.from_numpy(stack[fit.regimes.labels]).to(resolve_dtype(self.dtype))
-            for name, stack in (("theta", fit.theta), ("latent", fit.latent))
-        }
-        result = fit.result or Result({}, Status.STOPPED, 0, math.nan, math.inf, ())
-        if weights is None:
-            result = replace(
-                result, variables=variables, status=halt or result.status, iterate=None
-            )
-        store_fit(self, [result], stage.moments, stage.scale, weights or {})
-        self.n_iter_, self.n_rounds_, self.settled_ = steps, stage.number, stage.is_settled
-        if weights is not None and "eta" not in weights and (self.phi or self.eta is not None):
+    def _keep_evidence(self, stage: Stage, is_penalised: bool) -> None:
+        if is_penalised and not hasattr(self, "eta_") and (self.phi or self.eta is not None):
             self.notes_.append("No hidden factor was found, so phi and eta have no effect.")
-        if weights is None and (found := stage.structure) is not None:
-            theta = fit.theta[fit.regimes.labels]
+        if stage.readings:
+            self.rank_evidence_ = rank_table(stage.readings, self.n_factors)
+            self.notes_ += rival_notes(self.rank_evidence_, self.n_factors)
+        if (edges := stage.fit.edges) is None:
+            return
+        self.edge_probability_ = symmetric(edges.probability)
+        self.factor_segments_ = stage.fit.pattern.runs[stage.fit.regimes.labels]
+        if not is_penalised:
             self.standard_error_ = standard_errors(
-                theta, found.edges, found.information, links.paths
+                self.result_["theta"].double().numpy(), stage.fit
             )
-        if not (stage.is_settled or halt):
-            self.notes_.append(
-                f"After {stage.number} rounds the structure was still moving, so edges and factors "
-                "near their thresholds are uncertain."
+        self.dynamics_ = "constant" if stage.fit.is_constant else edges.dynamics.name
+        if self.dynamics_ == "states":
+            self.states_ = edges.dynamics.blocks
+        if self.dynamics not in ("auto", self.dynamics_, "steps"):
+            self.notes_.append(f"The data show no sign of {self.dynamics}, so the fit has none.")
+
+    def _rank(self, moments: Moments) -> int | None:
+        if self.n_factors is None:
+            return None
+        size, rank = moments.location.shape[1], check_count("n_factors", self.n_factors)
+        if rank > most_factors(size):
+            raise ValueError(
+                f"n_factors is {rank}, but {size} variables can identify at most "
+                f"{most_factors(size)} factors (Ledermann's bound)."
             )
+        return rank
 
     def _prices(self, moments: Moments) -> np.ndarray:
         """Return what multiplies each entry's noise, as (1 or T, d, d)."""
@@ -244,3 +254,7 @@ class AutoLTGL(NetworkEstimator):
         given = 1.0 if self.edge_weights is None else self.edge_weights
         factors = checked_weight("edge_weights", given, [shape[1:], shape], moments.names)
         return strictness * np.where(np.eye(shape[1], dtype=bool)[None], 1.0, factors)
+
+
+def _has_rows(moments: Moments) -> bool:
+    return moments.noise is not None and moments.noise.cleaned is not None

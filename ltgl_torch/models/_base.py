@@ -112,6 +112,7 @@ class NetworkEstimator(_CommonParameters, BaseEstimator):
         *,
         sample_weight: Any = None,
         groups: Any = None,
+        covariates: Any = None,
         callbacks: Iterable[CallbackLike] = (),
     ) -> Self:
         """Estimate the network from samples.
@@ -127,7 +128,12 @@ class NetworkEstimator(_CommonParameters, BaseEstimator):
             How much each row counts beside the others. Only the ratios matter, and 0 leaves a
             row out.
         groups : sequence, optional
-            Each row's subject, for ``center="group"``.
+            Each row's subject, for ``center="group"``. Otherwise `AutoLTGL` counts the rows of a
+            group as fewer independent ones, as far as they are alike.
+        covariates : array or DataFrame of shape (n,) or (n, q), optional
+            Known nuisances, such as motion or batch. Each variable is regressed on them, with the
+            same slopes at all times, and the residuals are fitted. A column of labels counts as
+            one indicator for each label.
         callbacks : iterable of Callback
             Passed to `ADMM.solve`.
 
@@ -135,7 +141,7 @@ class NetworkEstimator(_CommonParameters, BaseEstimator):
         -------
         self
         """
-        with prepared(self, X, y, groups, sample_weight) as moments:
+        with prepared(self, X, y, groups, sample_weight, covariates) as moments:
             fit_moments(self, moments, callbacks)
         return self
 

@@ -11,8 +11,9 @@ from ..inputs._foreign import to_numpy
 from ..inputs._times import as_labels, as_numbers, places_of, time_text
 from ._readouts import solution_of
 
-_INTERPOLATED = ("precision_", "latent_", "location_", "volatility_", "quantiles_")
-_NEAREST = ("n_samples_", "effective_samples_")
+_INTERPOLATED: tuple[str, ...] = ("precision_", "latent_", "location_", "volatility_", "quantiles_")
+_INTERPOLATED += ("edge_probability_",)
+_NEAREST = ("n_samples_", "effective_samples_", "factor_segments_", "states_")
 # These were measured at the fitted times, or follow from what is interpolated.
 _DROPPED = {"observed_precision_", "covariance_", "rank_", "standard_error_", "stability_"}
 _DROPPED |= {"empirical_covariance_", "means_", "_stages"}

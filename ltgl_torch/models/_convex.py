@@ -44,7 +44,13 @@ class ConvexEstimator(NetworkEstimator):
     loss: Any = "gaussian"
 
     def problem(
-        self, X: Any, y: Any = None, *, sample_weight: Any = None, groups: Any = None
+        self,
+        X: Any,
+        y: Any = None,
+        *,
+        sample_weight: Any = None,
+        groups: Any = None,
+        covariates: Any = None,
     ) -> Problem:
         """Return the problem that `fit` would solve, with the default weights filled in.
 
@@ -54,7 +60,7 @@ class ConvexEstimator(NetworkEstimator):
 
         Parameters
         ----------
-        X, y, sample_weight, groups
+        X, y, sample_weight, groups, covariates
             As in `fit`.
 
         Returns
@@ -64,7 +70,7 @@ class ConvexEstimator(NetworkEstimator):
             option that needs EM, it is the last of several problems, and the fit is run to find it.
         """
         model = clone(self)
-        with prepared(model, X, y, groups, sample_weight) as moments:
+        with prepared(model, X, y, groups, sample_weight, covariates) as moments:
             requests = [next(model._fitting(moments, ()))]
 
             def recorded(request: Solve, watchers: Any) -> Result:

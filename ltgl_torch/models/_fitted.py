@@ -43,6 +43,9 @@ def store_fit(
     for name in ("means", "quantiles"):
         if getattr(moments, name) is not None:
             setattr(model, f"{name}_", getattr(moments, name))
+    for name, value in moments.adjustment._asdict().items():
+        if value is not None:
+            setattr(model, f"{name}_", value)
     model.scale_, model._made_with = scale, (model.center, model.covariance)
     if is_standardized(model):
         spreads = spreads_of(model)

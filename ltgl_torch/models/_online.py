@@ -29,10 +29,10 @@ _HEAD_START, _HEAD_STEPS = 3, 7
 
 def add_rows(model: "ConvexEstimator", rows: Rows, look_back: int | None) -> "ConvexEstimator":
     old, new = _fitted_moments(model, look_back), estimate_moments(model, rows, is_whole=False)
-    if new.noise is not None or hasattr(model, "volatility_"):
+    if new.noise is not None or hasattr(model, "volatility_") or hasattr(model, "covariates_"):
         raise ValueError(
             "partial_fit cannot serve heavy_tails, volatility, autocorrelated, missing values, "
-            "sample_weight or center='group', which need all the rows. Use fit."
+            "sample_weight, covariates or center='group', which need all the rows. Use fit."
         )
     old = _as_now_set(model, old, look_back)
     if (is_new := ~pd.Index(new.times).isin(old.times)).sum() > 1:
@@ -101,8 +101,13 @@ def _fitted_moments(model: "ConvexEstimator", look_back: int | None) -> Moments:
     names = None if model.variables_.dtype.kind == "i" else model.variables_
     return Moments(
         np.full(model.precision_.shape, np.nan) if covariances is None else covariances,
-        *(model.n_samples_, model.location_, model.times_, names, None),
-        *(getattr(model, name, None) for name in ("means_", "quantiles_")),
+        model.n_samples_,
+        model.location_,
+        model.times_,
+        names,
+        None,
+        getattr(model, "means_", None),
+        getattr(model, "quantiles_", None),
     )
 
 

@@ -11,7 +11,7 @@ from .._runtime._checks import check_choice
 from .._runtime._devices import resolve_device
 from .._runtime._memory import check_memory, explaining_memory
 from .._runtime._threads import threads_for
-from ..covariance._em import first_moments, is_iterative
+from ..covariance._em import adjusted, first_moments, is_iterative
 from ..covariance._moments import Moments, check_single_rows
 from ..covariance._ranks import rank_moments, with_rank_noise
 from ..covariance._state import RowOptions
@@ -26,18 +26,23 @@ if TYPE_CHECKING:
 
 
 def read_rows(
-    model: "NetworkEstimator", X: Any, y: Any, groups: Any = None, weights: Any = None
+    model: "NetworkEstimator",
+    X: Any,
+    y: Any,
+    groups: Any = None,
+    weights: Any = None,
+    covariates: Any = None,
 ) -> Rows:
     check_choice("missing", model.missing, ("error", "em"))
-    return as_rows(X, y, groups, weights, allow_gaps=model.missing == "em")
+    return as_rows(X, y, groups, weights, covariates, allow_gaps=model.missing == "em")
 
 
 @contextmanager
 def prepared(
-    model: "NetworkEstimator", X: Any, y: Any, groups: Any, weights: Any
+    model: "NetworkEstimator", X: Any, y: Any, groups: Any, weights: Any, covariates: Any
 ) -> Iterator[Moments]:
     """Check the arguments of `fit`, and yield their moments, with threads that suit their size."""
-    rows = read_rows(model, X, y, groups, weights)
+    rows = read_rows(model, X, y, groups, weights, covariates)
     check_size(model, len(rows.times), rows.values.shape[1])
     with threads_for(rows.n_entries):
         moments = estimate_moments(model, rows)
@@ -48,6 +53,8 @@ def prepared(
 def as_fitted(model: "NetworkEstimator", rows: Rows) -> Rows:
     """Return the rows of the fit with its order of times and its sample weights."""
     check_variables(model, rows)
+    if hasattr(model, "covariates_") and rows.covariates is None:
+        raise ValueError("The model was fitted with covariates. Pass them here too.")
     places = places_of(rows.times, model.times_)
     if len(places) != len(model.times_) or (places < 0).any():
         raise ValueError("The times are not those of the model. Pass the X and y it was fitted to.")
@@ -102,7 +109,8 @@ def estimate_moments(model: "NetworkEstimator", rows: Rows, is_whole: bool = Tru
                 f"takes no sample_weight{', no option on rows' * (not options.unbiased)} and no "
                 "other center."
             )
-        moments = rank_moments(rows, model.covariance)
+        rows, adjustment = adjusted(rows, options)
+        moments = replace(rank_moments(rows, model.covariance), adjustment=adjustment)
         return with_rank_noise(moments, rows, options) if options.unbiased else moments
 
 

@@ -1,5 +1,6 @@
 """What a fitted model says, as tables and graphs."""
 
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -96,25 +97,31 @@ def time_position(model: "NetworkEstimator", time: Any) -> int:
     return texts.index(time_text(time))
 
 
-def edges(model: "NetworkEstimator", time: Any = None) -> pd.DataFrame:
+def edges(
+    model: "NetworkEstimator", time: Any = None, *, min_probability: float | None = None
+) -> pd.DataFrame:
     """List the non-zero entries of Θ above the diagonal.
 
     Parameters
     ----------
     time : label, optional
         One of ``times_``. By default, all of them.
+    min_probability : float, optional
+        For `AutoLTGL`: list the pairs whose ``edge_probability_`` is at least this, whether they
+        were selected or not. One that was not has the value 0, and no standard error.
 
     Returns
     -------
     DataFrame
         ``time``, ``source``, ``target``, ``precision`` (``Θ_ij``) and ``partial_correlation``
         (``-Θ_ij / sqrt(Θ_ii Θ_jj)``, given the other variables and the hidden factors).
-        For `AutoLTGL`, also the latter's ``standard_error``; after `edge_stability`, also
-        ``stability``.
+        For `AutoLTGL`, also the latter's ``standard_error``, and the posterior ``probability``
+        that the pair is an edge; after `edge_stability`, also ``stability``.
     """
     check_is_fitted(model)
     first = 0 if time is None else time_position(model, time)
-    t, i, j = np.nonzero(np.triu(model.precision_[first : None if time is None else first + 1], 1))
+    listed = model.precision_ if min_probability is None else _likely(model, min_probability)
+    t, i, j = np.nonzero(np.triu(listed[first : None if time is None else first + 1], 1))
     t = t + first
     roots = np.sqrt(np.diagonal(model.precision_, 0, 1, 2))
     columns = {
@@ -122,12 +129,27 @@ def edges(model: "NetworkEstimator", time: Any = None) -> pd.DataFrame:
         "source": model.variables_[i],
         "target": model.variables_[j],
         "precision": model.precision_[t, i, j],
-        "partial_correlation": -model.precision_[t, i, j] / roots[t, i] / roots[t, j],
+        "partial_correlation": -model.precision_[t, i, j] / roots[t, i] / roots[t, j] + 0.0,
     }
     for name in ("standard_error", "stability"):
         if hasattr(model, f"{name}_"):
             columns[name] = getattr(model, f"{name}_")[t, i, j]
+    if hasattr(model, "edge_probability_"):
+        columns["probability"] = model.edge_probability_[t, i, j]
+    if "standard_error" in columns:
+        columns["standard_error"][columns["precision"] == 0] = np.nan
     return pd.DataFrame(columns)
+
+
+def _likely(model: "NetworkEstimator", least: Any) -> np.ndarray:
+    if not hasattr(model, "edge_probability_"):
+        raise ValueError(
+            "min_probability needs edge_probability_, which only a fit of AutoLTGL by this "
+            "release has. For the convex models, see edge_stability."
+        )
+    if isinstance(least, bool) or not isinstance(least, Real) or not 0 <= float(least) <= 1:
+        raise ValueError(f"min_probability must be a number from 0 to 1, not {least!r}.")
+    return model.edge_probability_ >= least
 
 
 def _changes(

@@ -10,6 +10,7 @@ from scipy.special import logsumexp
 from sklearn.utils.validation import check_is_fitted
 
 from .._runtime._checks import check_choice, check_count
+from ..covariance._adjustment import Adjustment
 from ..covariance._gaps import complete, times_matrices
 from ..covariance._likelihood import log_likelihoods
 from ..covariance._moments import require_groups
@@ -49,6 +50,7 @@ def score(
     groups: Any = None,
     *,
     sample_weight: Any = None,
+    covariates: Any = None,
 ) -> float:
     """Return the mean of `score_samples`.
 
@@ -56,7 +58,7 @@ def score(
 
     Parameters
     ----------
-    X, y, groups
+    X, y, groups, covariates
         As in `fit`. A time after the fitted ones has the last one's network and mean.
     sample_weight : sequence, optional
         How much each row counts in the mean.
@@ -65,15 +67,14 @@ def score(
     -------
     float
     """
-    return score_rows(*_aligned(model, X, y, groups, sample_weight))
+    return score_rows(*_aligned(model, X, y, groups, sample_weight, covariates))
 
 
 def score_rows(model: "NetworkEstimator", rows: Rows) -> float:
     """Score rows whose times are the model's own."""
-    centred, observed = _centred(model, rows), model.observed_precision_
     if not fits_covariances(model):
-        each = log_likelihoods(observed, centred, _degrees_of_freedom(model))
-        return float(np.average(each, weights=rows.weights))
+        return float(np.average(_log_densities(model, rows), weights=rows.weights))
+    centred, observed = _centred(model, rows)[0], model.observed_precision_
     x, times = centred.values, rows.time_index
     cross = (times_matrices(x, times, observed) * x).sum(1)
     sizes = np.square(observed).sum((1, 2))[times]
@@ -81,18 +82,19 @@ def score_rows(model: "NetworkEstimator", rows: Rows) -> float:
 
 
 def score_samples(
-    model: "NetworkEstimator", X: Any, y: Any = None, groups: Any = None
+    model: "NetworkEstimator", X: Any, y: Any = None, groups: Any = None, *, covariates: Any = None
 ) -> np.ndarray:
     """Return each row's log-likelihood.
 
     A row ``x`` of time ``t`` scores ``log N(x; location_t, (Θ_t - L_t)⁻¹)``, over the cells
     that it has. Under ``center="group"``, each group's own mean is the location. With
     covariances from ranks, ``x`` is the row's normal scores. Under ``likelihood="student"`` the
-    density is Student's t with ``nu_`` degrees of freedom and the same covariance.
+    density is Student's t with ``nu_`` degrees of freedom and the same covariance. Where
+    `AutoLTGL` took normal scores, it includes their Jacobian, and so is in the data's units.
 
     Parameters
     ----------
-    X, y, groups
+    X, y, groups, covariates
         As in `score`. Rows without times get the density of a mixture of all fitted times.
 
     Returns
@@ -100,14 +102,22 @@ def score_samples(
     ndarray of shape (n,)
     """
     check_is_fitted(model)
-    y, nu = time_labels(X, y), _degrees_of_freedom(model)
-    if y is None and len((rows := read_rows(model, X, y, groups)).times) == 1 < len(model.times_):
+    y = time_labels(X, y)
+    if y is None and len(
+        (rows := read_rows(model, X, y, groups, None, covariates)).times
+    ) == 1 < len(model.times_):
         check_variables(model, rows)
         models = (at(model, [time]) for time in model.times_)
-        each = [log_likelihoods(_gaussian_precision(m), _centred(m, rows), nu) for m in models]
+        each = [_log_densities(m, rows) for m in models]
         return logsumexp(each, 0, model.n_samples_[:, None] / model.n_samples_.sum())
-    model, rows = _aligned(model, X, y, groups)
-    return log_likelihoods(_gaussian_precision(model), _centred(model, rows), nu)
+    return _log_densities(*_aligned(model, X, y, groups, None, covariates))
+
+
+def _log_densities(model: "NetworkEstimator", rows: Rows) -> np.ndarray:
+    centred, jacobians = _centred(model, rows)
+    return (
+        log_likelihoods(_gaussian_precision(model), centred, _degrees_of_freedom(model)) + jacobians
+    )
 
 
 def sample(
@@ -116,7 +126,8 @@ def sample(
     """Draw rows with mean ``location_t`` and covariance ``(Θ_t - L_t)⁻¹``.
 
     They are Gaussian, or Student-t under ``likelihood="student"``. With covariances from ranks,
-    they are then given each variable's fitted distribution.
+    they are then given each variable's fitted distribution, as are those of which `AutoLTGL` took
+    normal scores. Any covariates are at their means.
 
     Parameters
     ----------
@@ -145,7 +156,10 @@ def sample(
     blocks += model.location_[:, None]
     for time, quantiles in enumerate(getattr(model, "quantiles_", ())):
         blocks[time] = from_scores(blocks[time], quantiles, model.n_samples_[time])
-    X, names = np.concatenate(blocks), getattr(model, "feature_names_in_", None)
+    X, names = (
+        Adjustment.of(model).undo(np.concatenate(blocks)),
+        getattr(model, "feature_names_in_", None),
+    )
     return X if names is None else pd.DataFrame(X, columns=names), model.times_.repeat(n_samples)
 
 
@@ -156,12 +170,12 @@ def _gaussian_precision(model: "NetworkEstimator") -> np.ndarray:
 
 
 def _aligned(
-    model: "NetworkEstimator", X: Any, y: Any, groups: Any, weights: Any = None
+    model: "NetworkEstimator", X: Any, y: Any, groups: Any, weights: Any, covariates: Any
 ) -> tuple["NetworkEstimator", Rows]:
     """Return new rows, and the model at their times."""
     check_is_fitted(model)
     y = time_labels(X, y)
-    rows = read_rows(model, X, y, groups, weights)
+    rows = read_rows(model, X, y, groups, weights, covariates)
     check_variables(model, rows)
     if y is None and len(rows.times) != len(model.times_):
         raise ValueError(
@@ -183,26 +197,27 @@ def _aligned(
     return model, replace(rows, time_index=places[rows.time_index], times=model.times_)
 
 
-def _centred(model: "NetworkEstimator", rows: Rows) -> Rows:
-    """Centre rows as the fit did its own."""
+def _centred(model: "NetworkEstimator", rows: Rows) -> tuple[Rows, np.ndarray]:
+    """Adjust and centre rows as the fit did its own, and return each one's log Jacobian too."""
+    rows, jacobians = Adjustment.of(model).apply(rows)
     if model.center == "group":
         means = pd.DataFrame(rows.values).groupby(require_groups(rows)).transform("mean")
-        return replace(rows, values=rows.values - means.to_numpy())
+        return replace(rows, values=rows.values - means.to_numpy()), jacobians
     values = rows.values - model.location_[rows.time_index]
     if hasattr(model, "quantiles_"):
         for time, own in enumerate(rows_by_time(rows.time_index, len(model.times_))):
             values[own] = to_scores(values[own], model.quantiles_[time], model.n_samples_[time])
-    return replace(rows, values=values)
+    return replace(rows, values=values), jacobians
 
 
 def factor_scores(
-    model: "NetworkEstimator", X: Any, y: Any = None, groups: Any = None
+    model: "NetworkEstimator", X: Any, y: Any = None, groups: Any = None, *, covariates: Any = None
 ) -> pd.DataFrame:
     """Return each row's expected hidden factors, ``B_tᵀ (x - location_t)``.
 
     Parameters
     ----------
-    X, y, groups
+    X, y, groups, covariates
         As in `score`.
 
     Returns
@@ -211,9 +226,9 @@ def factor_scores(
         A row for each row of ``X``, indexed by its time, and a column for each of
         `latent_factors`. Like those, they are identified only up to a rotation.
     """
-    model, rows = _aligned(model, X, y, groups)
+    model, rows = _aligned(model, X, y, groups, None, covariates)
     times, observed = rows.time_index, _gaussian_precision(model).astype(np.float64)
-    values = complete(_centred(model, rows).values, times, observed, np.ones(len(times))).values
+    values = complete(_centred(model, rows)[0].values, times, observed, np.ones(len(times))).values
     scores = times_matrices(values, times, model.latent_factors())
     names = [f"factor_{k + 1}" for k in range(scores.shape[1])]
     return pd.DataFrame(scores, pd.Index(model.times_[times], name="time"), names)

@@ -9,6 +9,7 @@ from dataclasses import replace
 from typing import Any, BinaryIO
 
 import numpy as np
+import pandas as pd
 import torch
 
 from .._runtime._files import atomic_write, too_new
@@ -20,12 +21,14 @@ from ._codec import decode, encode
 from ._fitted import name_variables
 from ._readouts import solution_of
 
-FORMAT, VERSION = "ltgl-torch model", 4
+FORMAT, VERSION = "ltgl-torch model", 5
 _ARRAYS = ["precision_", "latent_", "location_", "scale_", "n_samples_", "stability_"]
 _ARRAYS += ["volatility_", "row_weights_", "effective_samples_", "standard_error_"]
 _ARRAYS += ["empirical_covariance_", "means_", "quantiles_", "sample_weight_"]
+_ARRAYS += ["edge_probability_", "margins_", "covariate_means_", "covariate_coef_"]
+_ARRAYS += ["factor_segments_", "states_"]
 _VALUES = ["times_", "variables_", "alpha_", "tau_", "beta_", "eta_", "n_iter_", "converged_"]
-_VALUES += ["nu_", "notes_", "n_rounds_", "settled_"]
+_VALUES += ["nu_", "notes_", "n_rounds_", "settled_", "covariates_", "dynamics_"]
 _COUPLINGS = ("coupling", "latent_coupling")
 _DAMAGE = (
     zipfile.BadZipFile,
@@ -48,10 +51,12 @@ def write_model(model: Any, path: str | os.PathLike[str]) -> None:
         names = {GaussianLoss: "gaussian", SquaredLoss: "squared"}
         params["loss"] = names.get(loss) or Unloaded(getattr(loss, "__name__", repr(loss)))
     shared = {name: x for name, x in result.variables.items() if name not in ("theta", "latent")}
+    table = getattr(model, "rank_evidence_", None)
     content = {
         "params": params,
         "made_with": getattr(model, "_made_with", None),
         "shared": shared,
+        "rank_evidence": table.to_dict("list") if table is not None else None,
         "multipliers": _multipliers(model),
         "fitted": {name[:-1]: getattr(model, name) for name in _VALUES if hasattr(model, name)},
         "result": {
@@ -149,6 +154,8 @@ def _rebuild(kind: type, content: dict[str, Any], arrays: Mapping[str, np.ndarra
         if name[:-1] in source:
             setattr(model, name, source[name[:-1]])
     model._made_with = content.get("made_with") or (model.center, model.covariance)
+    if table := content.get("rank_evidence"):
+        model.rank_evidence_ = pd.DataFrame(table)
     shared = content.get("shared", {})
     name_variables(model, content["fitted"]["variables"])
     stored = content["result"]

@@ -11,6 +11,7 @@ from ..inputs._times import places_of, time_text
 from ..models._base import NetworkEstimator
 from ..models._readouts import in_units, is_standardized, largest_places
 from ..objective._steps import compared_times, is_consecutive
+from ..structure._ranks import rival_notes
 from ._changes import about_changes
 from ._edges import EdgeSeries, edge_series
 from ._style import printable
@@ -53,8 +54,10 @@ def find(model: NetworkEstimator, tested: pd.DataFrame | None = None) -> Finding
         changes = _changes(model, series, table)
         sentences["Change"] = about_changes(tested)
     sentences["Network"] = _about_network(model, series)
-    sentences["Hidden factors"] = _about_factors(model)
-    if notes := getattr(model, "notes_", None):
+    table = getattr(model, "rank_evidence_", None)
+    rivals = [] if table is None else rival_notes(table, getattr(model, "n_factors", None))
+    sentences["Hidden factors"] = " ".join([_about_factors(model), *rivals])
+    if notes := [note for note in getattr(model, "notes_", ()) if note not in rivals]:
         sentences["Rows"] = printable(" ".join(notes))
     sentences["Fit"] = _about_fit(model)
     return Findings(sentences, changes)
@@ -137,6 +140,8 @@ def _about_network(model: NetworkEstimator, series: EdgeSeries) -> str:
 def _about_factors(model: NetworkEstimator) -> str:
     if not _dial(model, "tau"):
         return "This model has none, so a link may reflect a cause that was not measured."
+    if getattr(model, "n_factors", None) == 0:
+        return "None was allowed, so a link may reflect a cause that was not measured."
     if not model.rank_.any():
         return f"None was found. A smaller {_dial(model, 'tau')} lets weaker ones in."
     verb = "acts" if model.rank_.min() == model.rank_.max() == 1 else "act"

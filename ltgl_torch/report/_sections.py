@@ -162,6 +162,8 @@ def edges_section(model: NetworkEstimator) -> Markup:
     length, stability = len(model.times_), getattr(model, "stability_", None)
     header = ["Link", "Mean partial correlation", "Range", "Present at"]
     header = header if length > 1 else ["Link", "Partial correlation"]
+    chances = getattr(model, "edge_probability_", None)
+    header += ["Probability"] * (chances is not None)
     rows = []
     for k in largest_places(series.strength, _LISTED_EDGES):
         i, j, values = series.source[k], series.target[k], series.values[:, k]
@@ -176,7 +178,9 @@ def edges_section(model: NetworkEstimator) -> Markup:
             f"{signed(values.min())} to {signed(values.max())}",
             f"{np.count_nonzero(values):,} of {count(length, 'time')}",
         ]
-        row = row[: len(header)]
+        row = row[: 4 if length > 1 else 2]
+        if chances is not None:
+            row.append(f"{chances[values != 0, i, j].mean():.0%}")
         rows.append(row if stability is None else [*row, f"{stability[:, i, j].mean():.0%}"])
     moving = (
         join(

@@ -5,6 +5,7 @@ import math
 import os
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, closing
+from dataclasses import replace
 from functools import partial
 from numbers import Real
 from typing import Any, Self
@@ -73,7 +74,7 @@ class BayesianSearch(BaseEstimator):
     scoring : callable, optional
         ``scoring(model, X, y)`` rates a fitted model on held-out rows, and higher is better. By
         default it is the estimator's ``score``. It is also given ``groups`` if it names that
-        argument, and must name ``sample_weight`` if the rows have weights.
+        argument, and must name ``sample_weight`` and ``covariates`` if the rows have those.
     gamma : float, default 0.5
         EBIC's ``γ``; 0 gives BIC.
     trial_tol : float, default 1e-3
@@ -158,7 +159,15 @@ class BayesianSearch(BaseEstimator):
         """Store a Dask client as the address of its scheduler."""
         return super().__getstate__() | {"scheduler": address_of(self.scheduler)}
 
-    def fit(self, X: Any, y: Any = None, groups: Any = None, *, sample_weight: Any = None) -> Self:
+    def fit(
+        self,
+        X: Any,
+        y: Any = None,
+        groups: Any = None,
+        *,
+        sample_weight: Any = None,
+        covariates: Any = None,
+    ) -> Self:
         """Run the trials, and fit the chosen setting to all the data.
 
         If Ctrl-C or an error ends this early, ``trials_`` and the journal still hold every
@@ -173,6 +182,8 @@ class BayesianSearch(BaseEstimator):
             ``center="group"`` they are the subjects.
         sample_weight : sequence, optional
             How much each row counts, in the fits and in the held-out scores.
+        covariates : array or DataFrame, optional
+            As in the estimator's ``fit``. Each split regresses them out by its own slopes.
 
         Returns
         -------
@@ -184,7 +195,8 @@ class BayesianSearch(BaseEstimator):
         model = type(self.estimator)(**request.params)
         # Before any of the user's code runs, and perhaps fills a cache that it refers to.
         code = {} if self.log_dir is None else describe_code(type(model), request, self.scoring)
-        rows = read_rows(model, X, y, groups if model.center == "group" else None, sample_weight)
+        uses_groups = model.center == "group" or isinstance(model, AutoLTGL)
+        rows = read_rows(model, X, y, groups if uses_groups else None, sample_weight, covariates)
         check_moments(len(rows.times), rows.values.shape[1])
         with ExitStack() as stack:
             stack.enter_context(threads_for(rows.n_entries))
@@ -228,12 +240,26 @@ class BayesianSearch(BaseEstimator):
         return self
 
     def score(
-        self, X: Any, y: Any = None, groups: Any = None, *, sample_weight: Any = None
+        self,
+        X: Any,
+        y: Any = None,
+        groups: Any = None,
+        *,
+        sample_weight: Any = None,
+        covariates: Any = None,
     ) -> float:
         """Return the score of ``best_estimator_``, by ``scoring`` if there is one."""
         check_is_fitted(self, "best_estimator_")
         best = self.best_estimator_
-        return call_scorer(self.scoring or type(best).score, best, X, y, groups, sample_weight)
+        return call_scorer(
+            self.scoring or type(best).score,
+            best,
+            X,
+            y,
+            groups=groups,
+            sample_weight=sample_weight,
+            covariates=covariates,
+        )
 
     def _check_arguments(self) -> None:
         check_model(self.estimator)
@@ -285,7 +311,12 @@ class BayesianSearch(BaseEstimator):
             type(model), params, folds, whole, self.gamma, self.trial_tol or 0, scoring
         )
         if journal is not None:
-            settings = {"data": describe_data(rows), **describe_request(type(model), space.request)}
+            # Other groups show in the splits, and older journals do not list them.
+            listed = rows if model.center == "group" else replace(rows, groups=None)
+            settings = {
+                "data": describe_data(listed),
+                **describe_request(type(model), space.request),
+            }
             positions = digest(part for split in splits for part in split)
             settings["splits"] = {"count": len(splits), "sha256": positions}
             for name in ("criterion", "gamma", "sampler", "trial_tol"):

@@ -33,6 +33,7 @@ def edge_stability(
     y: Any = None,
     groups: Any = None,
     *,
+    covariates: Any = None,
     n_subsamples: int = 50,
     fraction: float = 0.5,
     contiguous: bool = False,
@@ -50,7 +51,7 @@ def edge_stability(
     Parameters
     ----------
     model : fitted estimator or search
-    X, y
+    X, y, covariates
         The data it was fitted to. The refits use the fit's ``sample_weight``.
     groups : sequence, optional
         A label for each row. Rows with the same label are left out together.
@@ -71,7 +72,7 @@ def edge_stability(
     check_count("n_subsamples", n_subsamples, 1)
     if not isinstance(fraction, float | np.floating) or not 0 < fraction < 1:
         raise ValueError(f"fraction must lie between 0 and 1, not {fraction!r}.")
-    rows = as_fitted(model, read_rows(model, X, y, groups))
+    rows = as_fitted(model, read_rows(model, X, y, groups, None, covariates))
     rows = rows if rows.weights is None else rows.take(rows.weights > 0)
     params = model.get_params(deep=False)
     params |= {name: False for name in ("verbose", "warm_start") if name in params}

@@ -76,7 +76,20 @@ class Evaluator:
             else pd.DataFrame(rows.values.copy(), None, rows.names)
         )
         times = rows.times[rows.time_index]
-        return call_scorer(self.scoring, model, X, times, rows.groups, rows.weights)
+        design = (
+            None
+            if rows.covariates is None
+            else pd.DataFrame(rows.covariates, None, rows.covariate_names)
+        )
+        return call_scorer(
+            self.scoring,
+            model,
+            X,
+            times,
+            groups=rows.groups,
+            sample_weight=rows.weights,
+            covariates=design,
+        )
 
     def _measure(
         self, params: dict[str, Any], starts: Sequence[Stages], to_beat: float
@@ -123,11 +136,11 @@ class Evaluator:
         return record | figures | {"edges": edges, "rank": rank}, stages
 
 
-def call_scorer(scoring: Scorer, model: Any, X: Any, y: Any, groups: Any, weights: Any) -> float:
-    """Pass on the groups if the function names them, and the weights in any case."""
-    extra = {} if weights is None else {"sample_weight": weights}
-    if groups is not None and "groups" in inspect.signature(scoring).parameters:
-        extra["groups"] = groups
+def call_scorer(scoring: Scorer, model: Any, X: Any, y: Any, **given: Any) -> float:
+    """Pass on what is not None, but the groups only if the function names them."""
+    extra = {name: value for name, value in given.items() if value is not None}
+    if "groups" in extra and "groups" not in inspect.signature(scoring).parameters:
+        del extra["groups"]
     return float(scoring(model, X, y, **extra))
 
 

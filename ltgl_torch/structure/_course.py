@@ -1,7 +1,7 @@
 """The course of the selected edges and factors over time, under the user's penalties.
 
 Every time gets its own matrices. A pair that the tests chose at any time may be an edge at all
-times, and what has no penalty from the user keeps the steps that the tests found.
+times, and what has no penalty from the user keeps the course that the tests found.
 """
 
 import math
@@ -11,6 +11,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import torch
 
 from ..admm import Result, Term
 from ..constraints import Variable
@@ -23,14 +24,19 @@ from ..objective._defaults import default_drift
 from ..objective._preset import Drift, Objective
 from ..objective._settings import PENALTY_OF, as_penalty, checked_weight, extra_terms
 from ..objective._solving import Solving
-from ..penalties import HardConstraint
-from ._rounds import FAIR, Fit, Rounds
+from ..penalties import HardConstraint, WeightedTrace
+from ._estimate import Effort, Solver, start_at, with_latent, without_shared
+from ._evidence import without_factors
+from ._factors import noise_edge
+from ._pattern import InPattern
+from ._rounds import Fit, Rounds
 from ._sample import Sample
 from ._series import Stage
-from ._weights import Regimes, favouring_objective, rank_penalty
 
 _FIELDS = {"beta": "drift", "eta": "latent_drift"}
 _FOLDS = 5
+# The tolerance and the iteration limit of a solve that is only scored.
+_FAIR = 1e-3, 150
 # Weights are tried on a geometric grid with this ratio, at most so far below and above the default.
 _RATIO, _BELOW, _ABOVE = 3.0, 5, 8
 # In deviance: held-out scores that differ by less are a tie.
@@ -52,12 +58,16 @@ class Course:
     drifts: dict[str, Drift]  # by the name of the weight
     tuned: list[str]  # the weights that are left to held-out rows
     terms: dict[str, Term]
+    on_latent: bool  # whether a term needs L
 
     @classmethod
     def of(cls, params: Mapping[str, Any], moments: Moments) -> "Course":
         drifts, tuned, (length, size) = {}, [], moments.location.shape
+        terms = extra_terms(params, moments.times)
+        parts = (part for term in terms.values() for part in term.modules())
+        on_latent = any(isinstance(part, Variable) and part.name == "latent" for part in parts)
         for (name, key), chosen in zip(PENALTY_OF.items(), both_couplings(params), strict=True):
-            if params[name] is None and params[key] is None:
+            if params[name] is None and params[key] is None and not (name == "eta" and on_latent):
                 continue
             penalty = as_penalty(key, "laplacian" if params[key] is None else params[key])
             coupling, weight = as_coupling(chosen, moments.times), params[name]
@@ -71,55 +81,56 @@ class Course:
                 f"{tuned[0]} is chosen on held-out rows, and covariances have none. Give "
                 f"{tuned[0]} a value, or use fit."
             )
-        return cls(drifts, tuned, extra_terms(params, moments.times))
+        return cls(drifts, tuned, terms, on_latent)
 
 
-def fit_course(
-    stage: Stage, rounds: Rounds, course: Course, start: Result | None
-) -> Solving[tuple[Fit, dict[str, Any]]]:
-    """Return the fit under the user's penalties, and the weights that it used."""
-    assert stage.structure is not None
-    sample, factors = Sample.of(stage.moments, stage.scale), stage.structure.factors
-    each = Regimes(np.arange(len(sample.counts)), sample.counts)
-    theta, edges = stage.fit.theta[stage.fit.regimes.labels], stage.structure.edges
-    goal = favouring_objective(sample, edges, factors, theta, each, rounds.links, rounds.strictness)
-    goal = replace(_per_time(goal), terms=course.terms)
-    drifts = {k: x for k, x in course.drifts.items() if k == "beta" or goal.tau is not None}
-    if "beta" in drifts:
-        goal = replace(goal, alpha=_at_all_times(edges, rounds, sample.counts.sum()))
-    variables = (part for term in course.terms.values() for part in term.modules())
-    if goal.tau is not None or any(
-        isinstance(x, Variable) and x.name == "latent" for x in variables
-    ):
-        rank = partial(rank_penalty, theta, edges, factors, each)
-        goal = replace(goal, tau=goal.weights, rank=rank(rounds.strictness))
+def estimate_course(
+    stage: Stage, rounds: Rounds, solve: Solver, course: Course, start: Result | None
+) -> Solving[tuple[Result, dict[str, Any]]]:
+    """Return the solution under the user's penalties, and the weights that it used."""
+    sample, fit = Sample.of(stage.moments, stage.scale), stage.fit
+    labels, weights = fit.regimes.labels, sample.counts / sample.counts.mean()
+    theta, loadings = fit.theta[labels], fit.loadings[labels]
+    goal = Objective(
+        weights, _at_all_times(theta, rounds, sample.counts.sum()), None, None, None, course.terms
+    )
+    if "beta" not in course.drifts:
+        pattern = InPattern(fit.pattern.i, fit.pattern.j, fit.pattern.profiles[:, labels])
+        goal = replace(goal, alpha=np.ones(()), sparsity=pattern)
+    # Without a penalty of its own, L follows from Θ and the selected loadings.
+    has_latent = course.on_latent or ("eta" in course.drifts and loadings.any())
+    rank = partial(_rank_penalty, fit, sample.counts)
+    if has_latent:
+        goal = replace(goal, tau=weights, rank=rank(rounds.strictness))
+    drifts = {k: x for k, x in course.drifts.items() if k == "beta" or has_latent}
     for name, drift in drifts.items():
         goal = _with_drift(goal, name, drift)
 
-    folds = _Folds(stage, sample, rounds, [start] * _FOLDS)
+    folds = _Folds(stage, sample, solve, [start or start_at(theta)] * _FOLDS)
     for name in (name for name in course.tuned if name in drifts):
         factor = yield from _line_search(partial(folds.deviance, goal, name, drifts[name]))
         drifts[name] = replace(drifts[name], weight=drifts[name].weight * factor)
         goal = _with_drift(goal, name, drifts[name])
-    result = folds.starts[0]
+    start = folds.starts[0]
     for doubling in range(1, _DOUBLINGS + 1):
-        result = yield from rounds.solve(sample.covariances, goal, result, None)
-        fit = Fit.of(each, result)
-        if (np.linalg.matrix_rank(fit.latent, 1e-6, hermitian=True) <= factors.ranks).all():
+        start = result = yield from folds.solved(sample.covariances, goal, start, None)
+        ranks = torch.linalg.matrix_rank(result["latent"].double(), atol=1e-6).numpy()
+        if not has_latent or (ranks <= loadings.any(1).sum(1)).all():
             break
         goal = replace(goal, rank=rank(rounds.strictness * 2**doubling))
-    return fit, {k: x.weight if x.weight.ndim else float(x.weight) for k, x in drifts.items()}
+    return result, {k: x.weight if x.weight.ndim else float(x.weight) for k, x in drifts.items()}
 
 
-def _per_time(goal: Objective) -> Objective:
-    """Scale the objective so that a typical time has weight 1, as in the convex estimators."""
-    length = len(goal.weights)
-    drifts: dict[str, Any] = {
-        field: replace(drift, weight=drift.weight * length)
-        for field in _FIELDS.values()
-        if (drift := getattr(goal, field)) is not None
-    }
-    return replace(goal, weights=goal.weights * length, alpha=goal.alpha * length, **drifts)
+def _rank_penalty(fit: Fit, counts: np.ndarray, strictness: float) -> WeightedTrace:
+    """Return a trace norm that is cheap along the selected factors, and dear across them."""
+    labels, size = fit.regimes.labels, fit.theta.shape[-1]
+    inverses, runs = np.linalg.inv(fit.theta), fit.pattern.runs[labels]
+    outside = without_factors(inverses, fit.theta @ fit.loadings)[0][labels]
+    high = noise_edge(counts, size, strictness) - 1
+    # A factor's sample eigenvalue is too large by about d / n, which this takes back.
+    low = size / np.bincount(runs, counts).clip(1)[runs]
+    prices = high[:, None, None] * outside + low[:, None, None] * inverses[labels]
+    return WeightedTrace((prices + prices.swapaxes(1, 2)) / 2)
 
 
 def _at_all_times(edges: np.ndarray, rounds: Rounds, rows: float) -> np.ndarray:
@@ -143,8 +154,21 @@ class _Folds:
 
     stage: Stage
     sample: Sample
-    rounds: Rounds
+    solve: Solver
     starts: list[Result | None]
+
+    def solved(
+        self, S: np.ndarray, goal: Objective, start: Result | None, effort: Effort
+    ) -> Solving[Result]:
+        """Return a solution that has both Θ and L."""
+        if goal.tau is not None:
+            return (yield from self.solve(S, goal, start, effort))
+        fit = self.stage.fit
+        theta, loadings = fit.theta[fit.regimes.labels], fit.loadings[fit.regimes.labels]
+        S = without_shared(S, theta, loadings, self.sample.counts.sum())
+        return with_latent(
+            (yield from self.solve(S, goal, start, effort)), loadings, np.arange(len(S))
+        )
 
     def deviance(self, goal: Objective, name: str, drift: Drift, factor: float) -> Solving[float]:
         goal = _with_drift(goal, name, replace(drift, weight=drift.weight * factor))
@@ -153,11 +177,12 @@ class _Folds:
         for fold, (learning, held_out) in enumerate(folds_of(moments, _FOLDS)):
             # A penalty is a log prior, so its weight stays while the loss shrinks with the rows.
             own = replace(goal, weights=goal.weights * learning.shares.clip(1e-3))
-            start = self.starts[fold] or self.starts[0]
-            result = yield from self.rounds.solve(learning.covariances / units, own, start, FAIR)
+            result = yield from self.solved(
+                learning.covariances / units, own, self.starts[fold], _FAIR
+            )
             self.starts[fold], counts = result, self.sample.counts * held_out.shares
             held = replace(moments, covariances=held_out.covariances / units, n_samples=counts)
-            observed = (result["theta"] - result.variables.get("latent", 0)).numpy()
+            observed = (result["theta"] - result["latent"]).numpy()
             total -= 2 * counts.sum() * mean_log_likelihood(observed, held)
         return total
 

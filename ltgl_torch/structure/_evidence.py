@@ -1,22 +1,24 @@
 """An estimate of every entry of Θ at every time that is unbiased, and blind to errors in L.
 
-Each is one Newton step from the current Θ, on the rows with the factors projected out. For an
-absent edge the step is over all entries, which keeps it valid whatever else Θ lacks (after Janková
-and van de Geer, 2015). For a present edge it is over the present ones alone, which is more precise.
+Each is one Newton step from the current Θ, on the rows with the factors projected out. The step
+is over the present entries and the one in question, which is efficient. Where that would cost too
+much, it is over all entries: the debiased estimate of Janková and van de Geer (2015).
 """
 
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
 from ..inputs._rows import rows_by_time
 from ._factors import Factors
+from ._likelihood import entry_information
 from ._sample import Sample
 
 # Beyond this many present entries their own step would cost more than the solve.
 _MAX_PRESENT = 4000
 _RIDGE = 1e-8
+# The operations to spend on the efficient steps of absent entries, beyond a few for each variable.
+_BUDGET, _FOR_EACH = 1e9, 4
 
 
 class Evidence(NamedTuple):
@@ -63,15 +65,24 @@ def _newton_steps(
     if len(present := np.flatnonzero(theta[0, i, j])) > _MAX_PRESENT:
         return steps, information
 
-    i, j, inverse = i[present], j[present], np.linalg.inv(theta[0])
-    left = inverse @ residual
-    fisher = left[i][:, i] * left[j][:, j] + left[i][:, j] * left[j][:, i]
-    fisher += np.diag(_RIDGE * inverse[i, i] * inverse[j, j])
-    solver = torch.cholesky_inverse(torch.linalg.cholesky(torch.from_numpy(fisher))).numpy()
-    copies = np.where(i == j, 2.0, 1.0)
-    sharper = 1 / (solver.diagonal() * copies**2)
-    is_better = sharper > information[present]
-    moves = (inverse @ errors @ inverse)[:, i, j] @ solver * copies
-    steps[:, present[is_better]] = moves[:, is_better]
-    information[present[is_better]] = sharper[is_better]
+    inverse, known = np.linalg.inv(theta[0]), (i[present], j[present])
+    metric, pulls = inverse @ residual, (inverse @ errors @ inverse)[:, i, j]
+    fisher = entry_information(metric, known, known)
+    fisher += np.diag(_RIDGE * inverse.diagonal()[known[0]] * inverse.diagonal()[known[1]])
+    solver = np.linalg.inv(fisher)
+    moves, copies = pulls[:, present] @ solver, np.where(known[0] == known[1], 2.0, 1.0)
+
+    plain = metric[i, i] * metric[j, j] + metric[i, j] ** 2
+    promise = np.maximum(pulls.mean(0) ** 2 / plain.clip(1e-12), steps.mean(0) ** 2 * information)
+    promise[present] = -1
+    most = max(int(_BUDGET / len(present) ** 2), _FOR_EACH * len(free))
+    absent = np.argsort(-promise)[: min(most, len(i) - len(present))]
+    shared = entry_information(metric, known, (i[absent], j[absent]))
+    left = (plain[absent] - np.einsum("pa,pa->a", shared, solver @ shared)).clip(1e-12)
+
+    for places, own, sharper in (
+        (present, moves * copies, 1 / (solver.diagonal() * copies**2)),
+        (absent, (pulls[:, absent] - moves @ shared) / left, left),
+    ):
+        steps[:, places], information[places] = own, sharper
     return steps, information

@@ -14,12 +14,10 @@ import torch
 from scipy.linalg import eigh
 from torch.linalg import eigvalsh
 
+from .. import _constants as constants
+from ._likelihood import factor_gain, savings
 from ._segmentation import split_while
 
-# The 99.9% point of the Tracy–Widom law, which the largest eigenvalue of noise follows.
-_TRACY_WIDOM = 3.27
-# With many variables that law is so narrow that edges too faint to find would pass for a factor.
-_MARGIN = 0.3
 # A long run is first split only at this many places, and then near the best of them.
 _MAX_CANDIDATES = 24
 
@@ -40,22 +38,20 @@ def noise_edge(count: np.ndarray | float, size: int, strictness: float) -> np.nd
     rows, columns = np.sqrt(np.maximum(count, 1.0)), math.sqrt(size)
     spread = (rows + columns) * (1 / rows + 1 / columns) ** (1 / 3)
     excess = (1 + columns / rows) ** 2 - 1
-    return 1 + strictness * (excess + np.maximum(_TRACY_WIDOM * spread / rows**2, _MARGIN * excess))
+    return 1 + strictness * (
+        excess
+        + np.maximum(constants.TRACY_WIDOM * spread / rows**2, constants.NOISE_MARGIN * excess)
+    )
 
 
 def factor_cost(count: float, size: int, strictness: float) -> float:
     """Return the deviance that a factor at the edge of the noise would save."""
-    return float(count * _gain(noise_edge(count, size, strictness)))
+    return float(count * factor_gain(noise_edge(count, size, strictness)))
 
 
 def most_factors(size: int) -> int:
     """Return Ledermann's bound: more factors could not be told from the diagonal."""
     return int(size + (1 - math.sqrt(8 * size + 1)) / 2)
-
-
-def _gain(values: np.ndarray) -> np.ndarray:
-    """Return the deviance per row that a factor with this eigenvalue saves."""
-    return values - 1 - np.log(values)
 
 
 class _Run(NamedTuple):
@@ -72,18 +68,27 @@ class FactorSearch:
     theta: np.ndarray
     inverses: np.ndarray  # of Θ
     counts: np.ndarray
+    skews: np.ndarray
     strictness: float
     rank: int | None = None  # to take this many factors, whatever the noise
 
-    def propose(self, paths: list[np.ndarray], may_change: bool) -> Factors:
-        """Return the factors of every time."""
+    def shared(self, most: int) -> Factors:
+        """Return one set of factors for all times, of at most this rank."""
+        whole = self._fit(np.arange(len(self.counts)))
+        return self._as_factors([whole._replace(loadings=whole.loadings[:, :most])])
+
+    def changing(self, paths: list[np.ndarray]) -> Factors:
+        """Return factors for each path, split where they change."""
         runs = []
         for path in paths:
             whole = self._fit(path)
             price = 2 * math.log(len(path)) * self.strictness**2
-            split = partial(self._split, price=price if may_change else math.inf)
-            parts = self._join(split_while(whole, split), price)
-            runs += [self._inherit(part, whole) for part in parts] if len(parts) > 1 else parts
+            parts = self._join(split_while(whole, partial(self._split, price=price)), price)
+            is_free = len(parts) > 1 and self.rank is None
+            runs += [self._inherit(part, whole) for part in parts] if is_free else parts
+        return self._as_factors(runs)
+
+    def _as_factors(self, runs: list[_Run]) -> Factors:
         length, size = self.theta.shape[:2]
         loadings = np.zeros((length, size, max(run.loadings.shape[1] for run in runs)))
         labels = np.zeros(length, dtype=int)
@@ -96,20 +101,25 @@ class FactorSearch:
 
     def _fit(self, times: np.ndarray) -> _Run:
         counts, size = self.counts[times], self.theta.shape[-1]
-        edge = float(noise_edge(counts.sum(), size, self.strictness)) if self.rank is None else 1
+        edge = float(noise_edge(counts.sum(), size, self.strictness)) if self.rank is None else 0
         noise, pooled = self._mean(self.inverses, times), self._mean(self.covariances, times)
-        values, vectors = eigh(pooled, noise, subset_by_value=(edge, np.inf))
+        values, vectors = eigh(pooled, noise, subset_by_value=(edge or -np.inf, np.inf))
+        if self.rank is None:
+            # A direction that is all but one variable shows a change in its variance. One that
+            # lies on few discrete variables is noisier, by their kurtosis of about skewness².
+            leverages = noise @ vectors * vectors
+            rows = counts.sum() / (1 + self.skews**2 @ leverages**2 / 2)
+            is_kept = leverages.max(0) <= constants.MAX_LEVERAGE
+            is_kept &= values > noise_edge(rows, size, self.strictness)
+            values, vectors = values[is_kept], vectors[:, is_kept]
         most = most_factors(size) if self.rank is None else self.rank
-        loadings = (noise @ vectors * np.sqrt(values - 1))[:, ::-1][:, :most]
-        pulled = self.theta[times] @ loadings
-        inner = np.eye(loadings.shape[1]) + loadings.T @ pulled
-        explained = np.linalg.solve(inner, pulled.swapaxes(1, 2) @ self.covariances[times] @ pulled)
-        saved = np.trace(explained, axis1=1, axis2=2) - np.linalg.slogdet(inner)[1]
+        loadings = (noise @ vectors * np.sqrt((values - 1).clip(1e-6)))[:, ::-1][:, :most]
+        saved = savings(self.covariances[times], self.theta[times], loadings)
         cost = loadings.shape[1] * factor_cost(counts.sum(), size, self.strictness)
         return _Run(times, loadings, float(counts @ saved - cost))
 
     def _split(self, run: _Run, price: float) -> list[_Run]:
-        cut = self._best_cut(run.times) if len(run.times) > 1 and price < math.inf else 0
+        cut = self._best_cut(run.times) if len(run.times) > 1 else 0
         parts = [self._fit(part) for part in np.split(run.times, [cut])] if cut else []
         return parts if sum(part.saving for part in parts) > run.saving + price else []
 
@@ -143,7 +153,7 @@ class FactorSearch:
         # A known direction needs less evidence, but must show much of the strength it had.
         edge = noise_edge(self.counts[run.times].sum(), max(len(values), 1), self.strictness)
         expected = np.square(shared.T @ directions).sum(0)
-        goes_on = values > np.maximum(edge, 1 + expected / 3)
+        goes_on = values > np.maximum(edge, 1 + constants.LEAST_INHERITED * expected)
         added = root @ directions[:, goes_on] * np.sqrt(values[goes_on] - 1)
         return run._replace(loadings=np.hstack([run.loadings, added])[:, : most_factors(len(root))])
 
@@ -159,7 +169,9 @@ class FactorSearch:
             counts = np.concatenate([totals[cuts - 1], totals[-1] - totals[cuts - 1]])[:, None]
             values = 1 + eigvalsh(torch.from_numpy(whiten @ sides @ whiten.T)).numpy() / counts
             edges = noise_edge(counts, len(whiten), self.strictness)
-            savings = (counts * (_gain(np.maximum(values, edges)) - _gain(edges))).sum(1)
+            savings = (counts * (factor_gain(np.maximum(values, edges)) - factor_gain(edges))).sum(
+                1
+            )
             best = int(savings.reshape(2, -1).sum(0).argmax())
             if len(cuts) == high - low + 1:
                 return int(cuts[best]) if savings.any() else 0

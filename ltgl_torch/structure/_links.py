@@ -7,7 +7,6 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components, depth_first_order, minimum_spanning_tree
 
-from ..constraints import Constraint
 from ..constraints._base import item_weights, matrix_of
 from ..objective._couplings import as_coupling
 from ..objective._steps import coupling_steps
@@ -20,7 +19,8 @@ class Links:
     pairs: np.ndarray  # (k, 2)
     paths: list[np.ndarray]  # each connected set of times, neighbours in turn
     odds: np.ndarray  # (T,): of a change on reaching each time, against a typical step
-    mixing: Constraint | None  # the coupling itself, if it does more than compare pairs
+    is_pairwise: bool  # or does it mix three or more times, as a difference of higher order does
+    is_ordered: bool = True  # or were the paths made from the data, for labels without an order
 
 
 def links_of(value: Any, times: np.ndarray) -> Links:
@@ -48,4 +48,4 @@ def links_of(value: Any, times: np.ndarray) -> Links:
             spans[path[1:]] = np.asarray(tree[parents[path[1:]], path[1:]]).ravel()
     typical = np.nanmedian(spans) if len(pairs) else 1.0
     odds = np.nan_to_num(spans / typical, nan=1.0).clip(1e-3, 1e3)
-    return Links(pairs, paths, odds, None if is_pairwise else coupling)
+    return Links(pairs, paths, odds, bool(is_pairwise))

@@ -2,8 +2,8 @@
 
 Most entries are never an edge. The series of the others break into runs, at a rate for each step;
 a run is zero, or has a level drawn from the edges' usual sizes (a product partition model; Barry
-and Hartigan, 1992). EM sets these odds, so clear edges raise the bar for faint ones, a change is
-readily believed at a step where other edges change, and a triangle where triangles are common.
+and Hartigan, 1992). EM sets these odds, so a change is readily believed at a step where other edges
+change, and a triangle where triangles are common.
 """
 
 import math
@@ -13,32 +13,19 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, logit
 
-from ._segmentation import SHORT_RUN
+from .. import _constants as constants
+from ._sizes import Runs, Sizes
 
 _EM_ROUNDS = 6
-_PRIOR_PAIRS, _MOST_LIKELY = 20, 0.9
 # Entries of the table of all runs that are worked on at once.
 _CHUNK = 2**20
-# The spread of partial correlations that are unlike those seen, and how many are assumed.
-_BROAD, _UNSEEN = 0.3, 4
-# The bumps lie at quantiles of the sizes seen, and are this wide beside their centres.
-_BUMPS, _BUMP_WIDTH = 4, 0.2
 
 
-class Sizes(NamedTuple):
-    """The prior on a level: a bump at plus and minus each centre, or else a broad normal."""
+class Pairs(NamedTuple):
+    """What the prior knows of each pair."""
 
-    share: float  # of the bumps together
-    centres: np.ndarray
-
-
-def usual_sizes(levels: np.ndarray) -> Sizes:
-    """Learn the prior from the levels of runs that are clearly not zero."""
-    if len(levels) < _BUMPS:
-        return Sizes(0.0, np.zeros(0))
-    centres = np.quantile(np.abs(levels), (np.arange(_BUMPS) + 0.5) / _BUMPS)
-    is_usual = (np.abs(np.abs(levels)[:, None] / centres - 1) < 2 * _BUMP_WIDTH).any(1)
-    return Sizes(is_usual.sum() / (len(levels) + _UNSEEN), centres)
+    ends: np.ndarray  # (2, entries): its variables
+    kinds: np.ndarray  # (entries,): how many neighbours they share
 
 
 class Posterior(NamedTuple):
@@ -55,40 +42,57 @@ class Posterior(NamedTuple):
 class _Prior:
     exists: np.ndarray  # (entries,)
     vanishes: float  # that a run is zero
-    rates: np.ndarray  # (length, entries)
+    rates: np.ndarray  # (length, live entries)
+
+    def take(self, is_live: np.ndarray) -> "_Prior":
+        return _Prior(self.exists[is_live], self.vanishes, self.rates)
 
 
 def infer(
-    values: np.ndarray,
-    information: np.ndarray,
+    series: Runs,
+    is_live: np.ndarray,
     prices: np.ndarray,
     step_odds: np.ndarray,
     sizes: Sizes,
-    kinds: np.ndarray,
-    pairs: np.ndarray,
+    pairs: Pairs,
 ) -> Posterior:
-    """Return the posterior of some candidates, each of a kind that has ``pairs[kind]`` entries.
+    """Return the posterior of every entry. Only the live ones may change.
 
-    The prior is learnt at the true noise. The answer is for noise ``prices`` times as large.
+    Each kind of entry has its own chance of being an edge. The prior is learnt at the true noise,
+    and the answer is for noise ``prices`` times as large.
     """
-    length, count = values.shape
-    rates = np.broadcast_to((step_odds / (2 * length))[:, None], values.shape).clip(max=0.5)
-    prior = _Prior(np.full(count, min(count / pairs.sum() / 4, 0.5)), 0.25, rates)
-    tables = _run_tables(values, information, sizes)
+    length, count = series.levels.shape
+    rates = np.tile((step_odds / (2 * length)).clip(max=0.5)[:, None], is_live.sum())
+    prior = _Prior(np.full(count, min(sizes.share, 0.5)), 0.25, rates)
+
+    def evidence(series: Runs) -> tuple[list[np.ndarray], np.ndarray]:
+        return _run_tables(series.take(is_live), sizes), sizes.log_odds(series.pooled(), 1.0)
+
+    def posterior(tables: list[np.ndarray], steady: np.ndarray) -> Posterior:
+        never = math.log1p(-prior.vanishes) + np.log1p(-prior.rates[:, :1]).sum()
+        exists = expit(logit(prior.exists) + never + steady)
+        found = Posterior(exists, np.tile(exists, (length, 1)), *np.zeros((3, length, count)))
+        if is_live.any():
+            for whole, part in zip(found, _posterior(tables, prior.take(is_live)), strict=True):
+                whole[..., is_live] = part
+        return found
+
+    known = evidence(series)
     for _ in range(_EM_ROUNDS):
-        prior = _learn(_posterior(tables, prior), step_odds, kinds, pairs)
+        prior = _learn(posterior(*known), is_live, step_odds, pairs)
     if (prices != 1).any():
-        tables = _run_tables(values, information / prices**2, sizes)
-    return _posterior(tables, prior)
+        known = evidence(series._replace(information=series.information / prices**2))
+    return posterior(*known)
 
 
 def _learn(
-    posterior: Posterior, step_odds: np.ndarray, kinds: np.ndarray, pairs: np.ndarray
+    posterior: Posterior, is_live: np.ndarray, step_odds: np.ndarray, pairs: Pairs
 ) -> _Prior:
-    edges, changes = posterior.exists.sum(), posterior.starts[1:]
-    runs = posterior.starts.sum()
-    vanishes = (runs - posterior.starts_edge.sum() + 0.5) / (runs + 2)
-    rates = np.zeros(posterior.starts.shape)
+    edges, changes = posterior.exists.sum(), posterior.starts[1:, is_live]
+    steady = posterior.exists[~is_live].sum()
+    runs = posterior.starts.sum() + steady
+    vanishes = (runs - steady - posterior.starts_edge.sum() + 0.5) / (runs + 2)
+    rates = np.zeros((len(step_odds), is_live.sum()))
     if len(changes):
         shares = step_odds[1:, None] / step_odds[1:].sum()
         # Steps get rates of their own as far as different entries agree on them.
@@ -98,42 +102,44 @@ def _learn(
         others = excess.sum(1, keepdims=True) - excess
         rates[1:] = (shares * (changes.sum() + 0.5) + trust * others) / (edges + 1)
         rates[1:] = rates[1:].clip(shares / (4 * (edges + 1)), 0.8)
-    density = (edges + 0.5) / (pairs.sum() + 1)
-    # Each kind starts from the density of all, with the weight of a few pairs.
-    found = np.bincount(kinds, posterior.exists, len(pairs))
-    exists = (found + _PRIOR_PAIRS * density) / (pairs + _PRIOR_PAIRS)
-    return _Prior(exists.clip(density / 20, _MOST_LIKELY)[kinds], min(vanishes, 0.5), rates)
+    return _Prior(prior_chances(posterior.exists, pairs), min(vanishes, 0.5), rates)
 
 
-def _run_tables(values: np.ndarray, information: np.ndarray, sizes: Sizes) -> list[np.ndarray]:
+def prior_chances(exists: np.ndarray, pairs: Pairs) -> np.ndarray:
+    """Return each pair's prior probability of being an edge, given the other pairs' posteriors."""
+    ends, kinds = pairs
+    density = (exists.sum() - exists + 0.5) / len(exists)
+    # Each variable has a gamma-distributed propensity to link, as far as the degrees vary.
+    degrees, unsure = (
+        np.bincount(ends.ravel(), np.tile(x, 2)) for x in (exists, exists * (1 - exists))
+    )
+    mean = degrees.mean() + 1e-9
+    spread = max(degrees.var() + unsure.mean() - mean, 0) / mean**2
+    expected = density * ((1 + spread * (degrees[ends] - exists)) / (1 + spread * mean)).prod(0)
+    # Each kind scales that by what its pairs show, with the weight of a few typical pairs.
+    found, due = (
+        np.bincount(kinds, x)[kinds] - x + constants.PRIOR_PAIRS * density
+        for x in (exists, expected)
+    )
+    return (expected * found / due).clip(max=constants.MOST_LIKELY)
+
+
+def _run_tables(series: Runs, sizes: Sizes) -> list[np.ndarray]:
     """Return the log odds of a level against zero, by (first, last, entry), in chunks."""
-    length, tables = len(values), []
+    (length, count), tables = series.levels.shape, []
     first, last = np.triu_indices(length)
     width = max(_CHUNK // length**2, 1)
-    for start in range(0, values.shape[1], width):
-        weights = information[:, start : start + width]
+    for start in range(0, count, width):
+        values, weights, skews = series.take(slice(start, start + width))
         total, weight = (
-            np.concatenate([0 * x[:1], x.cumsum(0)])
-            for x in (values[:, start : start + width] * weights, weights)
+            np.concatenate([0 * x[:1], x.cumsum(0)]) for x in (values * weights, weights)
         )
         total, weight = total[last + 1] - total[first], weight[last + 1] - weight[first] + 1e-9
-        levels, noise = (total / weight).astype(np.float32), (1 / weight).astype(np.float32)
-        density = (1 - sizes.share) * _normal(levels, noise + _BROAD**2)
-        if sizes.share:
-            # A level far below all that were seen is more likely the trace of a faint factor.
-            density *= ((levels**2 + noise) / sizes.centres[0] ** 2).clip(max=1)
-        for centre in sizes.centres.tolist():
-            variance = noise + (_BUMP_WIDTH * centre) ** 2
-            both = _normal(levels - centre, variance) + _normal(levels + centre, variance)
-            density += sizes.share / (2 * _BUMPS) * both
-        odds = np.log(density * np.sqrt(noise)) + total**2 / weight / 2
-        tables.append(np.zeros((length, length, weights.shape[1])))
-        tables[-1][first, last] = odds - np.minimum(odds.clip(0), SHORT_RUN / 2 * noise)
+        tables.append(np.zeros((length, length, len(skews))))
+        tables[-1][first, last] = sizes.log_odds(
+            Runs(total / weight, weight, skews), weight / weight.max(0)
+        )
     return tables
-
-
-def _normal(x: np.ndarray, variance: np.ndarray) -> np.ndarray:
-    return np.exp((-x * x / (2 * variance)).clip(-50)) / np.sqrt(variance)
 
 
 def _posterior(tables: list[np.ndarray], prior: _Prior) -> Posterior:

@@ -1,74 +1,42 @@
-"""One round: propose a structure from the last fit, and fit that."""
+"""One round: propose structures from the last fit, and fit each."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-import torch
 
-from ..admm import Result
-from ..admm._result import Iterate
-from ..objective._preset import Objective
-from ..objective._solving import Solving
-from ._edges import propose_edges
+from .. import _constants as constants
+from ._criterion import score_of
+from ._dynamics import in_steps, other_dynamics
+from ._edges import Edges, propose_edges
 from ._evidence import weigh_evidence
 from ._factors import Factors, FactorSearch
+from ._likelihood import Pattern, latent_of, maximise
 from ._links import Links
+from ._pattern import Regimes, pattern_of
 from ._sample import Sample
-from ._weights import Regimes, favouring_objective, find_regimes
-
-# A tolerance and a step limit, or None for the user's own.
-Effort = tuple[float, int] | None
-# A solve that only feeds the next needs errors below the sampling noise. One whose likelihood is
-# compared with another's needs more, or the solver's error decides between them.
-ROUGH, FAIR = (1e-2, 25), (1e-3, 150)
-# Takes covariances, an objective, a warm start, and an effort.
-Solver = Callable[[np.ndarray, Objective, Result | None, Effort], Solving[Result]]
-# Among thousands of entries a few always lie on a threshold, and may swing for ever.
-_SETTLED = 0.02
 
 
 @dataclass(frozen=True)
 class Fit:
-    """Matrices for each regime, and the solve that gave them, if one did."""
+    """Matrices for each regime. A row's covariance is ``Θ⁻¹ + B Bᵀ``."""
 
     regimes: Regimes
+    pattern: Pattern
     theta: np.ndarray
-    latent: np.ndarray
-    result: Result | None = None
-    loadings: np.ndarray | None = None  # as proposed
+    loadings: np.ndarray
+    score: float
+    edges: Edges | None = None  # as proposed, unless all times are pooled
+    deviance: float = np.inf
 
-    @classmethod
-    def of(cls, regimes: Regimes, result: Result, loadings: np.ndarray | None = None) -> "Fit":
-        theta = result["theta"].double().numpy()
-        latent = result.variables.get("latent")
-        return cls(
-            regimes,
-            theta,
-            0 * theta if latent is None else latent.double().numpy(),
-            result,
-            loadings,
-        )
+    @property
+    def is_constant(self) -> bool:
+        """Whether the edges are the same at all times."""
+        return not np.triu(self.theta != self.theta[0], 1).any()
 
     def observed(self) -> np.ndarray:
-        """Return each time's ``(Θ⁻¹ + B Bᵀ)⁻¹``, which a rough solve spoils less than Θ - L."""
-        assert self.loadings is not None
-        shared = self.loadings @ self.loadings.swapaxes(1, 2)
-        return np.linalg.inv(np.linalg.inv(self.theta) + shared)[self.regimes.labels]
-
-
-@dataclass(frozen=True)
-class Structure:
-    """Which edges and factors there are, and when they change."""
-
-    edges: np.ndarray  # (T, d, d): see `propose_edges`
-    factors: Factors
-    information: np.ndarray  # see `Evidence`
-
-    def is_like(self, other: "Structure") -> bool:
-        ours, theirs = (np.triu(x.edges, 1) != 0 for x in (self, other))
-        is_close = (ours != theirs).sum() <= _SETTLED * ours.sum()
-        return bool(is_close) and np.array_equal(self.factors.ranks, other.factors.ranks)
+        """Return each time's precision matrix."""
+        return (self.theta - latent_of(self.theta, self.loadings))[self.regimes.labels]
 
 
 @dataclass(frozen=True)
@@ -77,51 +45,75 @@ class Rounds:
 
     links: Sequence[Links]  # of Θ and of L
     prices: np.ndarray  # (1 or T, d, d): the strictness, times each edge's own weight
-    solve: Solver
+    n_factors: int | None  # as the user fixed it
+    dynamics: str  # "auto", or what the user asked for
 
     @property
     def strictness(self) -> float:
         return float(self.prices[0, 0, 0])
 
-    def propose(
-        self, sample: Sample, fit: Fit, may_change: bool = False, rank: int | None = None
-    ) -> Structure:
-        """Look at the data through a fit. Only with ``may_change`` can the factors change."""
+    def best_proposal(self, sample: Sample, fit: Fit, rank: int, may_change: bool) -> Fit:
+        """Look at the data through a fit: with the same factors throughout, and with changes."""
         labels = fit.regimes.labels
         theta, inverses = fit.theta[labels], np.linalg.inv(fit.theta)[labels]
         search = FactorSearch(
-            sample.covariances, theta, inverses, sample.counts, self.strictness, rank
+            sample.covariances,
+            theta,
+            inverses,
+            sample.counts,
+            sample.skews,
+            self.strictness,
+            self.n_factors,
         )
-        paths = self.links[1].paths if may_change else [np.arange(len(labels))]
-        factors = search.propose(paths, may_change)
-        evidence = weigh_evidence(sample, fit.theta, labels, factors)
-        edges = propose_edges(evidence, theta, self.links[0], self.prices)
-        return Structure(edges, factors, evidence.information)
+        options = [search.shared(rank)]
+        if may_change and (changing := search.changing(self.links[1].paths)).runs.any():
+            options.append(changing)
+        fits = (min(self._proposals(sample, fit, x), key=self._prediction) for x in options)
+        return min(fits, key=lambda x: x.score)
 
-    def refit(self, sample: Sample, fit: Fit, structure: Structure, effort: Effort) -> Solving[Fit]:
-        """Solve the convex problem that favours a structure, starting from a fit."""
-        edges, factors, theta = structure.edges, structure.factors, fit.theta[fit.regimes.labels]
-        regimes = find_regimes(edges, factors.runs, self.links[0], sample.counts)
-        objective = favouring_objective(
-            sample, edges, factors, theta, regimes, self.links, self.strictness
+    def _prediction(self, fit: Fit) -> tuple[bool, float]:
+        """Order dynamics by how well they predict, unless the user asked for one.
+
+        The full cost of a model finds the simplest that will do, which predicts too coarsely.
+        """
+        assert fit.edges is not None
+        expected = fit.deviance + constants.PREDICTIVE_SHARE * (fit.score - fit.deviance)
+        return self.dynamics not in ("auto", fit.edges.dynamics.name), expected
+
+    def refit(self, sample: Sample, fit: Fit) -> Fit:
+        """Return the maximum likelihood fit of the same structure, with its score."""
+        regimes, counts = fit.regimes, sample.counts
+        S = regimes.mean(sample.covariances, counts)
+        best = maximise(S, regimes.totals(counts), fit.pattern, fit.theta)
+        paths = [np.arange(len(counts))] if fit.edges is None else fit.edges.dynamics.paths
+        supports = (best.point.theta[np.unique(regimes.labels[path])].any(0) for path in paths)
+        n_edges = sum(int(np.count_nonzero(np.triu(x, 1))) for x in supports)
+        score = score_of(best, sample, self.prices, n_edges, len(paths))
+        score += 0 if fit.edges is None else self.strictness**2 * fit.edges.cost
+        return replace(
+            fit,
+            theta=best.point.theta,
+            loadings=best.point.loadings,
+            score=score,
+            deviance=best.point.deviance,
         )
-        start = fit.result and _carried_over(fit.result, fit.regimes, regimes)
-        result = yield from self.solve(regimes.mean(sample.covariances), objective, start, effort)
-        return Fit.of(regimes, result, regimes.first(factors.loadings))
+
+    def _proposals(self, sample: Sample, fit: Fit, factors: Factors) -> Iterator[Fit]:
+        theta = fit.theta[fit.regimes.labels]
+        evidence = weigh_evidence(sample, fit.theta, fit.regimes.labels, factors)
+        steps = in_steps(self.links[0])
+        found = [propose_edges(evidence, theta, steps, self.prices, sample.skews)]
+        if self.dynamics != "steps" and self.links[0].is_ordered:
+            is_edge = (found[0].probability > 0.5).any(0) | _were_edges(fit)
+            values, information = (x[:, is_edge] for x in evidence)
+            for other in other_dynamics(steps, values, information / self.strictness**2):
+                found.append(propose_edges(evidence, theta, other, self.prices, sample.skews))
+        for edges in found:
+            regimes, pattern = pattern_of(edges, factors)
+            start = regimes.mean(theta, sample.counts)
+            yield self.refit(sample, Fit(regimes, pattern, start, fit.loadings, np.inf, edges))
 
 
-def _carried_over(result: Result, before: Regimes, after: Regimes) -> Result:
-    """Return a warm start for other regimes, each from the old one of its first time."""
-    old = result.iterate
-    if old is None or np.array_equal(before.labels, after.labels):
-        return result
-    places = after.first(before.labels)
-    shares = torch.from_numpy(after.weights / before.weights[places]).view(-1, 1, 1)
-    ratio = float(after.weights.mean() / before.weights.mean())
-    variables = {name: value[places] for name, value in old.variables.items()}
-    terms = {
-        name: (z[places], u[places] * shares / ratio, rho * ratio, metric)
-        for name, (z, u, rho, metric) in old.terms.items()
-        if not name.endswith("drift")
-    }
-    return replace(result, iterate=Iterate(variables, terms, old.unit))
+def _were_edges(fit: Fit) -> np.ndarray:
+    i, j = np.triu_indices(fit.theta.shape[-1])
+    return fit.theta[:, i, j].any(0) & (i != j)

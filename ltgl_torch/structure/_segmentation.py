@@ -5,11 +5,10 @@ from typing import TypeVar
 
 import numpy as np
 
+from .. import _constants as constants
+
 # Series that are worked on at once, so that a step's arrays stay in the cache.
 _CHUNK = 2**16
-# A mean of few products has heavy tails: to reach z² ≈ 20 by chance is as likely as it would be
-# for a normal mean to reach 20 - this / rows.
-SHORT_RUN = 200.0
 _Part = TypeVar("_Part")
 
 
@@ -61,7 +60,7 @@ def _partition(
     starts, levels = np.zeros(values.shape, dtype=int), np.zeros(values.shape)
     for end in range(length):
         total, weight = sums[end + 1] - sums[: end + 1], totals[end + 1] - totals[: end + 1] + 1e-9
-        gains = (total * total - SHORT_RUN) / weight - (run_cost or 0)
+        gains = (total * total - constants.SHORT_RUN) / weight - (run_cost or 0)
         options = np.maximum(gains, floor) + before[: end + 1]
         best = starts[end] = options.argmax(0)
         levels[end] = (gains[best, columns] > floor) * total[best, columns] / weight[best, columns]

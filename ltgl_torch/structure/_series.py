@@ -1,61 +1,102 @@
-"""The rounds over a whole series, from the first fit until the structure settles."""
+"""The selection over a whole series: the pooled fit, and then rounds that lower its score."""
 
-from collections.abc import Callable
+from collections.abc import Generator, Iterator
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
 
 from ..covariance._em import is_iterative, next_moments, pooled_precision
 from ..covariance._moments import Moments
-from ..objective._solving import Solving
-from ._rounds import ROUGH, Fit, Rounds, Structure
+from ._likelihood import Pattern
+from ._pattern import Regimes
+from ._ranks import Reading, best_rank, is_contender, read_ranks
+from ._rounds import Fit, Rounds
 from ._sample import Sample
-from ._start import first_fit
-from ._weights import Regimes
 
-MAX_ROUNDS = 6
+# The rows are weighted anew in so many rounds. After that the score is one fixed function.
+_EM_ROUNDS = 3
+# In deviance: a round must gain this much, which is well above the error of its fit.
+_LEAST_GAIN = 1.0
 
 
 class Stage(NamedTuple):
-    """Where the fit stands."""
+    """Where the selection stands."""
 
     fit: Fit
     moments: Moments
     scale: np.ndarray
+    readings: dict[int, Reading]  # by rank, of all times pooled
     number: int = 0
-    is_settled: bool = False
-    structure: Structure | None = None
 
 
 def blank_stage(moments: Moments) -> Stage:
     """Return a model without edges or factors, and the units to work in."""
     # In its standard deviation given the others, each variable has a precision near 1.
     scale = pooled_precision(moments)[0].diagonal() ** -0.5
-    theta = np.diag(scale**2 / moments.variances)[None]
-    regimes = Regimes(np.zeros(len(moments.times), dtype=int), np.ones(len(moments.times)))
-    return Stage(Fit(regimes, theta, 0 * theta), moments, scale)
+    empty = Reading(np.inf, np.diag(scale**2 / moments.variances), np.zeros((len(scale), 0)))
+    return Stage(_at_all_times(empty, moments), moments, scale, {})
 
 
-def run_rounds(
-    moments: Moments, scale: np.ndarray, rounds: Rounds, report: Callable[[Stage], None]
-) -> Solving[None]:
-    """Report the pooled fit, and then each round's. Only the last is solved to the tolerance."""
+def select(moments: Moments, scale: np.ndarray, rounds: Rounds) -> Iterator[Stage]:
+    """Yield the pooled fit, and then each round's. The last is the answer."""
     sample = Sample.of(moments, scale)
-    fit = yield from first_fit(sample, rounds)
-    report(Stage(fit, moments, scale))
-    seen: list[Structure] = []
-    for number in range(1, MAX_ROUNDS + 1):
-        if is_iterative(moments):
-            moments = next_moments(moments, fit.observed() / np.outer(scale, scale))
-            sample = Sample.of(moments, scale)
+    readings = read_ranks(sample, rounds.prices, rounds.n_factors)
+    if (sample.shares.max(0) == 0).any() and (rank := best_rank(readings)):
+        # Pairs that were never seen together are imputed under the hypothesis of one factor less.
+        fewer = _at_all_times(readings[max(k for k in readings if k < rank)], moments)
+        for _ in range(_EM_ROUNDS):
+            moments = _seen_through(fewer, moments, scale)
+        readings = read_ranks(Sample.of(moments, scale), rounds.prices, rounds.n_factors)
+    rank = best_rank(readings) if rounds.n_factors is None else rounds.n_factors
+    stage = Stage(_at_all_times(readings[rank], moments), moments, scale, readings)
+    yield stage
+    stage, base = yield from _descend(stage, rounds, rank, _EM_ROUNDS)
+    if len(moments.times) == 1 or rounds.n_factors is not None:
+        return
+
+    # With all times pooled, a mixture of networks passes for faint factors.
+    best = rank
+    for fewer_rank in range(rank - 1, -1, -1):
+        if is_contender(readings, fewer_rank, sample, rounds.strictness):
+            start = stage._replace(fit=_at_all_times(readings[fewer_rank], moments))
+            other = (yield from _descend(start, rounds, fewer_rank, 0, is_trial=True))[1]
+            if other.score < base.score and len(other.theta) > 1:
+                base, best = other, fewer_rank
+    if best != rank:
+        yield from _descend(stage._replace(fit=base), rounds, best, _EM_ROUNDS)
+
+
+def _descend(
+    stage: Stage, rounds: Rounds, rank: int, em_rounds: int, is_trial: bool = False
+) -> Generator[Stage, None, tuple[Stage, Fit]]:
+    """Yield each round's proposal, unless on trial. Return the last, and the fit of least score.
+
+    A proposal becomes the next round's base only if it lowers the score, so the rounds end. The
+    last one holds the pairs that are probably edges, given the best base.
+    """
+    base, moments, scale = stage[:3]
+    for number in count():
+        if is_iterative(moments) and number < em_rounds:
+            moments = _seen_through(base, moments, scale)
+        base = rounds.refit(sample := Sample.of(moments, scale), base)
         # Edges get the first chance to explain a change, as the simpler explanation.
-        structure = rounds.propose(sample, fit, may_change=number > 1)
-        is_settled = any(map(structure.is_like, seen))
-        fit = yield from rounds.refit(
-            sample, fit, structure, None if is_settled or number == MAX_ROUNDS else ROUGH
-        )
-        report(Stage(fit, moments, scale, number, is_settled, structure))
-        if is_settled:
-            return
-        # The one before last too, since an entry on a threshold may swing.
-        seen = [*seen[-1:], structure]
+        best = rounds.best_proposal(sample, base, rank, may_change=number > 0)
+        stage = stage._replace(fit=best, moments=moments, number=stage.number + 1)
+        if not is_trial:
+            yield stage
+        if best.score < base.score - _LEAST_GAIN:
+            base = best
+        elif number:
+            break
+    return stage, base
+
+
+def _at_all_times(reading: Reading, moments: Moments) -> Fit:
+    regimes = Regimes(np.zeros(len(moments.times), dtype=int))
+    pattern = Pattern.constant(reading.theta != 0, reading.loadings.shape[1])
+    return Fit(regimes, pattern, reading.theta[None], reading.loadings[None], reading.score)
+
+
+def _seen_through(fit: Fit, moments: Moments, scale: np.ndarray) -> Moments:
+    return next_moments(moments, fit.observed() / np.outer(scale, scale))

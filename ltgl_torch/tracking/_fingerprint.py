@@ -36,7 +36,8 @@ def describe_data(rows: Rows) -> dict[str, Any]:
     labels = np.frombuffer("\n".join(map(time_text, rows.times)).encode(), np.uint8)
     exact = [rows.time_index, labels, *(x for x in (rows.groups, rows.weights) if x is not None)]
     sizes = {"shape": list(rows.values.shape), "times": len(rows.times)}
-    return sizes | _sketched(rows.values, *exact)
+    values = rows.values if rows.covariates is None else np.hstack([rows.values, rows.covariates])
+    return sizes | _sketched(values, *exact)
 
 
 def _sketched(values: np.ndarray, *exact: np.ndarray) -> dict[str, Any]:

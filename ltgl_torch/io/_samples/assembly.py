@@ -17,7 +17,7 @@ from ltgl_torch.io._samples.windows import label_windows, periods
 from ltgl_torch.io._shapes.date_parts import join
 from ltgl_torch.io._tables.filters import matching_rows, parse_conditions
 from ltgl_torch.io._tables.kinds import DESCRIBES
-from ltgl_torch.io._tables.numbers import MISSING_LABELS, NumberFormat, choose_decimal
+from ltgl_torch.io._tables.numbers import MISSING_LABELS, NumberFormat, choose_decimal, refuse_cell
 from ltgl_torch.io._tables.table import Column, Table, among, combined
 from ltgl_torch.io._wording import listing, option, quote
 
@@ -26,6 +26,8 @@ def assemble(table: Table, request: Request, time_parts: list[Column]) -> Sample
     groups = [table.find(name, "groups") for name in request.groups]
     conditions = parse_conditions(request.where, table)
     roles = {c.column: "filter" for c in conditions if c.relation == "="}
+    nuisances = [c for selector in request.covariates for c in table.select(selector, "covariates")]
+    roles |= dict.fromkeys(nuisances, "covariate")
     roles |= dict.fromkeys(groups, "groups") | dict.fromkeys(time_parts, "time")
     variables, left_out = choose_variables(table, roles, request)
     reasons = ("text", "identifier", "filter", DESCRIBES)
@@ -40,7 +42,8 @@ def assemble(table: Table, request: Request, time_parts: list[Column]) -> Sample
     if time_column := join(time_parts, table):
         times = read_times(time_column, table, numbers, request, rows)
     clock = find_clock(times, table, request, numbers, rows)
-    earlier, rows = _usable_rows(rows, times, clock, groups, table, request)
+    covariates = {column: _covariate(column, table, numbers, rows) for column in nuisances}
+    earlier, rows = _usable_rows(rows, times, clock, groups, covariates, table, request)
 
     measured = Measurements.parse(table, variables, left_out, rows, numbers)
     if request.average_replicates:
@@ -79,7 +82,20 @@ def assemble(table: Table, request: Request, time_parts: list[Column]) -> Sample
         left_out,
         (*table.notes, *table.cautions),
         table.source,
+        pd.DataFrame({c.name: x[rows] for c, x in covariates.items()}) if covariates else None,
     )
+
+
+def _covariate(column: Column, table: Table, numbers: NumberFormat, rows: np.ndarray) -> np.ndarray:
+    """A column's numbers, or its labels if most of its cells are no numbers."""
+    values, is_text = numbers.parse(column)
+    if is_text[rows].sum() >= np.isfinite(values[rows]).sum():
+        labels = column.text.to_numpy(zero_copy_only=False)
+        labels[among(column.text, MISSING_LABELS + numbers.marks)] = None
+        return labels
+    if len(faults := rows[(is_text | np.isinf(values))[rows]]):
+        raise refuse_cell(column, faults, table, numbers.decimal)
+    return values
 
 
 def _usable_rows(
@@ -87,12 +103,14 @@ def _usable_rows(
     times: Times | None,
     clock: Times | None,
     groups: list[Column],
+    covariates: dict[Column, np.ndarray],
     table: Table,
     request: Request,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Of the rows with a time and a group, in order: those before the range, and those in it."""
+    """Of the rows that lack no label, in order: those before the range, and those in it."""
     missing = {each.column: each.values.isna().to_numpy() for each in (times, clock) if each}
     missing |= {column: among(column.text, MISSING_LABELS) for column in groups}
+    missing |= {column: pd.isna(values) for column, values in covariates.items()}
     for column, lacks in missing.items():
         if len(lacking := table.row_numbers[rows[lacks[rows]]]):
             what = f"{count(len(lacking), 'row')} with no {quote(column.name)}"

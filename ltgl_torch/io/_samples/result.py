@@ -32,6 +32,7 @@ class Samples:
     source : dict
         The path, and what was detected: format, encoding, delimiter, decimal mark, sheet, key,
         and the shape of a table that was pivoted or transposed.
+    covariates : DataFrame of shape (rows, covariates), or None
     """
 
     X: pd.DataFrame
@@ -40,6 +41,7 @@ class Samples:
     left_out: dict[str, str] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     source: dict[str, str] = field(default_factory=dict)
+    covariates: pd.DataFrame | None = None
 
     def summary(self) -> dict[str, Any]:
         """The facts of :meth:`describe`, unabridged and ready for ``json.dumps``.

@@ -44,7 +44,11 @@ def join_subjects(parts: list[Samples], request: Request) -> Samples:
         notes.append(note if holders == paths else f"{listing(holders, 3)}: {note}")
     source = parts[0].source | {"path": f"{count(len(paths), 'file')} ({listing(paths, 3)})"}
     groups = pd.factorize(files * len(X) + own)[0]
-    return Samples(X, _joined_times(parts, request), groups, left_out, tuple(notes), source)
+    covariates = (
+        pd.concat([p.covariates for p in parts], ignore_index=True) if request.covariates else None
+    )
+    y = _joined_times(parts, request)
+    return Samples(X, y, groups, left_out, tuple(notes), source, covariates)
 
 
 def _joined_times(parts: list[Samples], request: Request) -> pd.Series:

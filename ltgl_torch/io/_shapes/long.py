@@ -79,7 +79,8 @@ def widen(
     rows, columns, rest = narrow(trial, request)
     naming = [table.find(name, "names_from") for name in request.names_from]
     groups = [table.find(name, "groups") for name in request.groups]
-    free = [column for column in columns if column not in [*times, *groups, *naming]]
+    nuisances = [c for selector in request.covariates for c in table.select(selector, "covariates")]
+    free = [column for column in columns if column not in [*times, *groups, *naming, *nuisances]]
     kinds = label_kinds(free, table, request.missing_values)
     kept = {table.get(name) for name in request.keep}
     numeric = [c for c in free if c in kept or (c not in kinds and n_distinct([c], rows) > 1)]

@@ -1,0 +1,121 @@
+"""How well do AutoLTGL and three simple peers find networks that others have published?
+
+FOLDER holds marks.npz, netsim.npz, sachs.npz, dream4.npz and bnlearn.npz; docs/recovery.md says
+what is in each. F1 is against the skeleton, or the moral graph for a Gaussian Bayesian network.
+An edge counts if it is present at half the times. The peers get all rows, centred at each time
+and standardised. "margins" distorts each variable of the ecoli70 network.
+"""
+
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+from sklearn.metrics import average_precision_score, f1_score
+
+from experiments._config import make_parser, read_config, write_table
+from experiments._graph_peers import PEERS
+from ltgl_torch import AutoLTGL
+
+
+class Case(NamedTuple):
+    name: str
+    X: np.ndarray
+    y: np.ndarray
+    arcs: np.ndarray
+
+
+MARGINS: dict[str, Callable[[np.ndarray, np.random.Generator], np.ndarray]] = {
+    "Gaussian": lambda z, _: z,
+    "log-normal": lambda z, _: np.exp(z),
+    "five even levels": lambda z, _: 1.0 * np.digitize(z, [-0.84, -0.25, 0.25, 0.84]),
+    "five levels with a floor": lambda z, _: 1.0 * np.digitize(z, [0.25, 0.8, 1.3, 1.8]),
+    "binary": lambda z, _: 1.0 * (z > 0.5),
+    "log1p of Poisson counts": lambda z, rng: np.log1p(rng.poisson(np.exp(1 + z))),
+}
+
+
+def bayesian_network(folder: Path, name: str, seed: int) -> Case:
+    """Draw 600 rows, as 6 times."""
+    file = np.load(folder / "bnlearn.npz")
+    weights, variances = file[f"W_{name}"], file[f"var_{name}"]
+    noise = np.random.default_rng(seed).normal(size=(600, len(weights))) * np.sqrt(variances)
+    arcs = 1 * (weights != 0)
+    X = noise @ np.linalg.inv(np.eye(len(weights)) - weights)
+    return Case(name, X, np.arange(600) // 100, arcs + arcs @ arcs.T)
+
+
+def networks(folder: Path, seeds: range) -> Iterator[Case]:
+    def one_time(name: str, file: Any, key: object = "") -> Case:
+        return Case(name, file[f"X{key}"], np.zeros(len(file[f"X{key}"]), int), file[f"A{key}"])
+
+    yield one_time("Marks", np.load(folder / "marks.npz"))
+    file = np.load(folder / "netsim.npz")
+    for key in (name[1:] for name in file if name.startswith("X")):
+        size = len(file[f"A{key}"])
+        yield one_time(f"NetSim, d = {size if size in (5, 50) else '10 and 15'}", file, key)
+    file = np.load(folder / "sachs.npz")
+    yield Case("Sachs", np.log(file["X"]), file["y"], file["A"])
+    file = np.load(folder / "dream4.npz")
+    yield from (one_time("DREAM4", file, name[1:]) for name in file if name.startswith("X"))
+    for name in ("ecoli70", "magic-niab"):
+        yield from (bayesian_network(folder, name, seed) for seed in seeds)
+
+
+def margins(folder: Path, seeds: range) -> Iterator[Case]:
+    for name, distort in MARGINS.items():
+        for seed in seeds:
+            case = bayesian_network(folder, "ecoli70", seed)
+            X = distort(case.X / case.X.std(0), np.random.default_rng([seed, 1]))
+            yield case._replace(name=name, X=X)
+
+
+def scored(case: Case, with_peers: bool = True) -> dict[str, Any]:
+    upper = np.triu_indices(len(case.arcs), 1)
+    truth = ((case.arcs != 0) | (case.arcs.T != 0))[upper]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        model = AutoLTGL().fit(case.X, case.y)
+    edges = (model.precision_ != 0).mean(0)[upper] >= 0.5
+    found = {"AutoLTGL": (edges, model.edge_probability_.mean(0)[upper])}
+    centred = case.X - pd.DataFrame(case.X).groupby(case.y).transform("mean").to_numpy()
+    if with_peers:
+        found |= {name: peer(centred / centred.std(0)) for name, peer in PEERS.items()}
+    return (
+        {"data": case.name}
+        | {f"F1: {name}": f1_score(truth, x[0]) for name, x in found.items()}
+        | {f"AUPR: {name}": average_precision_score(truth, x[1]) for name, x in found.items()}
+        | {"precision": truth[edges].sum() / max(edges.sum(), 1), "recall": edges[truth].mean()}
+        | {"with a factor": float(model.rank_.any())}
+    )
+
+
+def summary(records: list[dict[str, Any]]) -> pd.DataFrame:
+    groups = pd.DataFrame(records).groupby("data", sort=False)
+    table = groups.size().to_frame("series").join(groups.mean())
+    table.loc["mean"] = table.mean()
+    return table.reset_index()
+
+
+PARTS = {"networks": networks, "margins": margins}
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    """Run the parts, and write a table for each."""
+    parser = make_parser("known_networks", __doc__)
+    parser.add_argument("folder", type=Path, metavar="FOLDER")
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
+    parser.add_argument("--jobs", type=int, default=1, help="processes")
+    args = parser.parse_args(argv)
+    config = read_config(parser, args)
+    seeds = range(config["first_seed"], config["first_seed"] + config["series"])
+    for part in args.parts:
+        records = Parallel(args.jobs)(map(delayed(scored), PARTS[part](args.folder, seeds)))
+        print(write_table(summary(records), args.out / part, ".3f"), flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,51 @@
+"""Ties among the values: which variables are discrete or collinear, and which rows are blank."""
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from .. import _constants as constants
+
+# As a share of a variable's typical deviation: values that differ by less are tied.
+_ROUND_OFF = 1e-5
+# Fewer equal values may be chance.
+LEAST_TIES = 5
+
+
+def tie_labels(values: np.ndarray) -> np.ndarray:
+    """Number the distinct values in increasing order."""
+    order = values.argsort()
+    ordered, labels = values[order], np.zeros(len(values), dtype=int)
+    spread = np.quantile(np.abs(ordered - ordered[len(ordered) // 2]), 0.99)
+    labels[order[1:]] = (np.diff(ordered) > _ROUND_OFF * spread).cumsum()
+    return labels
+
+
+def are_discrete(values: np.ndarray) -> np.ndarray:
+    """Tell for each column whether one value holds a large share of it, as in counts or ratings."""
+    seen = (column[~np.isnan(column)] for column in values.T)
+    modes = [(np.bincount(tie_labels(x)).max() if len(x) else 0, len(x)) for x in seen]
+    return np.array([mode >= max(constants.TIED_SHARE * n, LEAST_TIES) for mode, n in modes])
+
+
+def blank_rows(values: np.ndarray) -> np.ndarray:
+    """Tell which rows hold one value throughout, where the other rows make that implausible."""
+    is_flat = (values == values[:, :1]).all(1) & (values.shape[1] > 2)
+    if is_flat.all():
+        return ~is_flat
+    for value in np.unique(values[is_flat, 0]):
+        # Such rows are natural if the value is common in any variable, as zero is in counts.
+        chance = (values[~is_flat] == value).mean(0).max()
+        is_flat &= (values[:, 0] != value) | (chance < constants.TIED_SHARE / 10)
+    return is_flat
+
+
+def collinear_sets(correlations: np.ndarray, rows: float) -> list[np.ndarray]:
+    """Return the sets of variables that all but determine each other. Few rows show only pairs."""
+    size = len(correlations)
+    is_tied = 1 - correlations**2 < constants.UNEXPLAINED
+    if rows > 2 * size:
+        precision = np.linalg.inv(correlations + 1e-9 * np.eye(size))
+        own = precision.diagonal()
+        is_tied |= (precision**2 > np.outer(own, own) / 4) & (own > 1 / constants.UNEXPLAINED)
+    labels = connected_components(is_tied, directed=False)[1]
+    return [np.flatnonzero(labels == k) for k in np.flatnonzero(np.bincount(labels) > 1)]

@@ -1,0 +1,76 @@
+"""The convex problem that estimates the values of the selected structure."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from ..admm import Result, Status
+from ..admm._result import Iterate
+from ..objective._adaptive import partial_correlations
+from ..objective._preset import Objective
+from ..objective._solving import Solving
+from ._likelihood import latent_of
+from ._pattern import InPattern
+from ._rounds import Fit
+from ._sample import Sample
+
+# A tolerance and an iteration limit, or None for the user's own.
+Effort = tuple[float, int] | None
+# Takes covariances, an objective, a warm start, and an effort.
+Solver = Callable[[np.ndarray, Objective, Result | None, Effort], Solving[Result]]
+
+
+def without_shared(
+    S: np.ndarray, theta: np.ndarray, loadings: np.ndarray, rows: float
+) -> np.ndarray:
+    """Return the expected covariance of ``x - B f``, with the ridge of `maximise`: EM's E step."""
+    pulled, eye = theta @ loadings, np.eye(S.shape[-1])
+    dual = loadings @ np.linalg.inv(np.eye(pulled.shape[-1]) + loadings.swapaxes(1, 2) @ pulled)
+    rest = eye - dual @ pulled.swapaxes(1, 2)
+    return rest @ S @ rest.swapaxes(1, 2) + dual @ loadings.swapaxes(1, 2) + eye / max(rows, 1)
+
+
+def start_at(theta: np.ndarray) -> Result:
+    """Return a warm start, which nothing has certified."""
+    variables = {"theta": torch.from_numpy(theta)}
+    return Result(
+        variables, Status.STOPPED, 0, np.nan, np.inf, (), iterate=Iterate(variables, {}, np.nan)
+    )
+
+
+def with_latent(result: Result, loadings: np.ndarray, labels: np.ndarray) -> Result:
+    """Add the L that the loadings imply, and give each time the matrices of its regime."""
+    theta = result["theta"]
+    latent = torch.from_numpy(latent_of(theta.double().numpy(), loadings)).to(theta.dtype)
+    return replace(
+        result, variables=result.variables | {"theta": theta[labels], "latent": latent[labels]}
+    )
+
+
+def estimate_pattern(fit: Fit, sample: Sample, solve: Solver) -> Solving[Result]:
+    """Solve for Θ within the selected pattern, given the loadings."""
+    totals = fit.regimes.totals(sample.counts)
+    S = fit.regimes.mean(sample.covariances, sample.counts)
+    S = without_shared(S, fit.theta, fit.loadings, totals.sum())
+    goal = Objective(
+        totals / totals.sum(), np.ones(()), None, None, None, sparsity=InPattern(*fit.pattern[:3])
+    )
+    result = yield from solve(S, goal, start_at(fit.theta), None)
+    return replace(with_latent(result, fit.loadings, fit.regimes.labels), iterate=None)
+
+
+def standard_errors(theta: np.ndarray, fit: Fit) -> np.ndarray:
+    """Return that of each partial correlation, from all the times that share its parameters."""
+    assert fit.edges is not None
+    i, j, profiles = fit.pattern[:3]
+    size, squares = theta.shape[-1], np.square(profiles[:, fit.regimes.labels])
+    information = (squares * fit.edges.information[:, i * size - i * (i + 1) // 2 + j].T).sum(1)
+    variances = fit.pattern._replace(profiles=np.square(profiles)).matrices(
+        (i != j) / information.clip(squares.max(1)), size
+    )
+    # A strong edge's error goes with those of its diagonal, and partly cancels in the quotient.
+    strengths, roots = np.square(partial_correlations(theta)), np.sqrt(np.einsum("tii->ti", theta))
+    errors = np.sqrt(variances[fit.regimes.labels] / (1 + strengths)) * (1 - strengths).clip(0)
+    return errors / roots[:, :, None] / roots[:, None, :]

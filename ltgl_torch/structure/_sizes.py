@@ -1,0 +1,106 @@
+"""The distribution of the edges' sizes, learnt from all pairs by empirical Bayes.
+
+It is a mixture of narrow normals on a geometric grid, whose weights maximise the
+marginal likelihood (after Kiefer and Wolfowitz, 1956). Faint pairs take part as well as clear ones,
+so many weak edges lower the threshold for each. It is symmetric, as a variable's sign is arbitrary.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .. import _constants as constants
+from ._sample import tail_factor
+
+_EM_ROUNDS = 30
+# An estimated partial correlation counts as no more than this.
+STRONGEST = 0.9
+
+
+class Runs(NamedTuple):
+    """Estimates of entries of Θ, scaled like partial correlations. The last axis is the entry."""
+
+    levels: np.ndarray
+    information: np.ndarray
+    skews: np.ndarray  # of each entry's product of residuals
+
+    def take(self, entries: Any) -> "Runs":
+        return Runs(*(x[..., entries] for x in self))
+
+    def pooled(self) -> "Runs":
+        total = self.information.sum(0) + 1e-9
+        return Runs((self.levels * self.information).sum(0) / total, total, self.skews)
+
+    @property
+    def usable(self) -> np.ndarray:
+        """The information, less what the skewness of discrete variables takes."""
+        if not self.skews.any():
+            return self.information
+        return self.information * tail_factor(self.skews, -self.levels)
+
+
+class Sizes(NamedTuple):
+    """The prior on the level of an edge, and the share of pairs that are edges."""
+
+    centres: np.ndarray
+    weights: np.ndarray
+    share: float
+    blur: float = 0.0  # the variance of the levels of the other pairs
+
+    def log_odds(self, runs: Runs, shares: np.ndarray | float) -> np.ndarray:
+        """Return the log Bayes factor of an edge, for runs with these shares of the rows.
+
+        A correlation over all rows has lighter tails than a normal variable, and its deviance is
+        exact. A mean of products over a few of the rows has heavier ones.
+        """
+        usable, squares = runs.usable, runs.levels**2
+        parts = _densities(runs.levels, 1 / usable, self.centres)
+        density = sum(np.float32(w) * part for w, part in zip(self.weights, parts, strict=True))
+        bounded = squares.clip(max=STRONGEST**2)
+        squares = squares - shares * (np.log1p(-bounded) + bounded)
+        null = 1 / usable + self.blur
+        odds = np.log(density * np.sqrt(null)) + squares / null / 2
+        return odds - np.minimum(
+            odds.clip(0), constants.SHORT_RUN / 2 * (1 - shares) / runs.information
+        )
+
+
+def learn_sizes(runs: Runs, error: float) -> Sizes:
+    """Fit the prior to one estimate for each run. ``error`` is a typical pair's, over all times."""
+    smallest = min(constants.SMALLEST_EDGE * error, 0.5)
+    grid = smallest * constants.SIZE_RATIO ** np.arange(
+        1 + math.log(1 / smallest, constants.SIZE_RATIO)
+    )
+    centres, noise = np.append(-grid, grid), 1 / runs.usable
+    densities = np.stack([*_densities(runs.levels, noise, centres)], dtype=np.float64)
+    weights, share, blur = np.full(len(centres), 1 / len(centres)), 0.05, 0.0
+    for _ in range(_EM_ROUNDS):
+        null = (1 - share) * np.exp(-(runs.levels**2) / (noise + blur) / 2) / np.sqrt(noise + blur)
+        total = share * weights @ densities + null
+        counts = share * weights * (densities @ (1 / total))
+        blur = _blur(runs.levels**2, noise, null / total)
+        weights = (counts + np.roll(counts, len(grid))) / 2 + constants.UNSEEN_SIZES / len(centres)
+        weights, share = weights / weights.sum(), (counts.sum() + 0.5) / (len(null) + 1)
+    return Sizes(centres, weights, share, blur)
+
+
+def _blur(squares: np.ndarray, noise: np.ndarray, is_null: np.ndarray) -> float:
+    """Return by how much the pairs that are no edges vary beyond their noise, if they clearly do.
+
+    Factors too faint to find leave a trace in every pair. This is an empirical null (Efron, 2004).
+    """
+    weights = is_null / noise**2
+    if (total := weights.sum()) < 1e-9:
+        return 0.0
+    excess = weights @ (squares - noise) / total - constants.BLUR_Z * math.sqrt(2 / total)
+    return float(np.clip(excess, 0, np.median(noise)))
+
+
+def _densities(levels: np.ndarray, noise: np.ndarray, centres: np.ndarray) -> Iterator[np.ndarray]:
+    """Yield the estimates' density under each component, which reaches halfway to the next."""
+    levels, noise = levels.astype(np.float32), noise.astype(np.float32)
+    for centre in centres.tolist():
+        variance = noise + (centre * math.log(constants.SIZE_RATIO) / 2) ** 2
+        yield np.exp((np.square(levels - centre) / (-2 * variance)).clip(-50)) / np.sqrt(variance)
