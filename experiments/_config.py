@@ -71,6 +71,13 @@ def write_table(table: pd.DataFrame, stem: Path, number_format: str = ".3g") -> 
     return markdown
 
 
+def means_by_first(records: list[dict[str, Any]]) -> pd.DataFrame:
+    """Average the records that agree in their first field, and count them."""
+    rows = pd.DataFrame(records)
+    groups = rows.set_index(rows.columns[0]).astype(float).groupby(level=0, sort=False)
+    return groups.size().to_frame("series").join(groups.mean()).reset_index()
+
+
 def _load(path: Path) -> Config:
     try:
         return tomllib.loads(path.read_text(encoding="utf-8-sig"))

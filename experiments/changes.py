@@ -14,12 +14,11 @@ from itertools import product
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import ruptures
 from joblib import Parallel, delayed
 from scipy.stats import chi2
 
-from experiments._config import Config, make_parser, read_config, write_table
+from experiments._config import Config, make_parser, means_by_first, read_config, write_table
 from ltgl_torch import AutoLTGL, LatentTimeGraphicalLasso, detect_changes
 from ltgl_torch.data import Scene, make_scene
 
@@ -141,9 +140,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     args = parser.parse_args(argv)
     config = read_config(parser, args, free={"still"})
     for part in args.parts:
-        rows = pd.DataFrame(Parallel(args.jobs)(jobs_of(part, config)))
-        groups = rows.set_index(rows.columns[0]).astype(float).groupby(level=0, sort=False)
-        table = groups.size().to_frame("series").join(groups.mean()).reset_index()
+        table = means_by_first(Parallel(args.jobs)(jobs_of(part, config)))
         print(write_table(table, args.out / part, ".3f"), flush=True)
 
 

@@ -16,7 +16,7 @@ import pandas as pd
 from joblib import Parallel, delayed
 from sklearn.metrics import average_precision_score, f1_score
 
-from experiments._config import make_parser, read_config, write_table
+from experiments._config import make_parser, means_by_first, read_config, write_table
 from experiments._graph_peers import PEERS
 from ltgl_torch import AutoLTGL
 
@@ -94,8 +94,7 @@ def scored(case: Case, with_peers: bool = True) -> dict[str, Any]:
 
 
 def summary(records: list[dict[str, Any]]) -> pd.DataFrame:
-    groups = pd.DataFrame(records).groupby("data", sort=False)
-    table = groups.size().to_frame("series").join(groups.mean())
+    table = means_by_first(records).set_index("data")
     table.loc["mean"] = table.mean()
     return table.reset_index()
 

@@ -1,7 +1,7 @@
 """What is found in series whose variables are independent, and in which nothing changes?
 
-For each kind of rows: the share of series in which detect_changes raises an alarm, the share with
-a hidden factor, and the mean number of edges at a time.
+For each kind of rows: the share of series in which detect_changes lists a change, the shares in
+which its global test rejects, the share with a hidden factor, and the mean number of edges.
 """
 
 import warnings
@@ -9,11 +9,10 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from joblib import Parallel, delayed
 from scipy import signal
 
-from experiments._config import make_parser, read_config, write_table
+from experiments._config import make_parser, means_by_first, read_config, write_table
 from ltgl_torch import AutoLTGL, detect_changes
 
 Draw = Callable[[np.random.Generator, tuple[int, int]], np.ndarray]
@@ -62,9 +61,12 @@ def one_series(kind: str, shape: Sequence[int], seed: int, level: float) -> dict
         warnings.simplefilter("ignore")
         model = AutoLTGL().fit(X)
         table = detect_changes(model, X, level=level)
+        with_means = detect_changes(model, X, level=level, kinds="all")
     return {
         "rows": kind,
         "alarms": not table.empty,
+        "global test": table.attrs["p_value"] <= level,
+        "global test, with means": with_means.attrs["p_value"] <= level,
         "with a factor": model.rank_.any(),
         "edges a time": len(model.edges()) / length,
     }
@@ -78,9 +80,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     config = read_config(parser, args)
     seeds = range(config["first_seed"], config["first_seed"] + config["series"])
     jobs = [(kind, config["shape"], seed, config["level"]) for kind in KINDS for seed in seeds]
-    rows = pd.DataFrame(Parallel(args.jobs)(delayed(one_series)(*job) for job in jobs))
-    table = rows.set_index("rows").astype(float).groupby(level=0, sort=False).mean()
-    print(write_table(table.reset_index(), args.out / "null_series", ".3f"))
+    records = Parallel(args.jobs)(delayed(one_series)(*job) for job in jobs)
+    print(write_table(means_by_first(records), args.out / "null_series", ".3f"))
 
 
 if __name__ == "__main__":

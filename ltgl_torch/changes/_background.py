@@ -40,6 +40,9 @@ class Background:
     inverses: np.ndarray  # of Θ
     loadings: np.ndarray  # (T, d, r): the covariance is Θ⁻¹ + B Bᵀ
     ranks: np.ndarray  # (T,)
+    uncentred: np.ndarray  # (n, d): the values, less the own mean of a group seen at several times
+    is_discrete: np.ndarray  # (d,)
+    order: np.ndarray  # (T,): see `Noise`
 
     def rows_of(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the rows of some times in that order, and each row's place among the times."""
@@ -81,12 +84,14 @@ def couplings_of(model: NetworkEstimator) -> dict[str, Any]:
     }
 
 
-def background_of(model: NetworkEstimator, rows: Rows, verbose: bool) -> Background:
-    """Use the model itself if it is a plain `AutoLTGL` fit of these rows, or else make one."""
+def background_of(
+    model: NetworkEstimator, rows: Rows, verbose: bool
+) -> tuple[Background, AutoLTGL]:
+    """Return it with its fit, which is the model if that is a plain `AutoLTGL` of these rows."""
     guide = AutoLTGL(center=model.center, device=model.device, verbose=verbose)
     guide.set_params(**couplings_of(model))
     if isinstance(model, AutoLTGL):
-        guide.set_params(margins=model.margins, n_factors=model.n_factors)
+        guide.set_params(margins=model.margins, n_factors=model.n_factors, dynamics=model.dynamics)
     with quietly():
         moments = estimate_moments(guide, rows)
         if _can_guide(model, moments, len(rows.values)):
@@ -125,7 +130,7 @@ def background_of(model: NetworkEstimator, rows: Rows, verbose: bool) -> Backgro
         # A group's rows may be near copies, which then count as one in their time's mean.
         cells = np.unique([rows.groups, sets], axis=1, return_inverse=True)[1].ravel()
         freedom = np.maximum(1 - np.bincount(cells)[cells] / np.bincount(sets)[sets], freedom / 2)
-    return Background(
+    known = Background(
         values[free],
         rows.time_index[free],
         None if rows.groups is None else rows.groups[free],
@@ -136,7 +141,20 @@ def background_of(model: NetworkEstimator, rows: Rows, verbose: bool) -> Backgro
         inverses,
         loadings,
         guide.rank_,
+        _without_subjects(rows)[free],
+        moments.noise.is_discrete,
+        moments.noise.order,
     )
+    return known, guide
+
+
+def _without_subjects(rows: Rows) -> np.ndarray:
+    if rows.groups is None:
+        return rows.values
+    table = pd.DataFrame(rows.values)
+    returns = pd.Series(rows.time_index).groupby(rows.groups).transform("nunique").to_numpy() > 1
+    own = table.groupby(rows.groups).transform("mean") - table.mean()
+    return rows.values - own.to_numpy() * returns[:, None]
 
 
 def _means_differ(rows: Rows) -> np.ndarray:

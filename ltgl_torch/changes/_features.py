@@ -4,11 +4,12 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 from scipy.linalg import eigh
-from scipy.special import chdtri
+from scipy.special import chdtri, ndtri
 
 from ..covariance._gaps import times_matrices
-from ..covariance._serial import mean_inflation, variance_inflation
+from ..covariance._serial import long_run_inflation, mean_inflation, variance_inflation
 from ..structure._evidence import without_factors
 from ._background import Background
 
@@ -28,6 +29,7 @@ class Features:
     offsets: np.ndarray  # (m,): only what a z² has above its offset counts
     inflation: np.ndarray  # (m,): of the variance of a sum, by the rows' memory
     nodes: np.ndarray  # (m, 2): the variables that a product is about, or -1
+    is_centred: bool = True  # whether the rows lost their own time's mean
 
 
 def network_features(
@@ -78,13 +80,8 @@ def latent_features(
     return Features(both[:, :rank], both, (a, b), offsets, inflation, nodes)
 
 
-def scale_features(
-    known: Background, times: np.ndarray, rng: np.random.Generator, among: np.ndarray | None = None
-) -> Features:
-    """Return the size of each row's residuals, and each variable's share in it.
-
-    A residual is what the other variables and the factors leave of a variable.
-    """
+def scale_residuals(known: Background, times: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Return what the other variables and the factors leave of each, with its volatility."""
     rows, places = known.rows_of(times)
     theta, volatility = known.theta[times], known.volatility[times]
     values = known.filled(times, known.inverses[times] + known.shared(times), rng)
@@ -95,10 +92,16 @@ def scale_features(
     residuals *= units[places] * np.where(
         np.isnan(known.values[rows]), 1, volatility[places] / steady
     )
-    nodes = np.arange(theta.shape[-1]) if among is None else among
-    residuals = _innovations(
-        residuals[:, nodes] * np.sqrt(known.mean(theta, times).diagonal()[nodes]), known
-    )
+    return residuals * np.sqrt(known.mean(theta, times).diagonal())
+
+
+def scale_features(
+    known: Background, times: np.ndarray, rng: np.random.Generator, among: np.ndarray | None = None
+) -> Features:
+    """Return the size of each row's residuals, and each variable's share in it."""
+    rows, places = known.rows_of(times)
+    nodes = np.arange(known.theta.shape[-1]) if among is None else among
+    residuals = _innovations(scale_residuals(known, times, rng)[:, nodes], known)
     squares = np.square(residuals).mean(1, keepdims=True)
     squares += 0.05 * np.median(squares) + 1e-300
     sizes = np.hstack([np.log(squares), np.abs(residuals) / np.sqrt(squares)])
@@ -114,6 +117,30 @@ def scale_features(
         np.append(0.0, np.full(len(nodes), 2 * math.log(count))),
         memory if known.groups is None else np.ones(count),
         np.column_stack([np.append(-1, nodes), np.full(count, -1)]),
+    )
+
+
+def mean_features(known: Background, times: np.ndarray, rng: np.random.Generator) -> Features:
+    """Return the normal scores of the uncentred values, with volatility divided out."""
+    rows, places = known.rows_of(times)
+    table = pd.DataFrame(known.uncentred[rows])
+    table = (table - table.median()) / np.where(
+        known.is_discrete, 1, known.volatility[times][places]
+    )
+    scores = ndtri((table.rank() / (table.count() + 1)).to_numpy())
+    # A gap gets a random score, so that rows are alike wherever the gaps lie.
+    is_gap, size = np.isnan(scores), scores.shape[1]
+    seen = pd.DataFrame(scores)
+    draws = seen.mean().to_numpy() + seen.std().to_numpy() * rng.standard_normal(scores.shape)
+    scores = np.nan_to_num(np.where(is_gap, draws, scores))
+    return Features(
+        np.ones((len(rows), 1)),
+        scores,
+        (np.zeros(size, dtype=int), np.arange(size)),
+        np.full(size, 1.5 * math.log(size)),
+        long_run_inflation(scores, places) if known.groups is None else np.ones(size),
+        np.column_stack([np.arange(size), np.full(size, -1)]),
+        is_centred=False,
     )
 
 

@@ -1,19 +1,29 @@
-"""The changes of one kind: test a run of times, split it where it changed, and test each side."""
+"""The tests of one kind of change, at the steps where the fitted model has such a move.
 
-from collections.abc import Callable
+A run of times is tested, split at the move that the test supports best, and each side tested again.
+Recurring states and unordered conditions are compared in pairs instead.
+"""
+
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
+from scipy.special import chdtrc
 
+from ..inputs._rows import rows_by_time
 from ..structure._links import Links
 from ..structure._segmentation import split_while
 from ._background import Background
 from ._features import Features
-from ._scan import Scan, Sums, scan, units_of
+from ._scan import compare, n_shuffles, reach, scan, threshold_of
+from ._shuffles import Sums, Units, units_of
 
 MakeFeatures = Callable[[Background, np.ndarray, np.random.Generator], Features | None]
-_Run = tuple[np.ndarray, float]  # times, and the p-value of the split that gave them
+Pair = tuple[int, int]
+_Run = tuple[np.ndarray, float | None]  # times, and the p-value of any split that gave them
 
 
 @dataclass(frozen=True)
@@ -24,10 +34,25 @@ class Step:
     threshold: float = np.nan
     p_value: float = 1.0
     sides: list[np.ndarray] = field(default_factory=list)  # the steady times before and after
+    each: np.ndarray | None = None  # each feature's own p-value, if two sets were compared
 
     @property
     def has_changed(self) -> bool:
         return bool(self.sides)
+
+
+class Plan(NamedTuple):
+    """The fitted model's account of one kind, which the tests follow."""
+
+    links: Links
+    moves: frozenset[frozenset[int]]  # among the coupling's pairs and the paths' neighbours
+    any_course: bool  # whether to look for drift and recurrence
+    states: np.ndarray | None
+
+
+class Verdicts(NamedTuple):
+    p_overall: float
+    steps: dict[Pair, Step]
 
 
 @dataclass
@@ -49,69 +74,103 @@ class Segmenter:
             return None
         return Sums(features, places, len(times), self.known.freedom[rows])
 
-    def steps(self, links: Links) -> dict[tuple[int, int], Step]:
-        """Return the verdict on every pair that the coupling compares."""
-        arrivals: dict[int, Step] = {}  # at each time, from the one before it on its path
-        split = partial(self._split, arrivals=arrivals)
-        runs = [times for path in links.paths for times, _ in split_while((path, 0.0), split)]
-        return self._by_pair(links.pairs, runs, arrivals)
+    def verdicts(self, plan: Plan) -> Verdicts:
+        """Return the verdict on the whole series, and on every pair that the coupling compares."""
+        pairs, overall = [(a, b) for a, b in plan.links.pairs.tolist()], [1.0]
+        if plan.links.is_ordered:
+            arrivals: dict[int, Step] = {}  # at each time, from the one before it on its path
+            split = partial(self._split, plan=plan, arrivals=arrivals, overall=overall)
+            wholes: list[_Run] = [(path, None) for path in plan.links.paths]
+            runs = [times for whole in wholes for times, _ in split_while(whole, split)]
+        else:
+            runs = list(plan.links.paths[0][:, None])
+        if plan.states is not None:
+            runs = rows_by_time(plan.states, plan.states.max() + 1)
+        labels = np.repeat(np.arange(len(runs)), [*map(len, runs)])[np.concatenate(runs).argsort()]
+        ends = {pair: (min(labels[[*pair]]), max(labels[[*pair]])) for pair in pairs}
 
-    def _test(
-        self, times: np.ndarray, share: float, cut: int | None = None
-    ) -> tuple[Sums, Scan] | None:
-        if (sums := self.sums(times)) is None:
-            return None
-        groups = self.known.groups
-        units = units_of(
-            sums.places, None if groups is None else groups[self.known.rows_of(times)[0]]
-        )
-        outcome = scan(sums, units, self.level * share, self.rng, cut)
-        return sums, outcome._replace(p_value=outcome.p_value / share)
+        if not plan.links.is_ordered:
+            between = self._compare(runs, ends.values())
+            overall += [step.p_value for step in between.values()]
+            steps = {pair: between[ends[pair]] for pair in pairs}
+        elif plan.states is not None:
+            # The states come from these rows, so they count only if the overall test passes.
+            between = self._compare(runs, (x for x in ends.values() if x[0] != x[1]))
+            steps = {x: _at_least(between.get(ends[x], Step()), min(overall)) for x in pairs}
+        else:
+            steps = self._along_paths(runs, ends, arrivals)
+        for pair, step in steps.items():
+            if step.p_value <= self.level and frozenset(pair) in plan.moves:
+                steps[pair] = replace(step, sides=[runs[labels[time]] for time in pair])
+        return Verdicts(min(overall), steps)
 
-    def _split(self, run: _Run, arrivals: dict[int, Step]) -> list[_Run]:
+    def _units(self, times: np.ndarray) -> Units:
+        rows, places = self.known.rows_of(times)
+        return units_of(places, None if self.known.groups is None else self.known.groups[rows])
+
+    def _split(
+        self, run: _Run, plan: Plan, arrivals: dict[int, Step], overall: list[float]
+    ) -> list[_Run]:
         """Return the two sides of a change, if any, and record the verdicts that this settles."""
         times, p_before = run
-        if (tested := self._test(times, len(times) / len(self.known.theta))) is None:
+        if (sums := self.sums(times)) is None:
             return []
-        sums, outcome = tested
-        if outcome.p_value > self.level:
-            steps = (Step(size, outcome.threshold) for size in outcome.profile)
-            arrivals.update(zip(times[1:], steps, strict=True))
-            return []
+        share, is_whole = len(times) / len(self.known.theta), p_before is None
+        is_open = np.array([frozenset(pair) in plan.moves for pair in pairwise(times.tolist())])
+        is_open &= plan.states is None
+        level, any_course = self.level * share, is_whole and plan.any_course
+        outcome = scan(sums, self._units(times), level, self.rng, is_open, any_course)
+        overall += [outcome.p_overall / share] * is_whole
+        p_value = max(outcome.p_value / share, overall[-1] if p_before is None else p_before)
         # One end of the stretch is certain to be a change. The other is left to the next test.
         first, last = outcome.stretch
         spans = [(first, len(times))] * (last < len(times)) + [(0, last)] * (first > 0)
-        cut = max(sums.best_cut(*span) for span in spans)[1]
-        p_value = max(outcome.p_value, p_before)
-        arrivals[times[cut]] = Step(outcome.profile.max(), outcome.threshold, p_value)
-        return [(times[:cut], p_value), (times[cut:], p_value)]
+        if p_value <= self.level:
+            size, cut = max(sums.best_cut(*span, is_open) for span in spans)
+            if size >= 0:
+                own = max(outcome.profile[is_open])
+                arrivals[times[cut]] = Step(own, outcome.threshold, p_value)
+                return [(times[:cut], p_value), (times[cut:], p_value)]
+        steps = (Step(size, outcome.threshold) for size in outcome.profile)
+        arrivals.update(zip(times[1:], steps, strict=True))
+        return []
 
-    def _by_pair(
-        self, pairs: np.ndarray, runs: list[np.ndarray], arrivals: dict[int, Step]
-    ) -> dict[tuple[int, int], Step]:
-        order = np.concatenate(runs).argsort()
-        labels = np.repeat(np.arange(len(runs)), [len(run) for run in runs])[order]
-        apart = {(a, b) for a, b in np.sort(labels[pairs], 1).tolist() if b - a > 1}
+    def _along_paths(
+        self, runs: list[np.ndarray], ends: dict[Pair, Pair], arrivals: dict[int, Step]
+    ) -> dict[Pair, Step]:
+        order, steps = np.concatenate(runs).argsort(), {}
         # Runs that a cycle or a branch ties together may be alike, whatever lies between them.
-        distant = {ends: self._compare(runs, arrivals, *ends, len(apart)) for ends in sorted(apart)}
-        verdicts = {}
-        for start, end in pairs.tolist():
-            low, high = sorted(labels[[start, end]])
+        distant = self._compare(runs, (x for x in ends.values() if x[1] - x[0] > 1))
+        for pair, (low, high) in ends.items():
             if low == high:
-                step = arrivals.get(max(start, end, key=order.__getitem__), Step())
+                steps[pair] = arrivals.get(max(pair, key=order.__getitem__), Step())
             else:
-                step = distant.get((low, high), arrivals[runs[high][0]])
-            if step.p_value <= self.level:
-                step = replace(step, sides=[runs[labels[start]], runs[labels[end]]])
-            verdicts[start, end] = step
-        return verdicts
+                passing = min(arrivals[run[0]].p_value for run in runs[low + 1 : high + 1])
+                steps[pair] = _at_least(distant.get((low, high), arrivals[runs[high][0]]), passing)
+        return steps
 
-    def _compare(
-        self, runs: list[np.ndarray], arrivals: dict[int, Step], low: int, high: int, count: int
-    ) -> Step:
-        times = np.concatenate([runs[low], runs[high]])
-        if (tested := self._test(times, 1 / max(count, len(runs)), len(runs[low]))) is None:
-            return Step()
-        outcome = tested[1]
-        between = min(arrivals[run[0]].p_value for run in runs[low + 1 : high + 1])
-        return Step(outcome.profile.max(), outcome.threshold, max(outcome.p_value, between))
+    def _compare(self, runs: list[np.ndarray], pairs: Iterable[Pair]) -> dict[Pair, Step]:
+        """Test pairs of runs, each on its own rows, and step down from the largest statistic.
+
+        A p-value adds up the chances of the pairs that are left (Westfall and Young, 1993).
+        """
+        steps, outcomes, count = {x: Step() for x in sorted(pairs)}, {}, n_shuffles(self.level)
+        for low, high in steps:
+            times = np.concatenate([runs[low], runs[high]])
+            if (sums := self.sums(times)) is not None:
+                units = self._units(times)
+                outcomes[low, high] = compare(sums, units, len(runs[low]), count, self.rng)
+        ranked, p_value = sorted(outcomes, key=lambda x: -outcomes[x].statistic), 0.0
+        shuffled = np.ravel([outcomes[pair].shuffled for pair in ranked])
+        for place, pair in enumerate(ranked):
+            statistic, _, z_squared = outcomes[pair]
+            left = shuffled[place * count :]
+            if p_value <= self.level:
+                threshold = threshold_of(left, self.level, count + 1)
+            p_value = max(p_value, min((1 + reach(left, statistic)) / (1 + count), 1.0))
+            steps[pair] = Step(statistic, threshold, p_value, each=chdtrc(1, z_squared))
+        return steps
+
+
+def _at_least(step: Step, p_value: float) -> Step:
+    return replace(step, p_value=max(step.p_value, p_value))

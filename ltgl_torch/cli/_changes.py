@@ -7,7 +7,7 @@ import pandas as pd
 
 from ..inputs._times import places_of
 from ..models._base import NetworkEstimator
-from ..report._changes import passed
+from ..models._moves import passed
 from ._console import Console
 from ._source import Source
 
@@ -27,6 +27,8 @@ def run_test(
         run.get("level", 0.05),
         samples.groups,
         run["seed"],
+        kinds=run.get("kinds"),
+        min_size=run.get("min_size"),
         covariates=samples.covariates,
         all_steps=True,
         n_jobs=run.get("jobs", 1),
@@ -37,11 +39,11 @@ def run_test(
 
 def as_csv_table(changes: pd.DataFrame) -> pd.DataFrame:
     """Return the changes that passed, with their lists as JSON, which any name survives."""
-    from ..changes._detect import COLUMNS
-
-    table = passed(changes)[COLUMNS].copy()
+    table = passed(changes).drop(columns=["statistic", "threshold", "passed", "in_model"])
     table["edges"] = [[[a, b, round(move, 4)] for a, b, move in edges] for edges in table["edges"]]
-    for name in ("edges", "nodes"):
+    for name in ("before", "after"):
+        table[name] = [[round(value, 4) for value in values] for values in table[name]]
+    for name in table.columns.intersection(["edges", "nodes", "before", "after", "edge_p_values"]):
         table[name] = pd.Series(
             [json.dumps(x, ensure_ascii=False) for x in table[name]], table.index, object
         )
@@ -58,7 +60,7 @@ def from_summary(stored: dict[str, Any], model: NetworkEstimator) -> pd.DataFram
     changes = pd.DataFrame(stored["steps"]).astype({"passed": bool})
     for name in _ENDS:
         changes[name] = model.times_[changes[name].to_numpy(int)]
-    for name in ("p_value", "statistic", "threshold"):
+    for name in changes.columns.intersection(["p_value", "statistic", "threshold", "size"]):
         changes[name] = changes[name].astype(float)
     changes.attrs = {name: stored[name] for name in stored.keys() - {"steps"}}
     return changes

@@ -17,6 +17,8 @@ _NUMBERS: dict[str, kinds.Kind] = {
 
 
 def build_coupling(key: str, text: str, times: np.ndarray) -> str | Constraint:
+    if text == "unordered":
+        return text
     try:
         return _build(_parse(text), times)
     except ValueError as error:
@@ -35,7 +37,9 @@ def _parse(text: str) -> dict[str, Any]:
             except ValueError as error:
                 raise ValueError(f"{name} {error}.") from None
         else:
-            raise ValueError("Choose elapsed, order=K, lag=K, periodic or kernel=WIDTH.")
+            raise ValueError(
+                "Choose elapsed, order=K, lag=K, periodic or kernel=WIDTH; or unordered."
+            )
     return rule
 
 

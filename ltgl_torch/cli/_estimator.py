@@ -58,7 +58,7 @@ def build_parameter(key: str, value: Any, source: Source, folder: Path) -> Any:
 
 def require_parameter(model: NetworkEstimator, name: str, key: str) -> None:
     if key not in model.get_params(deep=False):
-        other = "auto" if key in ("strictness", "margins") else "ltgl"
+        other = "auto" if key in ("strictness", "margins", "dynamics") else "ltgl"
         raise ValueError(
             f"The estimator {name} ({ESTIMATORS[name]}) has no {key}. Remove it, or choose {other}."
         )

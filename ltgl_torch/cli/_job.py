@@ -11,14 +11,15 @@ import pandas as pd
 
 from .._runtime._warnings import warn
 from ..admm import Callback, Problem, Result, State, Status
+from ..changes._request import checked_kinds, checked_sizes
 from ..datasets import SyntheticData, structure_scores
 from ..inputs._times import time_text
 from ..io import Samples
 from ..models import AutoLTGL
 from ..models._base import NetworkEstimator
+from ..models._moves import passed
 from ..objective._settings import WEIGHTS
 from ..report import network_layout, write_graphml
-from ..report._changes import passed
 from ..report._findings import find
 from . import _folder as files
 from ._changes import as_csv_table, run_test, to_summary
@@ -64,13 +65,35 @@ def run_job(settings: Settings, base: Path, console: Console) -> bool:
     is_auto = settings["model"]["estimator"] == "auto"
     if is_auto and "data" in settings:
         settings["data"].setdefault("on_missing", "keep")
-    run.setdefault("test_changes", is_auto or "level" in run)
+    _settle_conditions(settings)
+    asked = run.keys() & {"level", "kinds", "min_size"}
+    if not run.setdefault("test_changes", is_auto or bool(asked)) and asked - {"level"}:
+        raise ValueError("kinds (--kinds) and min_size (--min-size) need the test for changes.")
+    if is_auto and run["test_changes"]:
+        run.setdefault("kinds", ["all"])
+    has_ranks = settings["model"].get("covariance", "empirical") != "empirical"
+    checked_sizes(run.get("min_size"), checked_kinds(run.get("kinds"), has_ranks))
     if not 1e-4 <= run.get("level", 0.05) < 1:
         raise ValueError(f"level (--level) must be from 0.0001 to below 1, not {run['level']}.")
     folder = Path(run["out"]).expanduser()
     _check_folder(folder, settings, [])
     with files.claimed(folder):
         return _run(settings, folder, base, console)
+
+
+def _settle_conditions(settings: Settings) -> None:
+    if "condition" not in settings.get("data", {}):
+        return
+    model = settings["model"]
+    if model["estimator"] in ("gl", "lgl"):
+        raise ValueError(
+            f"The estimator {model['estimator']} compares no conditions. Use time (--time) to fit "
+            "each alone."
+        )
+    if {model.setdefault("coupling", "unordered"), model.get("latent_coupling", "unordered")} != {
+        "unordered"
+    }:
+        raise ValueError("condition (--condition) has no order, so it takes no other coupling.")
 
 
 def _run(settings: Settings, folder: Path, base: Path, console: Console) -> bool:
@@ -115,6 +138,8 @@ def _run(settings: Settings, folder: Path, base: Path, console: Console) -> bool
     if "search" in extra:
         sentences["Search"] = describe_search(extra["search"])
     tables = {
+        files.EDGES: model.edges(),
+        files.DEVIATION: model.temporal_deviation(changes=changes),
         files.TRIALS: trials,
         files.CHANGES: None if changes is None else as_csv_table(changes),
     }
@@ -201,8 +226,7 @@ def _write_tables(
     folder: Path,
 ) -> list[str]:
     """Return the names of all the run's files."""
-    tables = {files.EDGES: model.edges(), files.DEVIATION: model.temporal_deviation()}
-    tables |= {name: table for name, table in optional.items() if table is not None}
+    tables = {name: table for name, table in optional.items() if table is not None}
     for name, table in tables.items():
         write_table(table, folder / name)
     if graphs:

@@ -132,6 +132,18 @@ def ranges(value: Any) -> dict[str, list[float]]:
     return found
 
 
+def sizes(value: Any) -> float | dict[str, float]:
+    """One number, or ``{scale = 1.5}`` in TOML and ``scale=1.5`` as a flag."""
+    if isinstance(value, dict):
+        return {name: number(size) for name, size in value.items()}
+    items = value if isinstance(value, list) else [value]
+    if len(items) == 1 and "=" not in str(items[0]):
+        return number(items[0])
+    if not all("=" in str(item) for item in items):
+        raise _refusal("one number, or such as scale=1.5 mean=1", value)
+    return {name: number(size) for name, _, size in (str(x).partition("=") for x in items)}
+
+
 def terms(value: Any) -> dict[str, dict[str, Any]]:
     """``{name = {penalty = "l1", on = "theta", weight = 1}}`` in TOML, ``name=l1`` as a flag."""
     if not isinstance(value, dict):
@@ -178,4 +190,4 @@ _CHOICES: dict[str, Kind] = dict.fromkeys(
 )
 _CHOICES |= {"adaptive": switch, "n_factors": whole}
 # Their flags take several values, and may be repeated.
-PLURAL = (texts, one_or_more, transforms, conditions, ranges, choices, terms)
+PLURAL = (texts, one_or_more, transforms, conditions, ranges, choices, terms, sizes)

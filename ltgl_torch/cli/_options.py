@@ -55,6 +55,9 @@ _RUN = (
     Option("stability", kinds.positive, "N", "refit N subsamples, and count each edge's share"),
     Option("test_changes", kinds.either, "", "test which changes are real; on for auto"),
     Option("level", kinds.number, "X", "the test's chance of any false change (default 0.05)"),
+    Option("kinds", kinds.texts, "KIND",
+           "to test: network, latent, scale, mean; default all for auto, else the first three"),
+    Option("min_size", kinds.sizes, "X", "leave out smaller changes; by kind, scale=1.5 mean=1"),
     Option("seed", kinds.whole, "N", "for tests, searches and generated data (default 0)"),
     Option("jobs", kinds.jobs, "N", "processes for trials, subsamples, tests; -1 for all cores"),
     Option("devices", kinds.texts, "DEVICE", "in place of jobs: a process on each, such as cuda:0"),
@@ -66,6 +69,7 @@ _DATA = (
            "a table: text, GEO, Excel, Parquet, NumPy, MATLAB, SPSS or Stata; "
            "of several, each is one subject"),
     Option("time", kinds.one_or_more, "COLUMN", "the column of times, or its parts: year month"),
+    Option("condition", kinds.text, "COLUMN", "in place of time: labels that have no order"),
     Option("time_order", kinds.texts, "LABEL", "the time labels, from first to last"),
     Option("window", kinds.text, "SPAN", "day, week, month, quarter, year, all, or a row count"),
     Option("short_window", kinds.text, ("merge", "drop", "keep"), "a short first or last window"),
@@ -128,6 +132,8 @@ _MODEL = (
     Option("sparsity", kinds.text, "PENALTY", "on the edges, such as mcp_offdiag; default l1"),
     Option("terms", kinds.terms, "NAME=PENALTY", "more penalties on the network"),
     Option("n_factors", kinds.whole, "N", "at most this many hidden factors; for auto, exactly"),
+    Option("dynamics", kinds.text, ("auto", "steps", "drift", "states"),
+           "for auto: how the network varies over time; by default the data decide"),
     Option("margins", kinds.text, ("auto", "raw"),
            "for auto: take normal scores of skewed variables (default), or never"),
     Option("covariance", kinds.text, ("empirical", "kendall", "spearman"),
@@ -144,7 +150,7 @@ _MODEL = (
     Option("adaptive", kinds.switch, "", "fit again, sparing the first fit's strong edges"),
     Option("coupling", kinds.text, "RULE",
            "which times are compared: elapsed, order=K, lag=K, periodic or kernel=WIDTH, "
-           "joined by commas"),
+           "joined by commas; or unordered"),
     Option("latent_coupling", kinds.text, "RULE", "the same, for the hidden factors alone"),
     Option("edge_sign", kinds.text, ("positive", "negative"), "allow only edges of this sign"),
     Option("edge_weights", kinds.path, "FILE",
@@ -180,7 +186,7 @@ AUTO_KEYS = (
     *("strictness", "center", "heavy_tails", "volatility", "autocorrelated", "coupling"),
     *("latent_coupling", "edge_weights", "tol", "max_iter", "device", "dtype"),
     *("psi", "phi", "beta", "eta", "terms", "edge_sign", "covariance", "likelihood"),
-    *("n_factors", "margins"),
+    *("n_factors", "margins", "dynamics"),
 )
 
 # The keys of "run" stand at the top of a config, outside any section.

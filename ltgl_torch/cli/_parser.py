@@ -55,7 +55,10 @@ def build_parser() -> argparse.ArgumentParser:
         summary = _SUMMARIES[name]
         command = commands.add_parser(name, help=summary, description=summary, **style)
         if "data" in sections:
-            command.usage = "%(prog)s FILE... (--time COLUMN | --window SPAN) --out DIR [options]"
+            command.usage = (
+                "%(prog)s FILE... (--time COLUMN | --window SPAN | --condition COLUMN) "
+                "--out DIR [options]"
+            )
         for section in sections:
             group = command.add_argument_group(_HEADINGS[section])
             for option in _options(name, section):

@@ -52,12 +52,13 @@ class Adjustment(NamedTuple):
         return values
 
 
-def fit_adjustment(rows: Rows, sets: np.ndarray, is_discrete: np.ndarray | None) -> Adjustment:
+def fit_adjustment(
+    rows: Rows, sets: np.ndarray, is_discrete: np.ndarray | None, order: np.ndarray
+) -> Adjustment:
     """Rows with one label in ``sets`` share a mean. Without ``is_discrete``, margins stay raw."""
     found, values = Adjustment(), rows.values
     if is_discrete is not None:
         fitted = partial(_fitted, rows=rows, sets=sets)
-        order = rows.time_index.argsort(kind="stable")
         knots = {
             k: own
             for k, x in enumerate(values.T)

@@ -19,6 +19,7 @@ from ._gaps import Completed, complete, without_dead_cells
 from ._margins import reliability
 from ._moments import Moments, check_rows, moments_of
 from ._serial import cross_fitted, design_effect, variance_inflation
+from ._seriation import in_turn, order_of_covariances, order_of_rows
 from ._state import Noise, RowOptions
 from ._tails import fit_tails, variance_over_scatter
 from ._volatility import common_scale, own_scales
@@ -29,7 +30,7 @@ _PILOT_PASSES = 4
 
 def first_moments(rows: Rows, options: RowOptions) -> Moments:
     """Return the moments to start from. If they have ``noise``, `next_moments` improves them."""
-    is_plain = options == RowOptions(options.center) and options.center != "group"
+    is_plain = options.is_plain and options.center != "group"
     if is_plain and rows.weights is None and not np.isnan(rows.values).any():
         rows, adjustment = adjusted(rows, options)
         return replace(moments_of(rows, options.center), adjustment=adjustment)
@@ -46,12 +47,13 @@ def first_moments(rows: Rows, options: RowOptions) -> Moments:
     kept = np.array(
         [reliability(x) if is_discrete[k] else 1.0 for k, x in enumerate(rows.values.T)]
     )
-    rows, adjustment = adjusted(rows, options, is_discrete)
+    order = np.arange(len(rows.times)) if options.is_ordered else order_of_rows(rows)
+    rows, adjustment = adjusted(rows, options, is_discrete, order)
     sets, (length, size) = _sets(rows, options.center), (len(rows.times), rows.values.shape[1])
     centres = _medians(rows.values, sets) * (options.center != "none")
     noise = _blank(options, rows, centres, np.bincount(rows.time_index))
     skews = _moment(rows.values, sets, is_discrete, 3)
-    noise = replace(noise, is_used=is_used, reliability=kept, skews=skews)
+    noise = replace(noise, is_used=is_used, reliability=kept, skews=skews, order=order)
     if gaps.any():
         noise = replace(noise, observed=_pair_shares(rows, ~gaps))
     spreads = _spreads(rows.values - centres[sets])
@@ -74,19 +76,25 @@ def first_moments(rows: Rows, options: RowOptions) -> Moments:
 
 
 def adjusted(
-    rows: Rows, options: RowOptions, is_discrete: np.ndarray | None = None
+    rows: Rows,
+    options: RowOptions,
+    is_discrete: np.ndarray | None = None,
+    order: np.ndarray | None = None,
 ) -> tuple[Rows, Adjustment]:
     """Return the rows with any normal scores taken, and any covariates regressed out."""
     if rows.covariates is None and not options.normal_scores:
         return rows, Adjustment()
     sets = _sets(rows, options.center)
-    adjustment = fit_adjustment(rows, sets, is_discrete if options.normal_scores else None)
+    turn = in_turn(rows.time_index, np.arange(len(rows.times)) if order is None else order)
+    adjustment = fit_adjustment(rows, sets, is_discrete if options.normal_scores else None, turn)
     return adjustment.apply(rows)[0], adjustment
 
 
 def with_noise(moments: Moments, options: RowOptions, **known: Any) -> Moments:
     """Return covariances that need no pass over rows, ready for `next_moments`."""
     noise = _blank(options, None, moments.location, moments.n_samples)
+    if not options.is_ordered:
+        known["order"] = order_of_covariances(moments.covariances)
     moments = replace(moments, noise=replace(noise, **known))
     for _ in range(_PILOT_PASSES if options.volatility and (moments.variances > 0).all() else 0):
         moments = next_moments(moments, pooled_precision(moments))
@@ -156,7 +164,8 @@ def _pass_over_rows(
         marginal = np.linalg.inv(np.linalg.inv(precision)[:, own][:, :, own])
         lengths = complete(centred[:, own], times, marginal, given).distances
     sizes = (~np.isnan(centred[:, own])).sum(1)
-    counted = np.flatnonzero((given > 0) & (freedom > 1e-9) & (sizes > 0))
+    turn = in_turn(times, noise.order)
+    counted = turn[((given > 0) & (freedom > 1e-9) & (sizes > 0))[turn]]
     distances = lengths[counted] / freedom[counted]
 
     shift = np.zeros((len(precision), 1))
@@ -205,7 +214,7 @@ def _pass_over_rows(
         nu=nu,
         counts=divisors * worth * (1 - rows_lost / max(divisors.sum(), rows_lost + 1)),
         cleaned=replace(rows, values=values),
-        inflation=_inflation(noise, rows, filled, shrink, given * weights, blocks, sets, nu),
+        inflation=_inflation(noise, rows, filled, shrink, given * weights, turn, sets, nu),
     )
     return covariances, _means(centres[sets], times, np.ones(len(times))), noise
 
@@ -219,8 +228,8 @@ def _log_lengths(
     means = np.bincount(times, weights * logs, length) / totals.clip(1e-300)
     # Differences between rows just beyond each other's memory measure the noise, even with one
     # row a time.
-    ordered, lag = logs[times.argsort(kind="stable")], max(min(lag, len(logs) // 4), 1)
-    variance = np.square(ordered[lag:] - ordered[:-lag]).sum() / (2 * (len(logs) - lag + 1))
+    lag = max(min(lag, len(logs) // 4), 1)
+    variance = np.square(logs[lag:] - logs[:-lag]).sum() / (2 * (len(logs) - lag + 1))
     counts = totals**2 / np.bincount(times, weights**2, length).clip(1e-300)
     return means, counts / max(variance, 1e-6)
 
@@ -231,7 +240,8 @@ def _common_shift(noise: Noise, log_ratios: np.ndarray, information: np.ndarray)
         return np.zeros((len(log_ratios), 1))
     current = np.log(noise.volatility).mean(1)
     information = 4 * information / noise.inflation.diagonal().mean()
-    return common_scale(current + log_ratios / 2, information) - current[:, None]
+    measured, order = current + log_ratios / 2, noise.order
+    return common_scale(measured[order], information[order])[order.argsort()] - current[:, None]
 
 
 def _take_out_own_scales(
@@ -241,10 +251,10 @@ def _take_out_own_scales(
     current = logs - logs.mean(1, keepdims=True)
     shares = 1.0 if noise.observed is None else np.diagonal(noise.observed, 0, 1, 2)
     shares = np.broadcast_to(shares / noise.inflation.diagonal(), logs.shape)
-    own = own_scales(covariances, precision, noise.counts, shares, current)
-    own *= (
-        ~noise.is_discrete
-    )  # The variance of a count or a rating is not free: it follows the mean.
+    by_time = covariances, precision, noise.counts, shares, current
+    own = own_scales(*(x[noise.order] for x in by_time))[noise.order.argsort()]
+    # The variance of a count or a rating is not free: it follows the mean.
+    own *= ~noise.is_discrete
     factors = np.exp(own - current)
     covariances = covariances / factors[:, :, None] / factors[:, None, :]
     if (rows := noise.cleaned) is not None:
@@ -258,14 +268,13 @@ def _inflation(
     filled: Completed,
     shrink: np.ndarray,
     weights: np.ndarray,
-    blocks: list[np.ndarray],
+    order: np.ndarray,
     sets: np.ndarray,
     nu: float,
 ) -> np.ndarray:
     size = filled.values.shape[1]
     # Student-t weights cost a little efficiency when there are few variables.
     inflation = np.full((size, size), 1 + 2 / (nu + size))
-    order = np.concatenate(blocks)
     order, options = order[weights[order] > 0], noise.options
     residuals = (filled.residuals * shrink * np.sqrt(weights)[:, None])[order]
     dependence = variance_inflation(residuals, sets[order]) if options.autocorrelated else 1
@@ -294,9 +303,9 @@ def _blank(
 ) -> Noise:
     size, weights = centres.shape[1], np.ones(0 if rows is None else len(rows.values))
     volatility, inflation = np.ones((len(counts), size)), np.ones((size, size))
-    margins = np.ones(size), np.zeros(size)
+    rest = np.ones(size), np.zeros(size), np.arange(len(counts))
     return Noise(
-        options, rows, centres, volatility, weights, math.inf, 1.0 * counts, inflation, *margins
+        options, rows, centres, volatility, weights, math.inf, 1.0 * counts, inflation, *rest
     )
 
 

@@ -8,7 +8,7 @@ from ..inputs._times import runs_of
 
 _MAX_LAG = 200
 # Memory is measured within runs of this many rows, so that a change between them is not memory.
-_RUN_ROWS = 50
+_RUN_ROWS, _SHORT_RUN_ROWS = 50, 10
 
 
 def variance_inflation(residuals: np.ndarray, sets: np.ndarray) -> np.ndarray:
@@ -74,3 +74,25 @@ def mean_inflation(values: np.ndarray, time_index: np.ndarray) -> float:
             break
         inflation += 2 * min(correlation, 1)
     return inflation
+
+
+def long_run_inflation(values: np.ndarray, time_index: np.ndarray) -> np.ndarray:
+    """Return each column's ``1 + 2 Σ r(k)``, by AR(1) prewhitening (Andrews and Monahan, 1992).
+
+    A shift of the mean passes for memory, so the coefficient is at most what the rows within the
+    times could have, at three standard errors.
+    """
+    count, runs = len(values), runs_of(np.bincount(time_index), _SHORT_RUN_ROWS)[time_index]
+
+    def coefficient(sets: np.ndarray) -> np.ndarray:
+        x = values - pd.DataFrame(values).groupby(sets).transform("mean").to_numpy()
+        found = (sets[1:] == sets[:-1]) @ (x[1:] * x[:-1]) / np.square(x).sum(0).clip(1e-300)
+        # Centring m rows lowers it by about (1 + 4 r) / m (Marriott and Pope, 1954).
+        bias = min((sets[-1] + 1) / count, 0.2)
+        return (found + bias) / (1 - 4 * bias)
+
+    within = coefficient(runs).clip(0, 1)
+    bound = within + 3 * np.sqrt((1 - within**2) / count)
+    memory = np.minimum(coefficient(0 * runs), bound).clip(0, 1 - 1 / count)
+    rest = (values[1:] - memory * values[:-1]).T[:, :, None]
+    return (1 + memory) / (1 - memory) * [mean_inflation(x, time_index[1:]) for x in rest]

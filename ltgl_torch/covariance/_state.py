@@ -17,6 +17,11 @@ class RowOptions:
     autocorrelated: bool = False
     unbiased: bool = False  # whether a covariance's divisor leaves out what centring used up
     normal_scores: bool = False  # for skewed variables
+    is_ordered: bool = True  # or are the times conditions, whose labels say nothing
+
+    @property
+    def is_plain(self) -> bool:
+        return self == RowOptions(self.center, is_ordered=self.is_ordered)
 
 
 @dataclass(frozen=True)
@@ -32,10 +37,9 @@ class Noise:
     counts: np.ndarray  # (T,): how many independent rows each covariance is worth
     # What multiplies the sampling variance of each entry of a covariance.
     inflation: np.ndarray  # (d, d)
-    reliability: (
-        np.ndarray
-    )  # (d,): the share of a normal trait's variance that a variable's ties keep
+    reliability: np.ndarray  # (d,): the share of a normal trait's variance that ties keep
     skews: np.ndarray  # (d,): of the discrete variables; 0 for the others
+    order: np.ndarray  # (T,): the times in turn, or conditions with similar ones side by side
     is_used: np.ndarray | None = None  # which of the given rows are in `rows`, if not all
     observed: np.ndarray | None = None  # (T, d, d): the share of rows that have both variables
     # The rows centred, completed and weighted: their mean square is the covariance, but for gaps.

@@ -24,6 +24,7 @@ def read_samples(
     path: str | os.PathLike[str] | Sequence[str | os.PathLike[str]],
     *,
     time: Names = None,
+    condition: str | None = None,
     time_order: Names = None,
     window: str | int | None = None,
     transform: Names | Mapping[str, str | None] = None,
@@ -65,6 +66,8 @@ def read_samples(
     time : str or list of str, optional
         The column of times, or those of its parts, such as year and month. Without ``window``,
         rows with equal values form one time.
+    condition : str, optional
+        In place of ``time``: a column of labels that have no order, for ``coupling="unordered"``.
     time_order : list of str, optional
         The time labels from first to last. By default, labels such as "30 min" or "Monday" keep
         the order that they carry, and others their order of appearance.

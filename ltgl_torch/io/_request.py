@@ -37,6 +37,7 @@ _LISTS = (
 @dataclass(frozen=True)
 class Request:
     time: list[str] = field(default_factory=list)
+    condition: str | None = None
     time_order: list[str] = field(default_factory=list)
     window: str | int | None = None
     # From a selector of columns to a transform's name.
@@ -87,6 +88,14 @@ class Request:
             "header_row": _whole(given, "header_row", 0, "a row number, or 0 for none"),
             "most_variable": _whole(given, "most_variable", 2, "a whole number from 2"),
         }
+        if given["condition"] is not None:
+            for name in ("time", "window", "start", "end"):
+                if given[name] is not None:
+                    raise ValueError(
+                        f"{option('condition')} names labels that have no order, so it does not "
+                        f"combine with {option(name)}. Leave one out."
+                    )
+            plain["time"] = _texts([given["condition"]])
         if len(set(order := plain["time_order"])) < len(order):
             raise ValueError(f"{option('time_order')} must list each time once.")
         if order and given["window"] is not None:

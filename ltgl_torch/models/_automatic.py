@@ -15,7 +15,7 @@ from ..admm import Result, Status
 from ..constraints import Constraint
 from ..covariance._moments import Moments
 from ..covariance._state import RowOptions
-from ..objective._couplings import both_couplings
+from ..objective._couplings import both_couplings, is_unordered
 from ..objective._existence import refuse_constant_variables
 from ..objective._preset import Objective
 from ..objective._settings import checked_weight
@@ -33,6 +33,7 @@ from ..structure._sample import Sample
 from ..structure._series import Stage, blank_stage, select
 from ._base import NetworkEstimator
 from ._fitted import solver_of, store_fit, warn_if_unconverged
+from ._moves import ABOUT_DYNAMICS, course_text
 from ._storage import refuse_unloaded
 
 # With fewer rows a time, each time's own mean would use up too many of them.
@@ -160,8 +161,16 @@ class AutoLTGL(NetworkEstimator):
         # Only the convex problem takes ``starts``: the tests must not depend on an earlier fit.
         refuse_unloaded(params := self.get_params(deep=False))
         refuse_constant_variables(moments)
-        links = [links_of(value, moments.times) for value in both_couplings(vars(self))]
+        assert moments.noise is not None
+        links = [links_of(x, moments.times, moments.noise.order) for x in both_couplings(params)]
         check_choice("dynamics", self.dynamics, ("auto", "steps", "drift", "states"))
+        if self.dynamics in ("drift", "states") and not (
+            links[0].is_ordered and len(links[0].paths) == 1
+        ):
+            raise ValueError(
+                f"dynamics={self.dynamics!r} needs one series of ordered times, and this coupling "
+                "or these labels give none. Leave dynamics at 'auto'."
+            )
         rounds = Rounds(links, self._prices(moments), self._rank(moments), self.dynamics)
         is_penalised = has_course(params)
         if not (links[0].is_pairwise or is_penalised):
@@ -232,7 +241,9 @@ class AutoLTGL(NetworkEstimator):
         if self.dynamics_ == "states":
             self.states_ = edges.dynamics.blocks
         if self.dynamics not in ("auto", self.dynamics_, "steps"):
-            self.notes_.append(f"The data show no sign of {self.dynamics}, so the fit has none.")
+            self.notes_.append(f"{ABOUT_DYNAMICS}has no {self.dynamics}: the data show none.")
+        if self.dynamics_ != "constant" and not (is_penalised or is_unordered(self)):
+            self.notes_.append(f"{ABOUT_DYNAMICS}{course_text(self)}.")
 
     def _rank(self, moments: Moments) -> int | None:
         if self.n_factors is None:

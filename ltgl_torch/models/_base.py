@@ -19,6 +19,7 @@ from ..admm._callbacks import CallbackLike
 from ..covariance._em import with_noise
 from ..covariance._moments import Moments, given_moments
 from ..covariance._state import RowOptions
+from ..objective._couplings import is_unordered
 from ..objective._solving import Fitting, Solve, on_host, resume, solve
 from . import _between, _readouts, _scoring
 from ._nested import nested_params, with_values
@@ -198,7 +199,8 @@ class NetworkEstimator(_CommonParameters, BaseEstimator):
         self._check_switches("heavy_tails", "volatility", "autocorrelated")
         check_choice("covariance", self.covariance, ("empirical", "kendall", "spearman"))
         _scoring.check_likelihood(self)
-        return RowOptions(self.center, self.heavy_tails, self.volatility, self.autocorrelated)
+        switches = self.heavy_tails, self.volatility, self.autocorrelated
+        return RowOptions(self.center, *switches, is_ordered=not is_unordered(self))
 
     def _check_switches(self, *names: str) -> None:
         for name in names:

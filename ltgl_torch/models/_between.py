@@ -9,6 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from ..inputs._foreign import to_numpy
 from ..inputs._times import as_labels, as_numbers, places_of, time_text
+from ..objective._couplings import is_unordered
 from ._readouts import solution_of
 
 _INTERPOLATED: tuple[str, ...] = ("precision_", "latent_", "location_", "volatility_", "quantiles_")
@@ -45,11 +46,12 @@ def at(model: Any, times: Any) -> Any:
         labels = labels.astype(fitted.dtype)
     places = places_of(labels, fitted).astype(float)
     if (places < 0).any():
-        line = as_numbers(fitted.append(labels))
+        line = None if is_unordered(model) else as_numbers(fitted.append(labels))
         if line is None or not (np.diff(known := line[: len(fitted)]) > 0).all():
             raise ValueError(
                 f"Time {time_text(labels[places.argmin()])} was not seen in fit. To place it among "
-                "the others, all times must be numbers, or all dates, and in order."
+                "the others, all times must be numbers, or all dates, in order, and not "
+                "conditions."
             )
         places = np.interp(line[len(fitted) :], known, np.arange(len(fitted)))
     return model_at_places(model, places, np.asarray(labels))

@@ -11,6 +11,7 @@ import torch
 from ..admm import Result
 from ..covariance._moments import Moments, warn_of_single_rows
 from ..inputs._rows import Rows
+from ..objective._couplings import is_unordered
 from ..objective._preset import Objective
 from ..objective._settings import resolve
 from ..objective._solving import solve
@@ -35,7 +36,7 @@ def add_rows(model: "ConvexEstimator", rows: Rows, look_back: int | None) -> "Co
             "sample_weight, covariates or center='group', which need all the rows. Use fit."
         )
     old = _as_now_set(model, old, look_back)
-    if (is_new := ~pd.Index(new.times).isin(old.times)).sum() > 1:
+    if (is_new := ~pd.Index(new.times).isin(old.times)).sum() > 1 and not is_unordered(model):
         rows.warn_of_guessed_order()
     if model.center == "time":
         warn_of_single_rows(new.n_samples[is_new], new.times[is_new])

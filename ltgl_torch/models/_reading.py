@@ -14,10 +14,10 @@ from .._runtime._threads import threads_for
 from ..covariance._em import adjusted, first_moments, is_iterative
 from ..covariance._moments import Moments, check_single_rows
 from ..covariance._ranks import rank_moments, with_rank_noise
-from ..covariance._state import RowOptions
 from ..inputs._cautions import warn_of_misleading_rows
 from ..inputs._rows import Rows, as_rows
 from ..inputs._times import places_of
+from ..objective._couplings import is_unordered
 from ..objective._existence import refuse_constant_variables
 from ._readouts import fits_covariances
 
@@ -102,7 +102,7 @@ def estimate_moments(model: "NetworkEstimator", rows: Rows, is_whole: bool = Tru
         if model.covariance == "empirical":
             return first_moments(rows, options)
         # The tests of AutoLTGL need the sampling noise, and ranks leave its options little to do.
-        is_plain = options.center == "time" if options.unbiased else options == RowOptions()
+        is_plain = options.center == "time" and (options.unbiased or options.is_plain)
         if not is_plain or rows.weights is not None or np.isnan(rows.values).any():
             raise ValueError(
                 f"covariance={model.covariance!r} ranks complete rows within each time. It "
@@ -116,7 +116,8 @@ def estimate_moments(model: "NetworkEstimator", rows: Rows, is_whole: bool = Tru
 
 def review_rows(model: "NetworkEstimator", rows: Rows, moments: Moments) -> None:
     refuse_constant_variables(moments)
-    rows.warn_of_guessed_order()
+    if not is_unordered(model):
+        rows.warn_of_guessed_order()
     center = model._row_options(moments.n_samples).center
     # With volatility, a dead time has been turned into gaps and named already.
     if model.covariance == "empirical":

@@ -17,6 +17,7 @@ from ..objective._settings import WEIGHTS
 from ..objective._steps import compared_times, is_consecutive
 from ..penalties import SquaredLoss
 from ..prox._semidefinite import range_pairs
+from ._moves import difference, step_verdicts
 
 if TYPE_CHECKING:
     import networkx
@@ -159,11 +160,13 @@ def _changes(
     check_is_fitted(model)
     starts, ends = compared_times(model)
     stacks = (in_units(model, x, units) for x in (model.precision_, model.latent_))
-    sparse, latent = (_difference(x[ends], x[starts]) for x in stacks)
+    sparse, latent = (difference(x[ends], x[starts]) for x in stacks)
     return starts, ends, {"sparse": sparse, "latent": latent, "observed": sparse - latent}
 
 
-def temporal_deviation(model: "NetworkEstimator", units: str = "data") -> pd.DataFrame:
+def temporal_deviation(
+    model: "NetworkEstimator", units: str = "data", *, changes: pd.DataFrame | None = None
+) -> pd.DataFrame:
     """Measure how much the model changes over each step.
 
     A step is a pair of times that ``coupling`` or ``latent_coupling`` compares: by default,
@@ -173,6 +176,10 @@ def temporal_deviation(model: "NetworkEstimator", units: str = "data") -> pd.Dat
     ----------
     units : {"data", "fitted"}, default "data"
         "fitted" takes out the standard deviations and the volatility, if the model did.
+    changes : DataFrame, optional
+        From `detect_changes`. It adds two columns of text: ``passed`` names the kinds of change
+        that passed the test at each step, and ``not_passed`` says "network" or "latent" where the
+        model has such a move that did not.
 
     Returns
     -------
@@ -180,17 +187,25 @@ def temporal_deviation(model: "NetworkEstimator", units: str = "data") -> pd.Dat
         ``time_from``, ``time_to``, and the Frobenius norm of the change in Θ (``sparse``),
         L (``latent``) and Θ - L (``observed``).
     """
-    starts, ends, changes = _changes(model, units)
-    norms = {name: np.linalg.norm(x, axis=(1, 2)) for name, x in changes.items()}
+    starts, ends, moves = _changes(model, units)
+    norms = {name: np.linalg.norm(x, axis=(1, 2)) for name, x in moves.items()}
     labels = {"time_from": model.times_[starts], "time_to": model.times_[ends]}
-    table = pd.DataFrame(labels | norms)
+    table = pd.DataFrame(
+        labels | norms | ({} if changes is None else step_verdicts(model, changes))
+    )
     if not is_consecutive(starts, ends, len(model.times_)):
         # Labels alone do not tell a picture of this table that times are skipped.
         table.attrs["consecutive"] = False
     return table
 
 
-def change_points(model: "NetworkEstimator", top: int = 5, units: str = "fitted") -> pd.DataFrame:
+def change_points(
+    model: "NetworkEstimator",
+    top: int = 5,
+    units: str = "fitted",
+    *,
+    changes: pd.DataFrame | None = None,
+) -> pd.DataFrame:
     """Rank the steps of `temporal_deviation` by how much Θ - L changed.
 
     Noise has a largest step too: `detect_changes` tells which changes are real.
@@ -200,7 +215,8 @@ def change_points(model: "NetworkEstimator", top: int = 5, units: str = "fitted"
     top : int, default 5
         How many edges and nodes to list for each step.
     units : {"fitted", "data"}, default "fitted"
-        As in `temporal_deviation`.
+    changes : DataFrame, optional
+        Both as in `temporal_deviation`.
 
     Returns
     -------
@@ -210,18 +226,18 @@ def change_points(model: "NetworkEstimator", top: int = 5, units: str = "fitted"
         target, change in partial correlation); ``nodes``, the variables whose rows of Θ - L
         changed most.
     """
-    table = model.temporal_deviation(units)
+    table = model.temporal_deviation(units, changes=changes)
     total = table["sparse"] ** 2 + table["latent"] ** 2
     table["latent_share"] = table["latent"] ** 2 / total.where(total > 0, 1.0)
     i, j = np.triu_indices(len(model.variables_), 1)
     names = model.variables_.tolist()
-    starts, ends, changes = _changes(model, units)
+    starts, ends, moves = _changes(model, units)
     strengths = partial_correlations(model.precision_)[:, i, j]
     table["edges"] = [
         [(names[i[k]], names[j[k]], float(move[k])) for k in largest_places(move, top)]
-        for move in _difference(strengths[ends], strengths[starts])
+        for move in difference(strengths[ends], strengths[starts])
     ]
-    by_node = np.linalg.norm(changes["observed"], axis=2)
+    by_node = np.linalg.norm(moves["observed"], axis=2)
     table["nodes"] = [[names[k] for k in largest_places(sizes, top)] for sizes in by_node]
     return table.sort_values("observed", ascending=False, kind="stable", ignore_index=True)
 
@@ -262,12 +278,6 @@ def to_networkx(model: "NetworkEstimator", time: Any) -> "networkx.Graph":
         ends = edge.pop("source"), edge.pop("target")
         graph.add_edge(*ends, weight=abs(edge["partial_correlation"]), **edge)
     return graph
-
-
-def _difference(after: np.ndarray, before: np.ndarray) -> np.ndarray:
-    """Subtract, without the round-off that a change of units leaves in equal values."""
-    change = after - before
-    return np.where(np.abs(change) > 16 * np.finfo(change.dtype).eps * np.abs(after), change, 0)
 
 
 def largest_places(values: np.ndarray, count: int) -> np.ndarray:

@@ -14,6 +14,7 @@ from ..constraints._base import matrix_of
 from ..inputs._times import as_numbers, has_subjects
 
 _Module = TypeVar("_Module", bound=nn.Module)
+_NAMED = ("elapsed", "grid", "unordered")
 
 
 class _EachSubject(Constraint):
@@ -42,19 +43,29 @@ def both_couplings(params: Mapping[str, Any]) -> tuple[Any, Any]:
     return shared, shared if own is None else own
 
 
+def is_unordered(model: Any) -> bool:
+    """Tell whether an estimator's labels are conditions, which have no order."""
+    value = getattr(model, "coupling", None)
+    return isinstance(value, str) and value == "unordered"
+
+
 def count_differences(value: Any, length: int) -> int:
     """Return about how many differences a coupling takes, before the times are known."""
     if isinstance(value, Constraint):
         return matrix_of(labelled(value, None), length).shape[0]
-    return 2 * length if value == "grid" else length - 1
+    return {"grid": 2 * length, "unordered": length * (length - 1) // 2}.get(value, length - 1)
 
 
 def as_coupling(value: Any, times: np.ndarray) -> Constraint:
     """Return the map that a parameter stands for."""
-    if not (value is None or isinstance(value, Constraint) or value in ("elapsed", "grid")):
+    if not (value is None or isinstance(value, Constraint) or value in _NAMED):
         raise ValueError(
-            f"coupling must be None, 'grid', 'elapsed' or a Constraint, not {value!r}."
+            f"coupling must be None, 'unordered', 'grid', 'elapsed' or a Constraint, not {value!r}."
         )
+    if value == "unordered":
+        pairs = np.column_stack(np.triu_indices(len(times), 1))
+        # The weights add up to those of a chain, so that beta and eta keep their scale.
+        return Pairs(pairs, np.full(len(pairs), 2 / len(times))) if len(pairs) else Difference()
     if value == "grid":
         return _grid(times)
     if value == "elapsed":

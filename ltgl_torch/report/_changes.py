@@ -7,10 +7,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..inputs._times import places_of
+from .._runtime._warnings import count
 from ..models._base import NetworkEstimator
+from ..models._moves import passed, step_numbers, step_verdicts
+from ..objective._couplings import is_unordered
 from ..objective._steps import compared_times
-from ._style import BLUE, GREEN, GREY, ORANGE, axes, legend_above, moment, say, step_axis
+from ._style import BLUE, GREEN, GREY, ORANGE, axes, legend_above, moment, printable, say, step_axis
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -20,54 +22,96 @@ KINDS = {
     "network": ("the network", GREEN, "s"),
     "latent": ("the hidden factors", ORANGE, "^"),
     "scale": ("the scale", BLUE, "D"),
+    "mean": ("the means", GREY, "o"),
 }
-_NAMED = 3
+_NAMED, _CHANGED = 3, ("changed", "from", "to")
 # The range of the statistic over its threshold that a plot shows.
 _LOWEST = 0.1
 
 
-def passed(changes: pd.DataFrame) -> pd.DataFrame:
-    """Return the changes of a table that may list all steps."""
-    return changes[changes["passed"]] if "passed" in changes else changes
-
-
-def step_numbers(model: NetworkEstimator, changes: pd.DataFrame) -> np.ndarray:
-    """Return each row's place among the model's steps."""
-    steps = {frozenset(pair): k for k, pair in enumerate(zip(*compared_times(model), strict=True))}
-    ends = (places_of(changes[name], model.times_) for name in ("time_from", "time_to"))
-    return np.array([steps.get(frozenset(pair), -1) for pair in zip(*ends, strict=True)], dtype=int)
-
-
-def about_changes(changes: pd.DataFrame | None) -> str:
+def about_changes(model: NetworkEstimator, changes: pd.DataFrame | None) -> str:
     """Say what the test found, or that there was none."""
     if changes is None:
         return "Not tested. To learn whether anything changed, use detect_changes (--test-changes)."
-    if not changes.attrs.get("tested", True):
+    attrs, found = changes.attrs, passed(changes)
+    if not attrs.get("tested", True):
         return "There are too few rows to test whether anything changed."
-    level = f" at level {changes.attrs['level']:g}" if "level" in changes.attrs else ""
-    note = f" {changes.attrs['note']}" if "note" in changes.attrs else ""
-    if (found := passed(changes)).empty:
-        return f"In a test{level}, no change was found.{note}"
-    parts = []
-    for kind, (words, _, _) in KINDS.items():
-        own = found[found["kind"] == kind]
-        steps = [
-            f"from {moment(row.time_from)} to {moment(row.time_to)} (p = {row.p_value:.2g})"
-            for row in own.itertuples()
-        ]
-        if len(steps) > _NAMED:
-            span = f"{moment(own['time_to'].iloc[0])} to {moment(own['time_to'].iloc[-1])}"
-            steps = [f"at {len(steps)} steps, which lead into times from {span}"]
-        parts += [f"{words} changed {' and '.join(steps)}"] * bool(steps)
-    steady = [KINDS[k][0] for k in changes.attrs.get("kinds", KINDS) if k not in set(found["kind"])]
-    rest = f" None was found in {' or '.join(steady)}." * bool(steady) + note
-    return f"In a test{level}, {'; '.join(parts)}.{rest}"
+    level = f" at level {attrs['level']:g}" if "level" in attrs else ""
+    noun, overall = "difference" if is_unordered(model) else "change", attrs.get("p_value")
+    parts = {kind: _about_kind(model, kind, found[found["kind"] == kind]) for kind in KINDS}
+    if course := attrs.get("course"):
+        parts["network"] = f"the network {course} (global p = {overall:.2g})"
+    if any(parts.values()):
+        steady = [KINDS[kind][0] for kind in attrs.get("kinds", [*KINDS][:3]) if not parts[kind]]
+        text = "; ".join(filter(None, parts.values())) + "."
+        text += f" No {noun} was found in {' or '.join(steady)}." * bool(steady)
+    elif overall is not None and overall <= attrs["level"]:
+        text = f"there is some {noun} (global p = {overall:.2g}), but no single one passed."
+    else:
+        text = f"no {noun} was found" + (
+            "." if overall is None else f" (global p = {overall:.2g})."
+        )
+    rest = [_about_the_rest(model, changes), attrs.get("note", "")]
+    return " ".join([f"In a test{level}, {text}", *filter(None, rest)])
+
+
+def size_text(row: Any) -> str:
+    """Say by how much one row of the table changed. Tables of earlier releases do not tell."""
+    if not hasattr(row, "size"):
+        return ""
+    verb = {"up": "rose", "down": "fell"}.get(row.direction)
+    if row.kind == "scale":
+        return f"volatility {verb} {row.size:.2g} times"
+    if row.kind == "mean":
+        name = printable(row.nodes[0]) if len(row.nodes) else "a mean"
+        return f"{name} {verb} by {row.size:.2g} standard deviations"
+    if row.kind == "network":
+        return f"by up to {row.size:.2f} in partial correlation"
+    return f"their number {verb}" if verb else f"by up to {row.size:.2f} in correlation"
+
+
+def _about_kind(model: NetworkEstimator, kind: str, rows: pd.DataFrame) -> str:
+    if rows.empty:
+        return ""
+    verb, first, second = ("differed", "between", "and") if is_unordered(model) else _CHANGED
+
+    def named(row: Any) -> str:
+        figures = ", ".join(filter(None, [size_text(row), f"p = {row.p_value:.2g}"]))
+        return f"{first} {moment(row.time_from)} {second} {moment(row.time_to)} ({figures})"
+
+    if len(rows) <= _NAMED:
+        return f"{KINDS[kind][0]} {verb} {' and '.join(map(named, rows.itertuples()))}"
+    is_sized = "size" in rows
+    leading = next((rows.nlargest(1, "size") if is_sized else rows).itertuples())
+    where = (
+        f"in {len(rows)} pairs of conditions" if is_unordered(model) else f"at {len(rows)} steps"
+    )
+    return f"{KINDS[kind][0]} {verb} {where}, {'most' if is_sized else 'first'} {named(leading)}"
+
+
+def _about_the_rest(model: NetworkEstimator, changes: pd.DataFrame) -> str:
+    """Say what was left out: small changes, and the fit's moves that did not pass."""
+    sizes, sentences = changes.attrs.get("min_size"), []
+    if sizes:
+        listed = ", ".join(f"{kind} {size:g}" for kind, size in sizes.items())
+        sentences.append(f"Changes below these sizes do not count: {listed}.")
+    if hasattr(model, "strictness") and (
+        unpassed := sum(map(bool, step_verdicts(model, changes)["not_passed"]))
+    ):
+        where = count(unpassed, "pair" if is_unordered(model) else "step")
+        sentences.append(f"At {where}, the fit has a move that did not pass, and may be noise.")
+    return " ".join(sentences)
 
 
 def mark_changes(
     ax: Axes, model: NetworkEstimator, changes: pd.DataFrame, places: np.ndarray
 ) -> None:
-    """Put a marker of its kind above each step that passed."""
+    """Put a marker of its kind above each step that passed, and a cross on the other moves."""
+    is_unpassed = np.array([*map(bool, step_verdicts(model, changes)["not_passed"])])
+    if is_unpassed.any():
+        where = places[is_unpassed], np.full(is_unpassed.sum(), 0.98 - 0.05 * len(KINDS))
+        label, transform = "A move that did not pass", ax.get_xaxis_transform()
+        ax.plot(*where, "x", color=GREY, ms=5, label=label, transform=transform, clip_on=False)
     found = passed(changes)
     for number, (kind, (words, colour, shape)) in enumerate(KINDS.items()):
         steps = step_numbers(model, found[found["kind"] == kind])

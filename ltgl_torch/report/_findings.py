@@ -9,6 +9,7 @@ from .._runtime._warnings import count
 from ..admm import Status
 from ..inputs._times import places_of, time_text
 from ..models._base import NetworkEstimator
+from ..models._moves import ABOUT_DYNAMICS
 from ..models._readouts import in_units, is_standardized, largest_places
 from ..objective._steps import compared_times, is_consecutive
 from ..structure._ranks import rival_notes
@@ -52,12 +53,14 @@ def find(model: NetworkEstimator, tested: pd.DataFrame | None = None) -> Finding
         sentences["Change"] = "The coupling compares no two times, so there is no step to measure."
     else:
         changes = _changes(model, series, table)
-        sentences["Change"] = about_changes(tested)
-    sentences["Network"] = _about_network(model, series)
+        sentences["Change"] = about_changes(model, tested)
+    # Two notes of the fit are about other things than its rows.
+    courses = [x for x in getattr(model, "notes_", ()) if x.startswith(ABOUT_DYNAMICS)]
+    sentences["Network"] = " ".join([_about_network(model, series), *courses])
     table = getattr(model, "rank_evidence_", None)
     rivals = [] if table is None else rival_notes(table, getattr(model, "n_factors", None))
     sentences["Hidden factors"] = " ".join([_about_factors(model), *rivals])
-    if notes := [note for note in getattr(model, "notes_", ()) if note not in rivals]:
+    if notes := [note for note in getattr(model, "notes_", ()) if note not in rivals + courses]:
         sentences["Rows"] = printable(" ".join(notes))
     sentences["Fit"] = _about_fit(model)
     return Findings(sentences, changes)

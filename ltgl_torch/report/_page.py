@@ -58,11 +58,11 @@ def write_report(
     """
     findings = find(model, changes)
     start = findings.changes[0].place if findings.changes else 0
-    data = json.dumps(slider_data(model, start), separators=(",", ":"), allow_nan=False)
+    data = json.dumps(slider_data(model, start, changes), separators=(",", ":"), allow_nan=False)
     below = join(
         sections.verdict_section(model, changes),
         sections.change_section(model, findings.changes, changes),
-        sections.edges_section(model),
+        sections.edges_section(model, changes),
         sections.structure_section(model, start),
         sections.factor_section(model, _in_time_order(factor_scores, model)),
         sections.search_section(getattr(search, "trials_", search)),

@@ -11,9 +11,10 @@ import pandas as pd
 from .._runtime._warnings import count
 from ..inputs._times import time_text
 from ..models._base import NetworkEstimator
+from ..models._moves import passed
 from ..models._readouts import is_standardized, largest_places, time_position
 from ..objective._steps import compared_times
-from ._changes import KINDS, passed, plot_tests
+from ._changes import KINDS, plot_tests, size_text
 from ._diagnostics import plot_convergence, plot_search
 from ._edges import edge_series
 from ._factors import plot_loadings, plot_scores
@@ -63,7 +64,14 @@ def findings_section(
 def verdict_section(model: NetworkEstimator, tested: pd.DataFrame | None) -> Markup:
     if tested is None or not tested.attrs.get("tested", True):
         return Markup()
-    header = ["Step", "What changed", "p-value", "Variables most involved", "Links that moved"]
+    header = [
+        "Step",
+        "What changed",
+        "Size",
+        "p-value",
+        "Variables most involved",
+        "Links that moved",
+    ]
     rows = [_tested_row(model, row) for row in passed(tested).itertuples()]
     plot = ""
     if "statistic" in tested:
@@ -71,21 +79,32 @@ def verdict_section(model: NetworkEstimator, tested: pd.DataFrame | None) -> Mar
             picture(lambda ax: plot_tests(model, tested, ax=ax), _WIDE, "The test at each step"),
             _note(
                 "Filled points passed the test. The threshold allows for every step and kind, so "
-                "the level is the chance of any false change in the whole series."
+                "the level is the chance of any false change in the whole series. A point above the "
+                "threshold stays open if the fit has no such move there, or it is too small."
             ),
         )
-    outcome = table(header, rows) if rows else tag("p", "No change was found.")
-    return _section("tests", "What changed", plot, outcome)
+    outcome = table(header, rows) if rows else tag("p", "No single change passed.")
+    lead = ""
+    if course := tested.attrs.get("course"):
+        lead = tag("p", f"The network {course}. Its rows below are single steps of that course.")
+    return _section("tests", "What changed", lead, plot, outcome)
 
 
 def _tested_row(model: NetworkEstimator, row: Any) -> list[Any]:
     start, end = map(partial(time_position, model), (row.time_from, row.time_to))
     name = " → ".join(printable(time_text(model.times_[place])) for place in (start, end))
-    links = [printable(f"{a} – {b}: {signed(move)}") for a, b, move in row.edges[:_LISTED_MOVES]]
+    values = [signed(edge[2]) for edge in row.edges]
+    if hasattr(row, "before"):
+        values = [f"{signed(a)} → {signed(b)}" for a, b in zip(row.before, row.after, strict=True)]
+    for k, p_value in enumerate(getattr(row, "edge_p_values", ())):
+        values[k] += f" (adjusted p = {p_value:.1g})"
+    listed = zip(row.edges[:_LISTED_MOVES], values, strict=False)
+    links = [printable(f"{a} – {b}: {value}") for (a, b, _), value in listed]
     more = len(row.edges) - len(links)
     return [
         tag("a", name, href="#network", data_from=start, data_time=end),
         KINDS[row.kind][0].capitalize(),
+        size_text(row),
         f"{row.p_value:.2g}",
         ", ".join(map(printable, row.nodes)),
         join(*(tag("div", link) for link in links + [f"and {more} more"] * bool(more))),
@@ -155,7 +174,7 @@ def _change_row(change: Change) -> list[Any]:
     ]
 
 
-def edges_section(model: NetworkEstimator) -> Markup:
+def edges_section(model: NetworkEstimator, tested: pd.DataFrame | None) -> Markup:
     series = edge_series(model)
     if not len(series.source):
         return Markup()
@@ -185,7 +204,7 @@ def edges_section(model: NetworkEstimator) -> Markup:
     moving = (
         join(
             tag("h3", "The links that varied most"),
-            picture(lambda ax: plot_edges(model, ax=ax), _WIDE, "Links over time"),
+            picture(lambda ax: plot_edges(model, changes=tested, ax=ax), _WIDE, "Links over time"),
         )
         if length > 1
         else ""

@@ -10,6 +10,7 @@ import pandas as pd
 
 from .._runtime._checks import check_count
 from ..models._base import NetworkEstimator
+from ..models._moves import step_verdicts
 from ..models._readouts import is_standardized, largest_places
 from ..objective._steps import compared_times, is_consecutive
 from ._changes import mark_changes
@@ -52,7 +53,8 @@ def plot_deviation(
     units : {"fitted", "data"}, default "fitted"
         As in ``temporal_deviation``.
     changes : DataFrame, optional
-        From ``detect_changes``. The steps that passed are marked with their kind.
+        From ``detect_changes``. The steps that passed are marked with their kind, and the model's
+        other moves with a cross.
     ax : Axes, optional
 
     Returns
@@ -89,7 +91,7 @@ def plot_deviation(
         ax.annotate(name, (places[peak], height), ha=side, fontsize="small", **offset)
     ax.set_ylim(
         0,
-        (1.15 if changes is None else 1.25)
+        (1.15 if changes is None else 1.4)
         * table[["sparse", "latent", "observed"]].to_numpy().max()
         or 1,
     )
@@ -105,6 +107,7 @@ def plot_edges(
     edges: Sequence[tuple[Any, Any]] | None = None,
     *,
     top: int = 5,
+    changes: pd.DataFrame | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Plot the partial correlations ``-Θ_ij / sqrt(Θ_ii Θ_jj)`` of some edges over time.
@@ -115,6 +118,8 @@ def plot_edges(
     edges : sequence of pairs of variables, optional
         By default the ``top`` edges whose partial correlation has the widest range.
     top : int, default 5
+    changes : DataFrame, optional
+        From ``detect_changes``. Steps at which the network's move did not pass are shaded.
     ax : Axes, optional
 
     Returns
@@ -138,6 +143,12 @@ def plot_edges(
         found = (series.source == min(i, j)) & (series.target == max(i, j))
         style = marker(len(places), "os^Dv"[k % 5])
         lines += ax.plot(places, series.values[:, found].sum(1), color=CYCLE[k % 7], **style)
+    if changes is not None:
+        unpassed = ["network" in x for x in step_verdicts(model, changes)["not_passed"]]
+        for start, end in np.column_stack(compared_times(model))[unpassed]:
+            if end == start + 1:
+                ax.axvspan(places[start], places[end], color=GREY, alpha=0.15, linewidth=0)
+                ax.set_title("Shaded moves did not pass the test", loc="right", fontsize="small")
     ax.axhline(0, color=GREY, linewidth=0.8, zorder=1)
     ax.set_ylabel("Partial correlation")
     legend = ax.legend(

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..inputs._times import time_text
 from ..models._base import NetworkEstimator
@@ -18,7 +19,7 @@ _MOST_PER_TIME = 5_000
 _RESOLUTION = 10_000
 
 
-def slider_data(model: NetworkEstimator, start: int) -> dict[str, Any]:
+def slider_data(model: NetworkEstimator, start: int, tested: pd.DataFrame | None) -> dict[str, Any]:
     """Return what page.js draws. A frame lists source, target and value for each edge in turn."""
     series = edge_series(model)
 
@@ -34,10 +35,15 @@ def slider_data(model: NetworkEstimator, start: int) -> dict[str, Any]:
         return {"frames": frames, "totals": totals, "largest": np.abs(values).max(initial=0)}
 
     starts, ends = compared_times(model)
-    deviation = model.temporal_deviation("fitted")["observed"].to_numpy()
+    table = model.temporal_deviation("fitted", changes=tested)
+    deviation, unpassed = (
+        table["observed"].to_numpy(),
+        [*table.get("not_passed", [""] * len(table))],
+    )
     if consecutive := is_consecutive(starts, ends, len(model.times_)):
         # With an empty step into the first time, both views have the same stops on the slider.
         starts, ends, deviation = np.r_[0, starts], np.r_[0, ends], np.r_[0, deviation]
+        unpassed.insert(0, "")
     changes = series.values[ends] - series.values[starts]
     changes[np.abs(changes) < 1 / _RESOLUTION] = 0
     heights = np.rint(100 * deviation / (deviation.max(initial=0) or 1)).astype(int)
@@ -50,6 +56,7 @@ def slider_data(model: NetworkEstimator, start: int) -> dict[str, Any]:
         "steps": np.column_stack([starts, ends]).tolist(),
         "consecutive": consecutive,
         "deviation": heights.tolist(),
+        "unpassed": unpassed,
         "resolution": _RESOLUTION,
         "limit": _limit(len(model.times_)),
         "legible": legible_count(len(model.variables_)),

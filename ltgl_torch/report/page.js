@@ -134,6 +134,11 @@ function describe(drawn, held, total, noun) {
     : `Showing ${total > 1 ? "all " : ""}${counted(total, noun)}.`;
 }
 
+function doubt(step) {
+  const moved = data.unpassed[step]?.replace("latent", "hidden factors").replace(", ", " and the ");
+  return moved ? ` The move of the ${moved} at this step did not pass the test.` : "";
+}
+
 function draw() {
   const stop = currentStop(), isChange = showsChange();
   const view = data[byId("view").value], noun = isChange ? "change" : "link";
@@ -150,15 +155,20 @@ function draw() {
   byId("time-label").textContent = /^[\d.]+( → .*)?$/.test(label) ? `Time ${label}` : label;
   byId("time").setAttribute("aria-valuetext", label);
   byId("current-bar").setAttribute("d", bar(stop));
-  byId("status").textContent = describe(drawn.length, held.length, view.totals[stop], noun);
+  byId("status").textContent = describe(drawn.length, held.length, view.totals[stop], noun)
+    + doubt(stepAt(stop));
   byId("key-positive").textContent = isChange ? "partial correlation rose" : "move together";
   byId("key-negative").textContent = isChange ? "fell" : "move in opposite directions";
   byId("key-width").textContent = view.largest
     ? `widest line: ${isChange ? "by" : "partial correlation"} ${view.largest.toPrecision(2)}` : "";
 }
 
+function stepAt(stop) {
+  return showsChange() ? stop : largestStepInto[stop];
+}
+
 function bar(stop) {
-  return `M${stop} 100v${-(data.deviation[showsChange() ? stop : largestStepInto[stop]] ?? 0)}`;
+  return `M${stop} 100v${-(data.deviation[stepAt(stop)] ?? 0)}`;
 }
 
 function layOutSlider(stop) {
@@ -166,7 +176,10 @@ function layOutSlider(stop) {
   Object.assign(byId("time"), { max: stops.length - 1, value: stop });
   byId("strip").setAttribute("viewBox", `0 0 ${lastStop() || 1} 100`);
   byId("strip").style.setProperty("--bar", `${Math.max(1, Math.min(12, 400 / stops.length))}px`);
-  byId("bars").setAttribute("d", stops.map((_, each) => bar(each)).join(""));
+  for (const [id, isDoubtful] of [["bars", false], ["doubtful-bars", true]]) {
+    const own = [...stops.keys()].filter((each) => Boolean(data.unpassed[stepAt(each)]) === isDoubtful);
+    byId(id).setAttribute("d", own.map(bar).join(""));
+  }
 }
 
 function switchView() {

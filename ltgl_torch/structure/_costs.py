@@ -16,7 +16,7 @@ def changes_cost(is_change: np.ndarray) -> float:
     They may be scattered, or gather at a few steps.
     """
     counts, width = is_change.sum(1), is_change.shape[1]
-    gathered = choice_cost(np.count_nonzero(counts), len(counts))
+    gathered = choice_cost(int(np.count_nonzero(counts)), len(counts))
     gathered += sum(choice_cost(count, width) for count in counts[counts > 0])
     scattered = choice_cost(counts.sum(), is_change.size) - choice_cost(0, is_change.size)
     return min(gathered - choice_cost(0, len(counts)), scattered)

@@ -23,8 +23,13 @@ class Links:
     is_ordered: bool = True  # or were the paths made from the data, for labels without an order
 
 
-def links_of(value: Any, times: np.ndarray) -> Links:
-    """Walk the strongest ties. A tie is weak across a long gap in time, or at a low weight."""
+def links_of(value: Any, times: np.ndarray, order: np.ndarray) -> Links:
+    """Walk the strongest ties. A tie is weak across a long gap in time, or at a low weight.
+
+    Conditions are all tied alike, and are walked in the given order.
+    """
+    if isinstance(value, str) and value == "unordered":
+        return Links(coupling_steps(value, times), [order], np.ones(len(order)), True, False)
     coupling, pairs, length = as_coupling(value, times), coupling_steps(value, times), len(times)
     matrix, factors = matrix_of(coupling, length), item_weights(coupling)
     rows, values = matrix.rows.numpy(), matrix.values.numpy()

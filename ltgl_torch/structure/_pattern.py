@@ -36,7 +36,7 @@ class Regimes:
 def pattern_of(edges: Edges, factors: Factors) -> tuple[Regimes, Pattern]:
     """Return the model in which Θ has the zeros and the changes of a proposal."""
     levels, dynamics, upper = edges.levels, edges.dynamics, np.triu_indices(edges.levels.shape[-1])
-    i, j, is_free = (x[levels.any(0)[upper]] for x in (*upper, edges.is_free))
+    i, j, is_free = (x[levels[:, *upper].any(0)] for x in (*upper, edges.is_free))
     series, keys = levels[:, i, j], np.zeros((len(levels), 3), dtype=int)
     runs = np.zeros(series.shape, dtype=int)
     for number, path in enumerate(dynamics.paths):

@@ -181,4 +181,5 @@ def _time_labels(
     assert labels is not None
     if labels.dtype.kind == "f" and (labels % 1 == 0).all() and labels.abs().max() < 2**53:
         return labels.astype(np.int64)
-    return labels if labels.dtype.kind in "fiuM" else in_time_order(labels, table.cautions)
+    cautions = table.cautions if request.condition is None else []
+    return labels if labels.dtype.kind in "fiuM" else in_time_order(labels, cautions)

@@ -1,0 +1,121 @@
+"""What a change that passed consists of: its size, its direction, its edges and its variables."""
+
+import math
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..models import AutoLTGL
+from ..models._moves import edge_moves
+from ..models._readouts import largest_places
+from ._features import factors_moved, scale_features, scale_residuals
+from ._segments import Pair, Segmenter, Step
+
+_LISTED_NODES = 5
+# A partial correlation that the model moves by less has only the solver's error in it.
+_STILL = 0.01
+
+
+def effects_of(
+    tester: Segmenter, kind: str, pair: Pair, step: Step, fit: AutoLTGL, level: float
+) -> dict[str, Any]:
+    """Return the columns that describe a change. ``step.each`` is adjusted for multiplicity."""
+    names = fit.variables_.tolist()
+    if kind == "network":
+        found, shares = _network(fit, pair, step, level)
+    else:
+        describe = {"latent": _latent, "scale": _scale, "mean": _mean}[kind]
+        size, sign, shares = describe(tester, pair, step.sides)
+        found = {"size": size, "direction": _direction(np.array([sign]))}
+    return found | {"nodes": [names[k] for k in largest_places(shares, _LISTED_NODES)]}
+
+
+def beyond_network(tester: Segmenter, kind: str, pair: Pair, step: Step) -> Step:
+    """Keep a change at a step where edges moved only if it shows on the other variables too."""
+    known = tester.known
+    before, after = known.theta[list(pair)]
+    roots = (before.diagonal() * after.diagonal()) ** 0.25
+    moves = np.abs(after - before) / np.outer(roots, roots) * (1 - np.eye(len(roots)))
+    others = np.flatnonzero(moves.max(0) < _STILL)
+    if len(others) == len(roots):
+        return step
+    if kind == "latent":
+        is_real = factors_moved(known, step.sides, others, tester.level / len(known.theta))
+    else:
+        make = partial(scale_features, among=others if len(others) else None)
+        is_real = bool(_z_scores(replace(tester, make=make), step.sides)[1].sum() > step.threshold)
+    # What the network's change accounts for is no evidence of this kind.
+    return step if is_real else Step(0.0, step.threshold)
+
+
+def _direction(moves: np.ndarray) -> str:
+    return "up" if (moves > 0).all() else "down" if (moves < 0).all() else ""
+
+
+def _network(
+    fit: AutoLTGL, pair: Pair, step: Step, level: float
+) -> tuple[dict[str, Any], np.ndarray]:
+    """The size is the largest change in a partial correlation."""
+    i, j, before, after = edge_moves(fit, *pair)
+    names, moves = fit.variables_.tolist(), after - before
+    shares = np.bincount(np.append(i, j), np.tile(moves**2, 2), len(names))
+    found: dict[str, Any] = {
+        "size": float(np.abs(moves).max()),
+        "direction": _direction((np.abs(after) - np.abs(before)) * (before * after >= 0)),
+    }
+    listed = np.arange(len(i))
+    if step.each is not None:
+        p_values = step.each[i * len(names) - i * (i + 3) // 2 + j - 1]
+        listed = np.flatnonzero(p_values <= level)
+        found["edge_p_values"] = p_values[listed].tolist()
+    found["edges"] = [(names[i[k]], names[j[k]], float(moves[k])) for k in listed]
+    return found | {"before": before[listed].tolist(), "after": after[listed].tolist()}, shares
+
+
+def _latent(tester: Segmenter, pair: Pair, sides: list[np.ndarray]) -> tuple[float, int, Any]:
+    """The size is the largest change in the correlation that the factors give two variables."""
+    known, ends = tester.known, np.array(pair)
+    shared = known.shared(ends)
+    roots = np.sqrt(np.einsum("tii->ti", shared + known.inverses[ends]))
+    before, after = shared / roots[:, :, None] / roots[:, None, :]
+    _, excess, nodes = _z_scores(tester, sides)
+    shares = np.zeros(len(before) + 1)
+    np.add.at(shares, nodes, excess[:, None])
+    rise = known.ranks[pair[1]] - known.ranks[pair[0]]
+    return float(np.abs(np.triu(after - before, 1)).max()), rise, shares[:-1]
+
+
+def _scale(tester: Segmenter, pair: Pair, sides: list[np.ndarray]) -> tuple[float, float, Any]:
+    """The size is the ratio of the scales: of all variables, or of the one that changed."""
+    times, (z, _, _) = np.concatenate(sides), _z_scores(tester, sides)
+    sizes = np.abs(scale_residuals(tester.known, times, tester.rng))
+    is_after = tester.known.rows_of(times)[1] >= len(sides[0])
+    logs = np.log(sizes[is_after].mean(0).clip(1e-150) / sizes[~is_after].mean(0).clip(1e-150))
+    # Signed, so that a change in all variables names those that moved furthest with it.
+    shares = z[1:] + z[0] / math.sqrt(len(logs))
+    rise = logs.mean() if np.abs(z).argmax() == 0 else logs[np.abs(shares).argmax()]
+    return math.exp(abs(rise)), rise, shares
+
+
+def _mean(tester: Segmenter, pair: Pair, sides: list[np.ndarray]) -> tuple[float, float, Any]:
+    """The size is the largest clear shift, in standard deviations within the two sides."""
+    known, (z, excess, _) = tester.known, _z_scores(tester, sides)
+    before, after = (pd.DataFrame(known.uncentred[known.rows_of(side)[0]]) for side in sides)
+    spreads = pd.concat([before - before.mean(), after - after.mean()]).std()
+    shifts = (after.mean() - before.mean()) / spreads.clip(1e-6 * pd.concat([before, after]).std())
+    shifts = shifts.fillna(0).to_numpy() * ((excess > 0) | (z**2 == np.square(z).max()))
+    rise = float(shifts[np.abs(shifts).argmax()])
+    return abs(rise), rise, shifts
+
+
+def _z_scores(tester: Segmenter, sides: list[np.ndarray]) -> tuple[np.ndarray, ...]:
+    """Return each feature's rise, what its square has above the offset, and its variables."""
+    times = np.concatenate(sides)
+    if (sums := tester.sums(times)) is None:
+        size = tester.known.theta.shape[-1] + (tester.make is scale_features)
+        return np.zeros(size), np.zeros(size), np.full((size, 1), -1)
+    z = sums.z_scores(0, len(sides[0]), len(times))
+    return z, (z**2 - sums.features.offsets).clip(0), sums.features.nodes
