@@ -2,15 +2,16 @@
 
 "scenes" sets it beside the paper's rule (the largest step of a fit, which always names one) and
 ruptures (PELT with its Gaussian cost). Neither tells the three kinds apart, so they are judged on
-the steps alone. "still" counts false alarms. "errors" measures how often a 95% interval from
-standard_error holds the true partial correlation. "cost" is the test's time over AutoLTGL's.
+the steps alone. "still" counts false alarms, and "conditions" scores the edges that are said to
+differ between unordered conditions. "errors" measures how often a 95% interval from standard_error
+holds the true partial correlation. "cost" is the test's time over AutoLTGL's.
 """
 
 import math
 import time
 import warnings
 from collections.abc import Sequence
-from itertools import product
+from itertools import combinations, product
 from typing import Any
 
 import numpy as np
@@ -93,9 +94,14 @@ def one_still(name: str, case: Config, seed: int, level: float) -> dict[str, Any
     X, groups = untidy(data, case, np.random.default_rng([seed, 1]))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        table = detect_changes(AutoLTGL().fit(X), X, level=level, groups=groups)
+        table = detect_changes(AutoLTGL().fit(X, groups=groups), X, level=level, groups=groups)
     rivals = {name: bool(steps) for name, steps in pelt(X).items()} if "compare" in case else {}
-    return {"rows": name, "alarms": not table.empty, **rivals}
+    return {
+        "rows": name,
+        "alarms": not table.empty,
+        "global test": table.attrs["p_value"] <= level,
+        **rivals,
+    }
 
 
 def one_coverage(scene: str, seed: int) -> dict[str, Any]:
@@ -112,6 +118,27 @@ def one_coverage(scene: str, seed: int) -> dict[str, Any]:
     }
 
 
+def one_comparison(name: str, case: Config, seed: int, level: float) -> dict[str, Any]:
+    """Compare four conditions that hold two networks, in an order that tells nothing."""
+    data, rng = make_scene("network", 16, 4, 300, 1, random_state=seed), np.random.default_rng(seed)
+    X, groups = untidy(data, case, rng)
+    labels = rng.permutation(4)
+    center = "group" if "subjects" in case else "auto"
+    model = AutoLTGL(coupling="unordered", center=center).fit(X, labels, groups=groups)
+    table = detect_changes(model, X, labels, level, groups)
+    theta, rows = dict(zip(labels, data.precision, strict=True)), table[table["kind"] == "network"]
+    listed = {(x.time_from, x.time_to, *edge[:2]) for x in rows.itertuples() for edge in x.edges}
+    pairs = combinations(labels, 2)
+    true = {(a, b, *x) for a, b in pairs for x in np.argwhere(np.triu(theta[a] != theta[b]))}
+    found = {(x.time_from, x.time_to, x.kind) for x in table.itertuples()}
+    return {
+        "rows": name,
+        "a false difference": bool(found - {(*x[:2], "network") for x in true}),
+        "false discovery rate": len(listed - true) / max(len(listed), 1),
+        "edges found": len(listed & true) / len(true),
+    }
+
+
 def jobs_of(part: str, config: Config) -> list[Any]:
     def seeds(count: int) -> range:
         return range(config["first_seed"], config["first_seed"] + count)
@@ -121,6 +148,9 @@ def jobs_of(part: str, config: Config) -> list[Any]:
         return [
             delayed(one_scene)(*x, level) for x in product(config["scenes"], seeds(series[part]))
         ]
+    if part == "conditions":
+        cases = product(config["conditions"].items(), seeds(series[part]))
+        return [delayed(one_comparison)(*case, seed, level) for case, seed in cases]
     if part == "errors":
         return [
             delayed(one_coverage)(*x) for x in product(config["error_scenes"], seeds(series[part]))
@@ -134,11 +164,11 @@ def jobs_of(part: str, config: Config) -> list[Any]:
 
 def main(argv: Sequence[str] | None = None) -> None:
     """Run the parts, and write a table for each."""
-    parser, parts = make_parser("changes", __doc__), ["scenes", "still", "errors"]
+    parser, parts = make_parser("changes", __doc__), ["scenes", "still", "conditions", "errors"]
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("--jobs", type=int, default=1, help="processes")
     args = parser.parse_args(argv)
-    config = read_config(parser, args, free={"still"})
+    config = read_config(parser, args, free={"still", "conditions"})
     for part in args.parts:
         table = means_by_first(Parallel(args.jobs)(jobs_of(part, config)))
         print(write_table(table, args.out / part, ".3f"), flush=True)

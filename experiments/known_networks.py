@@ -16,6 +16,7 @@ import pandas as pd
 from joblib import Parallel, delayed
 from sklearn.metrics import average_precision_score, f1_score
 
+from experiments._calibration import calibration
 from experiments._config import make_parser, means_by_first, read_config, write_table
 from experiments._graph_peers import PEERS
 from ltgl_torch import AutoLTGL
@@ -90,6 +91,7 @@ def scored(case: Case, with_peers: bool = True) -> dict[str, Any]:
         | {f"AUPR: {name}": average_precision_score(truth, x[1]) for name, x in found.items()}
         | {"precision": truth[edges].sum() / max(edges.sum(), 1), "recall": edges[truth].mean()}
         | {"with a factor": float(model.rank_.any())}
+        | {"fit": (model.edge_probability_.mean(0)[None], np.abs(case.arcs) + np.abs(case.arcs.T))}
     )
 
 
@@ -113,6 +115,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     seeds = range(config["first_seed"], config["first_seed"] + config["series"])
     for part in args.parts:
         records = Parallel(args.jobs)(map(delayed(scored), PARTS[part](args.folder, seeds)))
+        checked = calibration([record.pop("fit") for record in records])
+        print(write_table(checked, args.out / f"{part}_calibration", ".3f"))
         print(write_table(summary(records), args.out / part, ".3f"), flush=True)
 
 

@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from experiments._calibration import calibration
 from experiments._config import Config, make_parser, read_config, write_table
 from ltgl_torch import AutoLTGL, LatentTimeGraphicalLasso
 from ltgl_torch.data import Scene, make_scene, structure_scores
@@ -99,6 +100,15 @@ def fading(config: Config) -> pd.DataFrame:
     return pd.DataFrame(rows).groupby(["fading", "strength"]).mean().reset_index()
 
 
+def calibrated(config: Config) -> pd.DataFrame:
+    """Check the edge probabilities where many edges are too weak to be certain."""
+    drawn = (
+        make_scene(scene, edge_sizes=(0.05, 0.4), random_state=seed)
+        for scene, seed in product(config["varied_scenes"], seeds(config, "calibration"))
+    )
+    return calibration((AutoLTGL().fit(x.X).edge_probability_, x.precision) for x in drawn)
+
+
 def draw_fading(table: pd.DataFrame, path: Path) -> None:
     figure = Figure((9, 3.2), layout="constrained")
     panels = ("edge", 0.25, "Typical partial correlation"), ("latent", 0.5, "Typical loading")
@@ -119,6 +129,7 @@ def seeds(config: Config, part: str) -> range:
 
 
 PARTS = {"scenes": scenes, "variations": variations, "noise": noise, "fading": fading}
+PARTS["calibration"] = calibrated
 
 
 def main(argv: Sequence[str] | None = None) -> None:

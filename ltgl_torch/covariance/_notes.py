@@ -43,7 +43,7 @@ def row_notes(moments: Moments) -> list[str]:
         )
     if math.isfinite(noise.nu):
         notes.append(
-            f"The rows have heavy tails, and were weighted as Student-t with ν = {noise.nu:.2g}."
+            f"The rows have heavy tails, and were weighted as Student-t with ν = {noise.nu:.3g}."
         )
     if len(wild := np.flatnonzero(noise.row_weights < _SET_ASIDE)):
         wild = wild if noise.is_used is None else np.flatnonzero(noise.is_used)[wild]

@@ -9,13 +9,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import betaln, fdtri
 
+from .. import _constants as constants
+
 # The last stands for Gaussian rows.
 _CANDIDATES = np.append(np.geomspace(1, 100, 25), 1e6)
-# Wild rows are taken to be this rare, and spread evenly over this range of log δ. Without them
-# four spikes would lower ν, and so change the weight of every other row.
-_WILD_SHARE, _WILD_RANGE = 1e-3, 30.0
-# The gain in log-likelihood that rows must show to count as not Gaussian.
-_EVIDENCE = 4.0
+# Gross outliers are spread evenly over this range of log δ.
+_WILD_RANGE = 30.0
 _MAX_ROWS = 5000
 # With fewer degrees of freedom the covariance is infinite, or too erratic to scale by.
 _LEAST_FOR_VARIANCE = 2.5
@@ -38,10 +37,10 @@ def fit_tails(distances: np.ndarray, sizes: np.ndarray) -> Tails:
         return Tails(math.inf, np.ones(len(ratios)), np.ones(len(ratios)))
     usable = usable[np.argsort(ratios[usable])][:: len(usable) // _MAX_ROWS + 1]
     scales = np.median(ratios[usable]) / fdtri(np.median(sizes), _CANDIDATES, 0.5)
-    wild = _WILD_SHARE / _WILD_RANGE
+    wild = constants.WILD_SHARE / _WILD_RANGE
     densities = _density(ratios[usable] / scales[:, None], sizes[usable], _CANDIDATES[:, None])
     scores = np.log(densities + wild).sum(1)
-    scores[-1] += _EVIDENCE
+    scores[-1] += constants.TAILS_EVIDENCE
     best = int(scores.argmax())
     nu, ratios = _CANDIDATES[best], ratios / scales[best]
     density = _density(ratios.clip(1), sizes, nu)

@@ -7,12 +7,11 @@ noise asks for, which leaves them constant unless the data say otherwise.
 
 import numpy as np
 
+from .. import _constants as constants
 from ..inputs._times import runs_of
 
 # The variances of a step in log scale that are tried, besides zero.
 _STEP_VARIANCES = np.append(0, np.geomspace(1e-6, 3, 12))
-# The gain in log-likelihood that a lone series must show to count as moving.
-_EVIDENCE = 5.0
 # A variable's own scale is measured on runs of times with at least this many rows.
 _MIN_ROWS = 15
 _VAGUE = 1e4
@@ -77,7 +76,8 @@ def _likeliest(evidence: np.ndarray) -> np.ndarray:
     """Return each column's best row, under a prior on the rows that the other columns set."""
     likelihood = np.exp(evidence - evidence.max(0))
     floor = (
-        np.where(_STEP_VARIANCES > 0, np.exp(-_EVIDENCE), 1.0)[:, None] * likelihood.shape[1] ** 0.5
+        np.where(_STEP_VARIANCES > 0, np.exp(-constants.VOLATILITY_EVIDENCE), 1.0)[:, None]
+        * likelihood.shape[1] ** 0.5
     )
     posterior = np.zeros_like(likelihood)
     for _ in range(20):

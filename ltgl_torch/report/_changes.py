@@ -12,7 +12,7 @@ from ..models._base import NetworkEstimator
 from ..models._moves import passed, step_numbers, step_verdicts
 from ..objective._couplings import is_unordered
 from ..objective._steps import compared_times
-from ._style import BLUE, GREEN, GREY, ORANGE, axes, legend_above, moment, printable, say, step_axis
+from ._style import BLUE, GREEN, GREY, ORANGE, axes, legend_above, moment, say, step_axis
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,7 +24,8 @@ KINDS = {
     "scale": ("the scale", BLUE, "D"),
     "mean": ("the means", GREY, "o"),
 }
-_NAMED, _CHANGED = 3, ("changed", "from", "to")
+_NAMED = 3
+_CHANGED, _DIFFERED = ("changed", "from", "to", "time"), ("differed", "between", "and", "condition")
 # The range of the statistic over its threshold that a plot shows.
 _LOWEST = 0.1
 
@@ -63,7 +64,7 @@ def size_text(row: Any) -> str:
     if row.kind == "scale":
         return f"volatility {verb} {row.size:.2g} times"
     if row.kind == "mean":
-        name = printable(row.nodes[0]) if len(row.nodes) else "a mean"
+        name = moment(row.nodes[0], "variable") if len(row.nodes) else "a mean"
         return f"{name} {verb} by {row.size:.2g} standard deviations"
     if row.kind == "network":
         return f"by up to {row.size:.2f} in partial correlation"
@@ -73,11 +74,12 @@ def size_text(row: Any) -> str:
 def _about_kind(model: NetworkEstimator, kind: str, rows: pd.DataFrame) -> str:
     if rows.empty:
         return ""
-    verb, first, second = ("differed", "between", "and") if is_unordered(model) else _CHANGED
+    verb, first, second, noun = _DIFFERED if is_unordered(model) else _CHANGED
 
     def named(row: Any) -> str:
         figures = ", ".join(filter(None, [size_text(row), f"p = {row.p_value:.2g}"]))
-        return f"{first} {moment(row.time_from)} {second} {moment(row.time_to)} ({figures})"
+        start, end = moment(row.time_from, noun), moment(row.time_to, noun)
+        return f"{first} {start} {second} {end} ({figures})"
 
     if len(rows) <= _NAMED:
         return f"{KINDS[kind][0]} {verb} {' and '.join(map(named, rows.itertuples()))}"

@@ -79,8 +79,8 @@ def verdict_section(model: NetworkEstimator, tested: pd.DataFrame | None) -> Mar
             picture(lambda ax: plot_tests(model, tested, ax=ax), _WIDE, "The test at each step"),
             _note(
                 "Filled points passed the test. The threshold allows for every step and kind, so "
-                "the level is the chance of any false change in the whole series. A point above the "
-                "threshold stays open if the fit has no such move there, or it is too small."
+                "the level is the chance of any false change in the whole series. A point above "
+                "the threshold stays open if the fit has no such move there, or a small one."
             ),
         )
     outcome = table(header, rows) if rows else tag("p", "No single change passed.")

@@ -19,7 +19,9 @@ _MOST_PER_TIME = 5_000
 _RESOLUTION = 10_000
 
 
-def slider_data(model: NetworkEstimator, start: int, tested: pd.DataFrame | None) -> dict[str, Any]:
+def slider_data(
+    model: NetworkEstimator, start: int, tested: pd.DataFrame | None = None
+) -> dict[str, Any]:
     """Return what page.js draws. A frame lists source, target and value for each edge in turn."""
     series = edge_series(model)
 

@@ -34,10 +34,10 @@ def plain(text: Any, longest: int = 28) -> str:
     return label.replace("$", r"\$")
 
 
-def moment(time: Any) -> str:
+def moment(time: Any, noun: str = "time") -> str:
     """Return a time label for use in a sentence, where a bare number would puzzle."""
     text = printable(time_text(time))
-    return f"time {text}" if text.lstrip("-").replace(".", "", 1).isdecimal() else text
+    return f"{noun} {text}" if text.lstrip("-").replace(".", "", 1).isdecimal() else text
 
 
 def axes(ax: Axes | None, size: tuple[float, float] = (8, 3.4)) -> Axes:

@@ -63,7 +63,7 @@ def pattern_of(edges: Edges, factors: Factors) -> tuple[Regimes, Pattern]:
 class InPattern(HardConstraint):
     """The stacks that a pattern can express, which are a linear subspace."""
 
-    separable = False
+    separable = stackable = False
     entrywise_steps = keeps_symmetry = True
     bases: Tensor
     places: Tensor
@@ -74,8 +74,7 @@ class InPattern(HardConstraint):
         bases, entries = np.zeros((len(counts), counts.max(), profiles.shape[1])), entries.ravel()
         within = np.arange(len(i)) - (counts.cumsum() - counts)[entries]
         bases[entries, within] = profiles / np.linalg.norm(profiles, axis=1, keepdims=True)
-        # Not a buffer: the engine expects those to have the shape of the stack.
-        self.bases = torch.nn.Parameter(torch.from_numpy(bases), requires_grad=False)
+        self.register_buffer("bases", torch.from_numpy(bases), persistent=False)
         self.register_buffer("places", torch.from_numpy(places))
 
     def project(self, v: Tensor) -> Tensor:

@@ -102,7 +102,7 @@ def is_users(module: torch.nn.Module) -> bool:
 def _check_shapes(block: Block, shape: tuple[int, ...]) -> None:
     """Refuse a penalty that was made for another size."""
     start = f"Term {block.name!r} is a stack of shape {shape}, but {type(block.penalty).__name__}"
-    for name, held in () if block.is_custom else block.penalty.named_buffers():
+    for name, held in () if block.is_custom else block.penalty.state_dict().items():
         if held.ndim > 1 and held.is_floating_point() and held.shape != shape[-held.ndim :]:
             raise ValueError(f"{start} has {name} of shape {tuple(held.shape)}.")
         if held.ndim == 1 and len(held) not in (1, shape[0] - 1):
