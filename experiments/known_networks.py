@@ -112,8 +112,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--jobs", type=int, default=1, help="processes")
     args = parser.parse_args(argv)
     config = read_config(parser, args)
-    seeds = range(config["first_seed"], config["first_seed"] + config["series"])
     for part in args.parts:
+        seeds = range(config["first_seed"], config["first_seed"] + config["series"][part])
         records = Parallel(args.jobs)(map(delayed(scored), PARTS[part](args.folder, seeds)))
         checked = calibration([record.pop("fit") for record in records])
         print(write_table(checked, args.out / f"{part}_calibration", ".3f"))

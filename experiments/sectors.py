@@ -32,10 +32,12 @@ def describe(X: np.ndarray, sectors: np.ndarray) -> dict[str, object]:
     """Fit one set of stocks, and count its edges."""
     model = AutoLTGL().fit(X)
     edges, same = np.triu(model.precision_, 1) != 0, sectors[:, None] == sectors
-    counts = edges.sum((1, 2))
+    counts, confident = edges.sum((1, 2)), edges & (model.edge_probability_ >= 0.9)
     return {
         "stocks": len(sectors),
         "within a sector": (edges & same).sum() / max(edges.sum(), 1),
+        "confident edges": confident.sum() / len(X),
+        "of the confident ones": (confident & same).sum() / max(confident.sum(), 1),
         "by chance": same[np.triu_indices(len(same), 1)].mean(),
         "fewest edges": counts.min(),
         "most edges": counts.max(),

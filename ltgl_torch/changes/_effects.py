@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import chdtri
 
 from ..models import AutoLTGL
 from ..models._moves import edge_moves
@@ -102,11 +103,12 @@ def _scale(tester: Segmenter, pair: Pair, sides: list[np.ndarray]) -> tuple[floa
 
 def _mean(tester: Segmenter, pair: Pair, sides: list[np.ndarray]) -> tuple[float, float, Any]:
     """The size is the largest clear shift, in standard deviations within the two sides."""
-    known, (z, excess, _) = tester.known, _z_scores(tester, sides)
+    known, (z, _, _) = tester.known, _z_scores(tester, sides)
     before, after = (pd.DataFrame(known.uncentred[known.rows_of(side)[0]]) for side in sides)
     spreads = pd.concat([before - before.mean(), after - after.mean()]).std()
     shifts = (after.mean() - before.mean()) / spreads.clip(1e-6 * pd.concat([before, after]).std())
-    shifts = shifts.fillna(0).to_numpy() * ((excess > 0) | (z**2 == np.square(z).max()))
+    clear = min(chdtri(1, tester.level / len(z)), np.square(z).max())
+    shifts = shifts.fillna(0).to_numpy() * (z**2 >= clear)
     rise = float(shifts[np.abs(shifts).argmax()])
     return abs(rise), rise, shifts
 

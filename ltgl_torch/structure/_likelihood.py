@@ -14,6 +14,9 @@ from scipy.linalg.lapack import dpotrf, dpotri, dpotrs
 
 # In deviance: a step that promises less is not taken.
 _TOLERANCE, _MAX_STEPS = 0.05, 40
+# A fit over several regimes starts from the last one. It takes fewer steps if they would build
+# more entries of the information matrix than this.
+_BUDGET, _MIN_STEPS = 10**8, 5
 # The share of the information along the factors that a step keeps, so that it stays finite where
 # edges and factors could stand in for each other.
 _DAMPING = 1e-4
@@ -103,7 +106,9 @@ def maximise(S: np.ndarray, counts: np.ndarray, pattern: Pattern, start: np.ndar
     while (point := _evaluate(S, counts, pattern, pattern.matrices(values, size))) is None:
         values, shrinkage = values * np.where(is_own, 1, 1 - shrinkage), min(4 * shrinkage, 0.5)
 
-    for steps_left in reversed(range(_MAX_STEPS)):
+    affordable = _BUDGET // np.square(np.count_nonzero(pattern.profiles, 0)).sum()
+    most = _MAX_STEPS if len(counts) == 1 else np.clip(affordable, _MIN_STEPS, _MAX_STEPS)
+    for steps_left in reversed(range(most)):
         slopes, metrics = _derivatives(S, counts, point)
         root = _cholesky(counts, pattern, metrics)
         pull = -pattern.total(counts[:, None, None] * slopes)

@@ -67,7 +67,8 @@ class Rounds:
         )
         options = [search.shared(rank)]
         if may_change and (changing := search.changing(self.links[1].paths)).runs.any():
-            options.append(changing)
+            # A Θ that was fitted beside changing factors says little under constant ones.
+            options = [changing] if fit.pattern.runs.any() else [*options, changing]
         fits = (min(self._proposals(sample, fit, x), key=self._prediction) for x in options)
         return min(fits, key=lambda x: x.score)
 

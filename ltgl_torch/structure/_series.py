@@ -52,7 +52,8 @@ def select(moments: Moments, scale: np.ndarray, rounds: Rounds) -> Iterator[Stag
     stage = Stage(_at_all_times(readings[rank], moments), moments, scale, readings)
     yield stage
     stage, base = yield from _descend(stage, rounds, rank, _EM_ROUNDS)
-    if len(moments.times) == 1 or rounds.n_factors is not None:
+    # Factors that change have their own ranks.
+    if len(moments.times) == 1 or rounds.n_factors is not None or base.pattern.runs.any():
         return
 
     # With all times pooled, a mixture of networks passes for faint factors.

@@ -129,3 +129,50 @@ def test_a_penalty_of_your_own_from_a_flag_and_a_config(ltgl, results, gappy):
     ltgl("run run.toml")
     model = results("two").model
     assert (model.phi, model.eta_, [*model.terms]) == ("l2", 2, ["calm"])
+
+
+def test_conditions_covariates_kinds_and_sizes(ltgl, results, table):
+    rng = np.random.default_rng(0)
+    X, motion = rng.normal(size=(600, 4)), rng.normal(size=600)
+    strain = rng.choice(["wild", "mutant", "rescued"], 600)
+    X[:, 1] += (strain == "mutant") * X[:, 0]
+    X[:, 3] += 2 * (strain == "wild")
+    frame = pd.DataFrame(X + motion[:, None], columns=[*"abcd"]).assign(
+        strain=strain, motion=motion
+    )
+    frame.to_csv("strains.csv", index=False)
+    line = (
+        "auto strains.csv --condition strain --covariates motion --level 0.005 --min-size scale=3"
+    )
+    printed = ltgl(f"{line} --out out", report=True)
+    assert "the network differed between mutant and" in printed.out and "order" not in printed.err
+    changes = pd.read_csv("out/changes.csv")
+    assert changes["kind"].value_counts().to_dict() == {"network": 2, "mean": 2}
+    network = changes[changes["kind"] == "network"].iloc[0]
+    assert [x[:2] for x in json.loads(network["edges"])] == [["a", "b"]]
+    assert json.loads(network["edge_p_values"])[0] < 0.005 and json.loads(network["after"]) == [0]
+    assert "network" in pd.read_csv("out/deviation.csv")["passed"][0]
+    assert results().model.covariates_ == ["motion"] and "c" not in set(
+        pd.read_csv("out/edges.csv").target
+    )
+    assert results().summary["findings"]["Change"] in ltgl("report out --overwrite").out
+    ltgl("fit strains.csv --condition strain --drop motion --out convex")
+    assert len(pd.read_csv("convex/deviation.csv")) == 3
+    for flags, message in [
+        ("--time motion", "does not combine with --time"),
+        ("--coupling elapsed", "no other coupling"),
+        ("--kinds edges", "must be 'all'"),
+        ("--no-test-changes", "need the test"),
+    ]:
+        assert message in ltgl(f"{line} --out bad {flags}", code=2).err
+
+
+def test_a_folder_of_version_3_gives_its_report(ltgl):
+    shutil.copytree(Path(__file__).parents[1] / "fixtures" / "results_v3", "old")
+    printed, model = ltgl("report old").out, load("old/model.npz")
+    assert json.loads(Path("old/summary.json").read_text())["findings"]["Change"] in printed
+    np.testing.assert_allclose(model.edges().probability, pd.read_csv("old/edges.csv").probability)
+    assert (
+        model.dynamics_ == "steps" and model.covariates_ == ["motion"] and len(model.rank_evidence_)
+    )
+    assert model.sample(5, random_state=0)[0]["a"].min() > 0

@@ -215,7 +215,7 @@ def test_report_opens_a_version_1_folder(ltgl):
     assert "Read 400 rows" in page and 'id="search"' in page and "1 → 2" in page
     assert "--overwrite" in ltgl("report old", code=2).err
     summary = Path("old/summary.json")
-    summary.write_text(summary.read_text().replace('"version": 1', '"version": 3'))
+    summary.write_text(summary.read_text().replace('"version": 1', '"version": 99'))
     assert "Upgrade" in ltgl("report old --overwrite", code=2).err
 
 

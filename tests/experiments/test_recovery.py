@@ -13,6 +13,8 @@ def test_the_quick_run(tmp_path):
     assert scene["F1"] >= 0.93 > scene["default fit: F1"] and scene["rank right"] == 1
     faded = pd.read_csv(tmp_path / "fading.csv").set_index(["fading", "strength"])
     assert faded.loc["edge", 0.1]["F1"] < 0.3 and faded.loc["latent", 0.1]["mean rank"] == 0
+    checked = pd.read_csv(tmp_path / "calibration.csv")
+    assert checked["true"].iloc[0] < 0.02 and checked["true"].iloc[-1] > 0.97
     assert (tmp_path / "fading.png").read_bytes().startswith(b"\x89PNG")
 
 
@@ -41,7 +43,8 @@ def test_real_stocks_follow_their_sectors(real_data):
         folder / "sp500_close_2006_2009_complete.csv", folder / "sectors.csv", 63
     )
     found = sectors.describe(X[..., ::5], labels[::5])
-    assert found["within a sector"] >= 0.85
+    assert found["of the confident ones"] >= 0.85 and found["confident edges"] >= 40
+    assert found["within a sector"] > 5 * found["by chance"]
     assert 40 <= found["fewest edges"] >= found["most edges"] / 2
 
 

@@ -4,7 +4,6 @@ import itertools
 import pickle
 import warnings
 
-import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
@@ -19,6 +18,7 @@ from ltgl_torch.constraints import Difference, Pairs
 from ltgl_torch.data import make_scene, structure_scores
 from ltgl_torch.structure import _posterior as posterior
 from ltgl_torch.structure import _segmentation as segmentation
+from ltgl_torch.structure._sizes import Runs, Sizes
 from tests import oracle
 from tests.custom import FromBaseline
 
@@ -79,31 +79,24 @@ def test_units_do_not_matter(fitted):
     np.testing.assert_allclose(model.precision_ * np.outer(units, units), fitted.precision_, 1e-2)
 
 
-def test_the_last_problem_is_solved_and_certified():
-    """CVXPY on the problem that the last round built."""
-    problems = []
-    data = make_scene("network", 10, 4, 1000, 1, random_state=500)
-    model = AutoLTGL(tol=1e-7).fit(data.X, callbacks=[lambda problem, _: problems.append(problem)])
-    terms = problems[-1].terms
-    pairs = terms["drift"].constraint.mapping.pairs.tolist()
-    alpha, prices = terms["sparsity"].penalty.weights.numpy(), terms["rank"].penalty.weights.numpy()
-
-    def rest(theta, latent):
-        total = sum(
-            w * cp.trace(W @ x)
-            for w, W, x in zip(terms["rank"].weight.tolist(), prices, latent, strict=True)
-        )
-        for k, (a, b) in enumerate(pairs):
-            total += cp.sum(
-                cp.multiply(terms["drift"].penalty.weights[k].numpy(), cp.abs(theta[b] - theta[a]))
-            )
-            total += float(terms["latent_drift"].weight[k]) * cp.norm(latent[b] - latent[a], "fro")
-        return total
-
-    S, weights = terms["fit"].penalty.covariances.numpy(), terms["fit"].weight.numpy()
-    optimum = oracle.solve(S, alpha, 0, weights=weights, extra=rest)[0]
+def test_the_values_are_the_maximum_likelihood_of_the_selected_structure():
+    """CVXPY, under the zeros and the equalities that the fit shows."""
+    problems, X = [], make_scene("network", 8, 4, 1000, 1, random_state=500).X
+    model = AutoLTGL(tol=1e-7).fit(X, callbacks=[lambda problem, _: problems.append(problem)])
+    fit, found = problems[-1]["fit"], model.result_["theta"].numpy()
+    before, after = found[[0, -1]]
+    is_shared = before == after
+    assert len(fit.weight) == 2 and 0 < np.count_nonzero(~is_shared) < np.count_nonzero(before)
+    optimum, theta, _ = oracle.solve(
+        fit.penalty.covariances.numpy(),
+        np.where(found[[0, -1]] == 0, np.inf, 0),
+        None,
+        weights=fit.weight.numpy(),
+        subject_to=lambda theta, _: [theta[0][is_shared] == theta[1][is_shared]],
+    )
     assert model.objective_ == pytest.approx(optimum, rel=1e-6)
     assert model.objective_ - model.duality_gap_ <= optimum + 1e-6
+    np.testing.assert_allclose(found[[0, -1]], theta, atol=1e-3)
 
 
 def test_strictness_thins_the_model():
@@ -238,14 +231,13 @@ def test_it_is_silent_and_ignores_the_default_device(fitted, capsys):
     assert "100%" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("checks", [1, 40])
-def test_ctrl_c_keeps_the_last_round(checks, tmp_path):
-    seen = itertools.count(1)
+@pytest.mark.parametrize("during", ["the selection", "the solve"])
+def test_ctrl_c_keeps_the_last_round(during, tmp_path, monkeypatch):
+    def interrupt(*arguments, **options):
+        raise KeyboardInterrupt
 
-    def interrupt(problem, state):
-        if next(seen) == checks:
-            raise KeyboardInterrupt
-
+    if during == "the selection":
+        monkeypatch.setattr("ltgl_torch.structure._rounds.Rounds.best_proposal", interrupt)
     with pytest.warns(ConvergenceWarning, match="interrupted"):
         model = AutoLTGL().fit(SCENE.X, callbacks=[interrupt])
     assert not model.converged_ and np.isfinite(model.score(SCENE.X))
@@ -258,6 +250,10 @@ def test_ctrl_c_keeps_the_last_round(checks, tmp_path):
         ({"strictness": 0}, "strictness must be"),
         ({"strictness": "high"}, "strictness must be"),
         ({"center": "group"}, "pass groups"),
+        ({"n_factors": 19}, "at most 14 factors"),
+        ({"margins": "ranks"}, "'auto' or 'raw'"),
+        ({"dynamics": "cycle"}, "dynamics must be"),
+        ({"dynamics": "drift", "coupling": "unordered"}, "ordered times"),
         ({"missing": True}, "'error' or 'em'"),
         ({"volatility": "yes"}, "True or False"),
         ({"edge_weights": np.ones(3)}, "edge_weights must be"),
@@ -301,7 +297,9 @@ def test_the_best_runs_against_every_partition():
 def test_the_posterior_against_every_partition():
     x, w = np.array([0.01, 0.03, 0.1, 0.08, -0.05]), np.full(5, 1e3)
     rates, exists, vanishes = np.array([0, 0.1, 0.3, 0.05, 0.2]), 0.05, 0.3
-    tables = posterior._run_tables(x[:, None], w[:, None], posterior.Sizes(0.0, np.zeros(0)))
+    centres, weights = np.array([-0.1, 0.1]), np.array([0.3, 0.7])
+    series = Runs(x[:, None], w[:, None], np.zeros(1))
+    tables = posterior._run_tables(series, Sizes(centres, weights, exists))
     prior = posterior._Prior(np.array([exists]), vanishes, rates[:, None])
     on, total = np.zeros(5), 1 - exists
     for starts, runs in partitions(5):
@@ -309,8 +307,10 @@ def test_the_posterior_against_every_partition():
             mass = exists * np.where(starts, rates, 1 - rates)[1:].prod()
             for run, is_on in zip(runs, pattern, strict=True):
                 error, mean = w[run].sum() ** -0.5, x[run].mean()
-                odds = norm.logpdf(mean, 0, np.hypot(error, 0.3)) - norm.logpdf(mean, 0, error)
-                odds -= np.clip(odds, 0, 100 * error**2)
+                spreads, share = np.hypot(error, centres * np.log(1.4) / 2), len(run) / 5
+                odds = np.log(weights @ norm.pdf(mean, centres, spreads) / norm.pdf(mean, 0, error))
+                odds -= share * (np.log1p(-(mean**2)) + mean**2) / error**2 / 2
+                odds -= np.clip(odds, 0, 100 * (1 - share) * error**2)
                 mass *= (1 - vanishes) * np.exp(odds) if is_on else vanishes
             total += mass
             on += mass * np.repeat(pattern, [len(run) for run in runs])

@@ -45,7 +45,7 @@ def test_held_out_rows_choose_a_weight_that_is_near_the_truth():
     noise = np.random.default_rng(500).normal(size=(16, 80, 15))
     X = noise @ np.linalg.cholesky(np.linalg.inv(truth)).swapaxes(1, 2)
     model = AutoLTGL(psi="laplacian").fit(X)
-    rivals = AutoLTGL(), AutoLTGL(beta=model.beta_ / 10), AutoLTGL(beta=model.beta_ * 10)
+    rivals = AutoLTGL(dynamics="steps"), *(AutoLTGL(beta=model.beta_ * x) for x in (0.1, 10))
     assert divergence(model, truth) < min(divergence(x.fit(X), truth) for x in rivals)
 
 
@@ -99,7 +99,7 @@ def test_the_test_for_changes_says_that_it_ignores_the_penalty(steps, smooth):
     assert "note" not in plain.attrs and "the data, not the fit" in table.attrs["note"]
     np.testing.assert_allclose(table["statistic"], plain["statistic"], 1e-3, 1e-3)
     X = DRIFT.X[:3, :, :5]
-    with pytest.warns(UserWarning, match="the same without Frobenius"):
+    with pytest.warns(UserWarning, match="do not use Frobenius"):
         detect_changes(ltgl_torch.TimeGraphicalLasso(psi=Frobenius(), standardize=True).fit(X), X)
 
 

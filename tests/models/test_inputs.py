@@ -1,6 +1,7 @@
 """Awkward and bad arrays."""
 
 import datetime
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -62,6 +63,7 @@ def test_singular_covariances(LTGL, X):
     with pytest.raises(ValueError, match="alpha=0 there is no minimiser"):
         LTGL(alpha=0, beta=0).fit(X[:, :4])
     X[..., 5] = X[..., 4]
+    warnings.filterwarnings("ignore", "Some variables are nearly copies")
     assert_solved(LTGL().fit(X))
     free = np.ones((6, 6))
     free[4, 5] = free[5, 4] = 0
@@ -257,5 +259,8 @@ def test_a_faulty_custom_prox_names_its_term(LTGL, X):
 def test_an_unbounded_problem_that_slips_past_the_checks_does_not_converge(LTGL, X):
     X[..., 5] = X[..., 4]
     idle = {"idle": Term(L1(), Variable("latent"), 0.1)}
-    with pytest.warns(ConvergenceWarning, match="no minimiser"):
+    with (
+        pytest.warns(match="nearly copies"),
+        pytest.warns(ConvergenceWarning, match="no minimiser"),
+    ):
         assert not LTGL(alpha=0, terms=idle, max_iter=600).fit(X).converged_

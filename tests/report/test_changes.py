@@ -60,6 +60,25 @@ def test_the_page_claims_only_what_was_tested(tested, tmp_path):
         )
         pages.append((tmp_path / "page.html").read_text(encoding="utf-8"))
     first = DATA.changes[0][0]
-    assert f"the network changed from time {first - 1} to time {first} (p = " in pages[0]
-    assert "no change was found" in pages[1] and "changed from" not in pages[1]
+    assert f"the network changed from time {first - 1} to time {first} (by up to 0." in pages[0]
+    assert "no single one passed" in pages[1] and "changed from" not in pages[1]
     assert "Not tested" in pages[2] and 'id="tests"' not in pages[2] and 'id="factors"' in pages[2]
+
+
+def test_a_move_that_did_not_pass_is_marked_wherever_it_is_shown(tested, ax, tmp_path, visit):
+    model, first = tested[0], DATA.changes[0][0]
+    changes = detect_changes(model, DATA.X, min_size={"network": 2}, all_steps=True)
+    table = model.temporal_deviation(changes=changes).set_index("time_to")
+    assert (
+        table["not_passed"][first] == "network" and table["passed"][DATA.changes[1][0]] == "latent"
+    )
+    assert "network" in [*model.change_points(changes=changes)["not_passed"]]
+    lines = report.plot_deviation(model, changes=changes, ax=ax).lines
+    assert first in {x.get_label(): x.get_xdata() for x in lines}["A move that did not pass"]
+    ax.clear()
+    assert "did not pass" in report.plot_edges(model, changes=changes, ax=ax).get_title("right")
+    report.write_report(model, tmp_path / "page.html", changes=changes)
+    page = visit(tmp_path / "page.html")
+    assert "a move that did not pass" in page.locator("#findings").inner_text()
+    page.locator("#time").fill(str(first))
+    assert "move of the network at this step did not pass" in page.locator("#status").inner_text()

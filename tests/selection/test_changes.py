@@ -5,9 +5,11 @@ import pandas as pd
 import pytest
 from sklearn.exceptions import NotFittedError
 
+from experiments.courses import divergence, make_course
 from ltgl_torch import AutoLTGL, GraphicalLasso, TimeGraphicalLasso, detect_changes
 from ltgl_torch.constraints import Difference, Pairs
-from ltgl_torch.data import make_change_point, make_scene
+from ltgl_torch.data import make_change_point, make_scene, read_samples
+from ltgl_torch.report._findings import find
 
 # Strict, so that an exact table is all but certain whatever the seed.
 LEVEL = 0.005
@@ -28,8 +30,9 @@ def run(X, model=None, **options):
 def test_the_table_is_exactly_right(scene):
     data = make_scene(scene, random_state=500)
     table = run(data.X)
-    assert list(table) == ["time_from", "time_to", "kind", "p_value", "edges", "nodes"]
+    assert list(table)[:6] == ["time_from", "time_to", "kind", "p_value", "edges", "nodes"]
     assert found(table) == set(data.changes) and (table["p_value"] <= LEVEL).all()
+    assert (table.attrs["p_value"] <= LEVEL) == bool(data.changes)
     assert (table["time_to"] - table["time_from"] == 1).all()
 
 
@@ -47,6 +50,7 @@ def test_the_edges_behind_a_change_are_those_that_flipped():
     )
     flipped = {(i, j): before[i, j] - after[i, j] for i, j in np.argwhere(np.triu(before != after))}
     assert {(i, j): move for i, j, move in row.edges} == pytest.approx(flipped, abs=0.1)
+    assert row.size == pytest.approx(max(map(abs, flipped.values())), abs=0.1)
     assert set(row.nodes) <= {node for edge in flipped for node in edge}
 
 
@@ -59,6 +63,9 @@ def test_three_kinds_at_one_step_and_one_variable_s_scale():
     table = run(X)
     assert found(table) == {(step, "network"), (step, "latent"), (step, "scale"), (10, "scale")}
     assert table["nodes"].iloc[-1][0] == 4
+    assert (
+        table["size"].iloc[-1] == pytest.approx(3, rel=0.15) and table["direction"].iloc[-1] == "up"
+    )
 
 
 def test_gaps_and_unequal_times_hide_no_change():
@@ -137,5 +144,132 @@ def test_one_time_one_variable_and_bad_arguments():
     ]:
         with pytest.raises(ValueError, match=message):
             detect_changes(model, *arguments)
+    for options in ({"kinds": "edges"}, {"kinds": []}, {"min_size": -1}, {"min_size": {"mean": 1}}):
+        with pytest.raises(ValueError, match=next(iter(options))):
+            detect_changes(model, X, **options)
+    with pytest.raises(ValueError, match="no mean to test"):
+        detect_changes(GraphicalLasso(covariance="kendall").fit(X), X, kinds="mean")
     with pytest.raises(NotFittedError):
         detect_changes(AutoLTGL(), X)
+
+
+def test_means_and_sizes():
+    X = np.random.default_rng(0).normal(size=(6, 200, 6))
+    X[2:, :, 1] -= 4
+    X[4:] = (X[4:] - X[4:].mean((0, 1))) / 2 + X[4:].mean((0, 1))
+    model = AutoLTGL().fit(X)
+    assert found(detect_changes(model, X, level=LEVEL)) == {(4, "scale")}
+    mean, scale = detect_changes(model, X, level=LEVEL, kinds="all").itertuples()
+    assert (mean.time_to, mean.kind, mean.direction, mean.nodes) == (2, "mean", "down", [1])
+    assert mean.size == pytest.approx(4 / 0.75**0.5, rel=0.1)
+    assert scale.size == pytest.approx(2, rel=0.05) and scale.direction == "down"
+    for min_size, left in [(3, {"mean"}), ({"mean": 6}, {"scale"})]:
+        assert (
+            set(detect_changes(model, X, kinds=["mean", "scale"], min_size=min_size).kind) == left
+        )
+
+
+def test_wandering_means_are_no_shifts():
+    from experiments.null_series import autoregressive
+
+    series = (autoregressive(0.9)(np.random.default_rng(seed), (400, 3)) for seed in range(20))
+    tables = (run(X.reshape(4, 100, 3), kinds="mean", level=0.1) for X in series)
+    # More than 6 of 20 would occur in one run of 400, if the level holds.
+    assert sum(table.attrs["p_value"] <= 0.1 for table in tables) <= 6
+
+
+def assert_one_story(model, table):
+    """Every change is in the model, and every listed edge has the model's own values."""
+    edges = model.edges().set_index(["time", "source", "target"])["partial_correlation"]
+    places = {time: place for place, time in enumerate(model.times_)}
+    for row in table.itertuples():
+        start, end = places[row.time_from], places[row.time_to]
+        stack = {"latent": model.latent_, "mean": model.location_}.get(row.kind, model.precision_)
+        assert not np.allclose(stack[start], stack[end], rtol=1e-9, atol=0)
+        for (a, b, move), before, after in zip(row.edges, row.before, row.after, strict=True):
+            own = [edges.get((time, a, b), 0) for time in (row.time_from, row.time_to)]
+            assert own == pytest.approx([before, after]) and 0 != move == pytest.approx(
+                after - before
+            )
+
+
+@pytest.mark.parametrize(
+    ("course", "dynamics", "most"),
+    [("morph", "drift", 0.16), ("cycle", "drift", 0.18), ("states", "states", 0.22)],
+)
+def test_drift_and_states_are_fitted_and_found(course, dynamics, most):
+    X, _, covariance = make_course(course, 500)
+    model = AutoLTGL().fit(X)
+    table = detect_changes(model, X)
+    assert model.dynamics_ == table.attrs["dynamics"] == dynamics and table.attrs["p_value"] <= 0.05
+    assert divergence(model, covariance) <= most and "latent" not in set(table["kind"])
+    assert_one_story(model, table)
+    said = "the network " + ("drifts" if dynamics == "drift" else "switches among 3 states")
+    assert said in find(model, table).sentences["Change"] and said in model.notes_[-1]
+    if dynamics == "states":
+        assert model.states_.tolist() == [0, 0, 1, 1, 2, 2] * 4
+        assert found(table) == {(time, "network") for time in range(2, 24, 2)}
+
+
+def test_a_change_that_the_model_lacks_is_not_listed():
+    data = make_scene("network", 12, 6, 300, 1, random_state=500)
+    table = run(data.X, AutoLTGL(edge_weights=np.full((12, 12), np.inf)), all_steps=True)
+    table = table[table["kind"] == "network"]
+    assert table.attrs["p_value"] <= LEVEL and not table[["passed", "in_model"]].any(axis=None)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", ["tcell", "tcell by group", "stocks"])
+def test_one_story_on_real_data(name, real_data):
+    if name == "stocks":
+        file = real_data / "stocks" / "paper9_close_2006_2009.csv"
+        samples = read_samples(file, window="quarter", transform="log-return")
+    else:
+        samples = read_samples(real_data / "tcell" / "tcell.csv", time="time_h")
+    groups = samples.y.groupby(samples.y).cumcount() if "group" in name else None
+    model = AutoLTGL(center="auto" if groups is None else "group")
+    table = detect_changes(
+        model.fit(samples.X, samples.y, groups=groups), samples.X, samples.y, groups=groups
+    )
+    assert len(table)
+    assert_one_story(model, table)
+
+
+def test_conditions_in_any_order_and_with_any_names():
+    data, names = make_scene("network", 10, 4, 400, 0, random_state=500), np.array([*"dacb"])
+    rows, tables, fits = data.X.reshape(-1, 10), [], []
+    shuffled = np.random.default_rng(0).permutation(4)
+    for order, labels in ((np.arange(4), names), (shuffled, names[::-1])):
+        X, y = data.X[order].reshape(rows.shape), labels[order].repeat(400)
+        model = AutoLTGL(coupling="unordered").fit(X, y)
+        table, own = detect_changes(model, X, y, LEVEL), {x: k for k, x in enumerate(labels)}
+        assert_one_story(model, table)
+        fits.append(model.precision_[np.argsort([own[x] for x in model.times_])])
+        tables.append(
+            {
+                (frozenset([own[x.time_from], own[x.time_to]]), x.kind, x.p_value): (
+                    {edge[:2] for edge in x.edges},
+                    pytest.approx(x.edge_p_values, rel=1e-3),
+                )
+                for x in table.itertuples()
+            }
+        )
+    np.testing.assert_allclose(*fits, rtol=1e-5)
+    assert tables[0].keys() == tables[1].keys()
+    flipped = {*map(tuple, np.argwhere(np.triu(data.precision[0] != data.precision[-1])))}
+    apart = {frozenset([a, b]) for a in range(data.change_time) for b in range(data.change_time, 4)}
+    assert {key[:2] for key in tables[0]} == {(pair, "network") for pair in apart}
+    for key, (edges, p_values) in tables[0].items():
+        assert edges == tables[1][key][0] == flipped and p_values == tables[1][key][1].expected
+    with pytest.raises(ValueError, match="conditions"):
+        AutoLTGL(coupling="unordered").fit(data.X).at(1.5)
+
+
+def test_replicates_are_no_difference_between_conditions():
+    rng = np.random.default_rng(0)
+    X = np.repeat(rng.normal(size=(3, 20, 5)), 8, 1) + 0.1 * rng.normal(size=(3, 160, 5))
+    order = rng.permutation(160)
+    X, groups = X[:, order], (np.arange(480) // 8).reshape(3, 160)[:, order]
+    model = AutoLTGL(coupling="unordered").fit(X, groups=groups)
+    naive, aware = (detect_changes(model, X, level=LEVEL, groups=x) for x in (None, groups))
+    assert naive.attrs["p_value"] <= LEVEL < aware.attrs["p_value"]
