@@ -55,6 +55,12 @@ def read_ranks(sample: Sample, prices: np.ndarray, wanted: int | None) -> dict[i
         search.visit(first, None)
         while search.visit_neighbours(search.lowest if wanted is None else wanted):
             pass
+    if not search.found[search.lowest].is_proper and wanted is None:
+        # A Heywood case has led the search so far, and the ranks below it had no fair start.
+        for rank in sorted(search.proper.keys() - {0}):
+            search.polish(rank)
+            while search.visit_neighbours(rank):
+                pass
     for rank in range(best_rank(search.found) - 1, 0, -1):
         if rank not in search.found:
             search.visit(rank, search.found[rank + 1].theta)
