@@ -1,6 +1,8 @@
 """The selection over a whole series: the pooled fit, and then rounds that lower its score."""
 
+import math
 from collections.abc import Generator, Iterator
+from dataclasses import replace
 from itertools import count
 from typing import NamedTuple
 
@@ -18,6 +20,8 @@ from ._sample import Sample
 _EM_ROUNDS = 3
 # In deviance: a round must gain this much, which is well above the error of its fit.
 _LEAST_GAIN = 1.0
+# Annealing starts from at least so many rows, and multiplies them by this at each stage.
+_FIRST_ROWS, _COOLING = 2000, 8.0
 
 
 class Stage(NamedTuple):
@@ -51,6 +55,7 @@ def select(moments: Moments, scale: np.ndarray, rounds: Rounds) -> Iterator[Stag
     rank = best_rank(readings) if rounds.n_factors is None else rounds.n_factors
     stage = Stage(_at_all_times(readings[rank], moments), moments, scale, readings)
     yield stage
+    stage = yield from _annealed(stage, rounds, rank)
     stage, base = yield from _descend(stage, rounds, rank, _EM_ROUNDS)
     # Factors that change have their own ranks.
     if len(moments.times) == 1 or rounds.n_factors is not None or base.pattern.runs.any():
@@ -61,6 +66,7 @@ def select(moments: Moments, scale: np.ndarray, rounds: Rounds) -> Iterator[Stag
     for fewer_rank in range(rank - 1, -1, -1):
         if is_contender(readings, fewer_rank, sample, rounds.strictness):
             start = stage._replace(fit=_at_all_times(readings[fewer_rank], moments))
+            start = yield from _annealed(start, rounds, fewer_rank)
             other = (yield from _descend(start, rounds, fewer_rank, 0, is_trial=True))[1]
             if other.score < base.score and len(other.theta) > 1:
                 base, best = other, fewer_rank
@@ -68,8 +74,26 @@ def select(moments: Moments, scale: np.ndarray, rounds: Rounds) -> Iterator[Stag
         yield from _descend(stage._replace(fit=base), rounds, best, _EM_ROUNDS)
 
 
+def _annealed(stage: Stage, rounds: Rounds, rank: int) -> Generator[Stage, None, Stage]:
+    """With very many rows, descend first as if there were fewer (deterministic annealing).
+
+    The evidence is one Newton step, whose error would stand out of so little noise as edges.
+    """
+    rows = Sample.of(stage.moments, stage.scale).counts.sum()
+    for power in range(int(math.log(max(rows / _FIRST_ROWS, 1), _COOLING)), 0, -1):
+        if len(stage.moments.times) > 1:
+            base = (yield from _descend(stage, rounds, rank, 0, True, _COOLING**-power))[1]
+            stage = stage._replace(fit=base)
+    return stage
+
+
 def _descend(
-    stage: Stage, rounds: Rounds, rank: int, em_rounds: int, is_trial: bool = False
+    stage: Stage,
+    rounds: Rounds,
+    rank: int,
+    em_rounds: int,
+    is_trial: bool = False,
+    share: float = 1,
 ) -> Generator[Stage, None, tuple[Stage, Fit]]:
     """Yield each round's proposal, unless on trial. Return the last, and the fit of least score.
 
@@ -80,10 +104,15 @@ def _descend(
     for number in count():
         if is_iterative(moments) and number < em_rounds:
             moments = _seen_through(base, moments, scale)
-        base = rounds.refit(sample := Sample.of(moments, scale), base)
+        sample = Sample.of(moments, scale)
+        base = rounds.refit(sample := replace(sample, counts=share * sample.counts), base)
         # Edges get the first chance to explain a change, as the simpler explanation.
         best = rounds.best_proposal(sample, base, rank, may_change=number > 0)
-        stage = stage._replace(fit=best, moments=moments, number=stage.number + 1)
+        # A last proposal that would more than double the cost of the model has gone astray.
+        is_astray = base.edges is not None and best.score > 2 * base.score - base.deviance
+        stage = stage._replace(
+            fit=base if is_astray else best, moments=moments, number=stage.number + 1
+        )
         if not is_trial:
             yield stage
         if best.score < base.score - _LEAST_GAIN:
