@@ -9,10 +9,12 @@ from dataclasses import replace
 import torch
 
 from .._runtime._threads import threads_for
+from .._runtime._warnings import warn
+from ..penalties._base import has_value
 from ._callbacks import CallbackLike, as_callback
 from ._checks.precision import first_dtype, fits_float32, plain_arithmetic
 from ._finish.verdict import make_result
-from ._gradients import with_gradients
+from ._gradients import refuse_transforms, with_gradients
 from ._iteration import Point
 from ._problem import Problem
 from ._result import Result, Status, failure
@@ -73,11 +75,17 @@ class ADMM(Settings):
         -------
         State
         """
+        refuse_transforms()
         with threads_for(_held_entries([problem])), plain_arithmetic():
             return State(self._begin({0: self._compile(problem)}, [warm_start]))
 
     def _compile(self, problem: Problem) -> Plan:
         plan = compile_problem(problem)
+        for block in (block for block in plan.split if not has_value(block.penalty)):
+            warn(
+                f"{type(block.penalty).__name__} defines only prox, so the solve has no objective "
+                "and no certificate. It stops on its residuals alone."
+            )
         if plan.like.dtype == torch.float32 and not fits_float32(plan):
             raise ValueError(
                 "The data's scale is beyond float32. Use float64, or rescale the data."
@@ -187,6 +195,7 @@ class ADMM(Settings):
             In the problems' order. Where `solve` would raise, the status is `Status.FAILED` and
             ``error`` is the exception. After Ctrl-C, the unfinished ones are `Status.INTERRUPTED`.
         """
+        refuse_transforms()
         problems = list(problems)
         starts = [None] * len(problems) if warm_starts is None else list(warm_starts)
         if len(starts) != len(problems):

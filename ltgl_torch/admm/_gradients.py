@@ -31,6 +31,16 @@ _RESTART = 20
 _RESIDUAL_PER_TOL, _LEAST_RESIDUAL = 0.1, 1e3
 
 
+def refuse_transforms() -> None:
+    """A solve branches on its numbers, which the tensors of ``torch.func`` do not expose."""
+    if torch._C._are_functorch_transforms_active():
+        raise NotImplementedError(
+            "A solve cannot run inside torch.func's grad, jacrev, vmap or other transforms. Use "
+            "backward, torch.autograd.grad or torch.autograd.functional.jacobian; for a batch, use "
+            "LTGLLayer or ADMM.solve_many."
+        )
+
+
 def with_gradients(plan: Plan, result: Result, settings: Settings) -> Result:
     """Return the result, with variables that depend on the problem's tensors."""
     if result.iterate is None:

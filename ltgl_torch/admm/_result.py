@@ -105,7 +105,7 @@ class Result:
     status : Status
     n_iter : int
     objective : float
-        At ``variables``.
+        At ``variables``. NaN if a penalty defines only its prox.
     duality_gap : float
         ``objective - duality_gap`` is a lower bound on the optimum. ``inf`` if none is known.
     history : tuple of Progress
@@ -136,6 +136,16 @@ class Result:
     def converged(self) -> bool:
         """Whether the stopping rule was met."""
         return self.status is Status.CONVERGED
+
+    @property
+    def outputs(self) -> dict[str, Tensor]:
+        """Each term's own proximal output, by name: its argument, with the exact zeros or rank.
+
+        That of a built-in penalty is in the precision of the last step, which may be float32.
+        Quadratic terms that the x step minimises have none, and a model file keeps none.
+        """
+        terms = {} if self.iterate is None else self.iterate.terms
+        return {name: z for name, (z, *_) in terms.items() if z.numel()}
 
     @property
     def residuals(self) -> dict[str, Residual]:

@@ -25,6 +25,9 @@ class Penalty(Holder):
     input unchanged, and know nothing of weights: the `Term` applies those. Register any tensor
     the penalty holds as a buffer, so that it moves with ``.to()``.
 
+    A plug-and-play penalty may define `prox` alone. Its value is then NaN, and a solve has no
+    objective and no certificate.
+
     Penalties add and scale: ``0.3 * L1() + 0.7 * L2()`` is a penalty too.
 
     Attributes
@@ -94,7 +97,9 @@ class Penalty(Holder):
         -------
         Tensor of shape (k,)
         """
-        raise NotImplementedError(f"{type(self).__name__} lacks forward(x), its value.")
+        if type(self).prox is Penalty.prox:
+            raise NotImplementedError(f"{type(self).__name__} lacks forward(x) and prox(v, step).")
+        return x.new_full(x.shape[:1], torch.nan)
 
     def prox(self, v: Tensor, step: Tensor) -> Tensor:
         """Return ``argmin_x step f(x) + ‖x - v‖² / 2``.
@@ -207,6 +212,11 @@ class Penalty(Holder):
                 break
             level = max(float((y * z).sum()) / value, level) * (1 + 1e-10)
         return 0.0
+
+
+def has_value(penalty: Penalty) -> bool:
+    """Tell whether a penalty, and every one inside it, defines `forward`."""
+    return all(type(part).forward is not Penalty.forward for part in penalty.modules())
 
 
 class HardConstraint(Penalty):

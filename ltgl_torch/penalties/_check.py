@@ -2,13 +2,16 @@
 
 import copy
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from .._runtime._devices import refuse_apple
+from .._runtime._warnings import warn
 from ..prox._tensors import symmetrize
-from ._base import Penalty
+from ._base import Penalty, has_value
 
 _STEPS = (0.03, 0.4, 2.5, 20.0)
 _INPUT_SCALES = (0.2, 1.0, 6.0)
@@ -31,7 +34,8 @@ def check_penalty(
     and *optimality*. For the last, ``z = prox(v, s)`` must satisfy
     ``f(x) ≥ f(z) + ⟨v - z, x - z⟩ / s`` at many rival points ``x``; if the penalty is not convex,
     no rival may have a lower ``s f(x) + ‖x - v‖² / 2``. Steps vary in size, between the items of
-    a batch and, if the penalty declares ``entrywise_steps``, within a matrix.
+    a batch and, if the penalty declares ``entrywise_steps``, within a matrix. A penalty without
+    `forward` is checked for *nonexpansiveness* instead, unless it declares ``convex = False``.
 
     Parameters
     ----------
@@ -45,6 +49,11 @@ def check_penalty(
     ------
     PenaltyError
         Naming the property that fails.
+
+    Warns
+    -----
+    UserWarning
+        If the penalty passes, but goes through NumPy or has no value.
     """
     if not isinstance(penalty, Penalty):
         raise PenaltyError(f"type: expected an instance of a Penalty subclass, not {penalty!r}.")
@@ -57,33 +66,56 @@ def check_penalty(
         values = torch.randn(sizes or size, generator=generator, dtype=torch.float64, device="cpu")
         return values.to(device)
 
+    on_host: set[str] = set()
     with torch.no_grad():
         for dtype in (torch.float32, torch.float64):
             subject = copy.deepcopy(penalty).to(device).to(dtype)
             v = symmetrize(draw()).to(dtype)
             for point in (v, torch.zeros_like(v)):
-                _check_calls(subject, point, v.new_full((len(v), 1, 1), 0.4))
+                on_host |= _check_calls(subject, point, v.new_full((len(v), 1, 1), 0.4))
         if subject.separable:
             _check_batches(subject, v * draw(len(v), 1, 1).exp())
         for scale in _INPUT_SCALES:
             for step in _steps(subject, size, draw):
-                _check_optimality(subject, scale * symmetrize(draw()), step, draw)
+                check = _check_optimality if has_value(subject) else _check_nonexpansive
+                check(subject, scale * symmetrize(draw()), step, draw)
         if subject.curvature is not None:
             quadratic = subject.curvature * v.square().sum((-2, -1))
             if not torch.allclose(subject(v), quadratic):
                 raise _failure(subject, "curvature", "forward is not curvature * ‖x‖²")
+    if on_host:
+        warn(
+            f"{type(penalty).__name__} passed. Its {' and '.join(sorted(on_host))} goes through "
+            "NumPy, so on a GPU it copies to the host at every call, and no gradient flows through "
+            "it. There it must read v.cpu().numpy(), and return its result with .to(v)."
+        )
+    if not has_value(penalty):
+        warn(f"{type(penalty).__name__} defines only prox, so its optimality was not checked.")
+
+
+class _HostWatch(TorchFunctionMode):
+    """Notices when a tensor's numbers leave torch."""
+
+    has_left = False
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        self.has_left |= getattr(func, "__name__", "") in ("numpy", "__array__")
+        return func(*args, **(kwargs or {}))
 
 
 def _failure(penalty: Penalty, name: str, detail: str) -> PenaltyError:
     return PenaltyError(f"{name}: in {type(penalty).__name__}, {detail}.")
 
 
-def _check_calls(penalty: Penalty, v: Tensor, step: Tensor) -> None:
+def _check_calls(penalty: Penalty, v: Tensor, step: Tensor) -> set[str]:
+    """Return the names of the methods that go through NumPy."""
     calls = (("forward", penalty, (v,), v.shape[:1]), ("prox", penalty.prox, (v, step), v.shape))
-    for name, method, originals, expected in calls:
+    on_host = set()
+    for name, method, originals, expected in calls[not has_value(penalty) :]:
         arguments = [original.clone() for original in originals]
         try:
-            output = method(*arguments)
+            with (watch := _HostWatch()):
+                output = method(*arguments)
         except NotImplementedError:
             raise
         except RuntimeError as error:
@@ -101,6 +133,9 @@ def _check_calls(penalty: Penalty, v: Tensor, step: Tensor) -> None:
         if output.isnan().any() or (name == "prox" and output.isinf().any()):
             where = "random input" if v.any() else "a zero matrix"
             raise _failure(penalty, "finite", f"{name} returned NaN or inf for {where}")
+        if watch.has_left:
+            on_host.add(name)
+            continue
         # Under another default device, a tensor made without device= lands in the wrong place.
         try:
             with torch.device("meta"):
@@ -109,6 +144,7 @@ def _check_calls(penalty: Penalty, v: Tensor, step: Tensor) -> None:
             misplaced = True
         if misplaced:
             raise _failure(penalty, "device", f"{name} creates a tensor without device=")
+    return on_host
 
 
 def _check_batches(penalty: Penalty, v: Tensor) -> None:
@@ -120,7 +156,9 @@ def _check_batches(penalty: Penalty, v: Tensor) -> None:
         same_prox = torch.allclose(
             penalty.prox(v, step)[item], penalty.prox(other, other_step)[item]
         )
-        if not (same_prox and torch.allclose(penalty(v)[item], penalty(other)[item])):
+        if not (
+            same_prox and torch.allclose(penalty(v)[item], penalty(other)[item], equal_nan=True)
+        ):
             detail = "one item's result depends on the others (if meant, set separable = False)"
             raise _failure(penalty, "batch independence", detail)
 
@@ -173,3 +211,15 @@ def _check_optimality(
                 "the same function (if it is not convex, set convex = False)"
             )
             raise _failure(penalty, "optimality", detail)
+
+
+def _check_nonexpansive(
+    penalty: Penalty, v: Tensor, step: Tensor, draw: Callable[..., Tensor]
+) -> None:
+    """The prox of a convex function moves no two points apart, and ADMM relies on that."""
+    for share in (1.0, 0.01) if penalty.convex else ():
+        move = share * v.abs().mean() * symmetrize(draw())
+        moved = penalty.prox(v + move, step) - penalty.prox(v, step)
+        if (moved.square() / step).sum() > (1 + _SLACK) * (move.square() / step).sum():
+            detail = "prox moves two points apart (if that is meant, set convex = False)"
+            raise _failure(penalty, "nonexpansiveness", detail)

@@ -6,11 +6,12 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from ...penalties import HardConstraint
+from ...penalties import HardConstraint, PSDTrace, Rank
 from ...prox._tensors import diagonal, symmetrize, tiny
 from .._result import Iterate, Progress
 from .._setup.plan import Block, Plan, converted
 from .absorbers import has_conjugate, is_certified
+from .fusion import compared, fused_entries, fused_matrices
 
 # The start is within the tolerance of every set, so alternating projections settle quickly.
 _MAX_ROUNDS = 100
@@ -59,16 +60,20 @@ class Last:
         def own(x: Tensor) -> Tensor:
             return x if x.untyped_storage().nbytes() == x.nbytes else x.clone()
 
-        parts = zip(self.plan.split, self.v, self.z, self.rho, strict=True)
-        terms = {block.name: (own(z), v - z, rho, block.metric) for block, v, z, rho in parts}
+        terms = {}
+        for term, (block, v, z) in enumerate(zip(self.plan.split, self.v, self.z, strict=True)):
+            # Users read their own proxes' outputs, so those are exact.
+            z = self.prox(term, v.to(self.plan.like)) if block.is_custom else own(z)
+            terms[block.name] = z, v - z, self.rho[term], block.metric
         return Iterate(self.plan.unstack(own(self.x)), terms, self.plan.unit)
 
 
-def read_solution(last: Last, error: float = 0.0) -> dict[str, Tensor]:
+def read_solution(last: Last, error: float = 0.0, has_ended: bool = False) -> dict[str, Tensor]:
     """Return each variable from the first term directly on it, reconciled with the others.
 
     Entries and eigenvalues below ``error``, in units of the loss's variable's diagonal, cannot be
-    told from zero, and are dropped.
+    told from zero, and are dropped. If the solve ran to its end, so are the differences that a term
+    sets to zero.
     """
     plan, solution = last.plan, {}
     accuracy = _ACCURACY * error * is_certified(plan)
@@ -92,8 +97,38 @@ def read_solution(last: Last, error: float = 0.0) -> dict[str, Tensor]:
             value = own[0][0].penalty.drop_noise(value, roots.sqrt(), error)
         if own and own[0][0].offset is not None:
             value = value - own[0][0].offset
-        solution[name] = _reconcile(value, own) if len(own) > 1 else value
+        value, direct_blocks = (
+            _reconcile(value, own) if len(own) > 1 else value,
+            [x for x, _ in own],
+        )
+        del own
+        solution[name] = _fused(last, name, value, direct_blocks, error) if has_ended else value
     return solution
+
+
+def _fused(last: Last, name: str, value: Tensor, direct: list[Block], error: float) -> Tensor:
+    """Make entries equal where a term on their differences is zero, or else whole matrices."""
+    pairs, zeros = [], []
+    for term, block in enumerate(last.plan.split):
+        found = None if block.penalty.curvature else compared(block, last.plan)
+        if found and found[0] == name:
+            is_zero = last.prox(term, last.v[term], _ACCURACY * error) == 0
+            pairs.append(found[1])
+            zeros.append(is_zero | is_zero.mT)
+    if not any(is_zero.any() for is_zero in zeros):
+        return value
+    ties = torch.cat(pairs), torch.cat(zeros)
+    # Moving single entries would cost a matrix its exact rank.
+    if not any(isinstance(block.penalty, PSDTrace | Rank) for block in direct):
+        entrywise = fused_entries(value, *ties)
+        limited = (x for x in direct if x.is_custom or isinstance(x.penalty, HardConstraint))
+        if all(_admits(block, entrywise) for block in limited):
+            return entrywise
+    return fused_matrices(value, *ties)
+
+
+def _admits(block: Block, value: Tensor) -> bool:
+    return not block.penalty(value if block.offset is None else value + block.offset).isinf().any()
 
 
 def _knows_noise(block: Block) -> bool:
@@ -122,5 +157,4 @@ def _reconcile(value: Tensor, own: list[tuple[Block, Tensor]]) -> Tensor:
             break
     # Nothing is gained by leaving the first term's domain, such as the semidefinite matrices.
     first = own[0][0]
-    seen = agreed if first.offset is None else agreed + first.offset
-    return agreed if first.penalty in sets or first.penalty(seen).isfinite().all() else value
+    return agreed if first.penalty in sets or _admits(first, agreed) else value

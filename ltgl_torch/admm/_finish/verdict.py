@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ...penalties import HardConstraint
+from ...penalties._base import has_value
 from ...prox._tensors import diagonal
 from .._result import Result, Status
 from .._setup.plan import Plan
@@ -37,7 +38,13 @@ def make_result(last: Last, status: Status) -> Result:
 
 def finished(result: Result, last: Last) -> Result:
     """Return a result as users get it."""
-    return replace(result, variables=last.plan.shown(result.variables), iterate=last.iterate())
+    is_known = all(has_value(block.penalty) for block in last.plan.split)
+    return replace(
+        result,
+        variables=last.plan.shown(result.variables),
+        objective=result.objective if is_known else math.nan,
+        iterate=last.iterate(),
+    )
 
 
 def _results(last: Last, status: Status, noise: float) -> Iterator[tuple[Result, Bound, float]]:
@@ -46,7 +53,8 @@ def _results(last: Last, status: Status, noise: float) -> Iterator[tuple[Result,
     A solution whose parts do not yet agree well enough to give a finite objective is repaired,
     and does not count as converged.
     """
-    plan, variables = last.plan, read_solution(last, noise)
+    has_ended = status in (Status.CONVERGED, Status.MAX_ITER)
+    plan, variables = last.plan, read_solution(last, noise, has_ended)
     objective, fit = _objective(plan, variables)
     if not math.isfinite(objective):
         status = Status.MAX_ITER if status is Status.CONVERGED else status
@@ -54,7 +62,6 @@ def _results(last: Last, status: Status, noise: float) -> Iterator[tuple[Result,
         objective, fit = _objective(plan, variables)
     for bound in lower_bounds(last, variables, fit) if math.isfinite(objective) else [Bound()]:
         gap = max(objective - bound.value, 0.0)
-        has_ended = status in (Status.CONVERGED, Status.MAX_ITER)
         if has_ended and gap == math.inf and _has_run_away(plan, variables):
             status = Status.UNBOUNDED
         yield Result(variables, status, last.n_iter, objective, gap, last.history), bound, fit
@@ -105,7 +112,7 @@ def _excess(result: Result, bound: Bound, unit: float, tol: float) -> tuple[floa
 
 def _objective(plan: Plan, variables: dict[str, Tensor]) -> tuple[float, float]:
     """Return the objective, and the leading term's part in it."""
-    terms = plan.problem.terms.items()
+    terms = ((k, t) for k, t in plan.problem.terms.items() if has_value(t.penalty))
     parts = {k: float(t(variables)) for k, t in terms if not isinstance(t.penalty, HardConstraint)}
     return sum(parts.values()), parts.get(plan.split[0].name, 0.0)
 

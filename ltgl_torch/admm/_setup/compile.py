@@ -14,6 +14,7 @@ from ...constraints import Variable
 from ...constraints._base import Offset, blocks_of, grid_of
 from ...constraints._sparse import Sparse
 from ...penalties import Elementwise, GaussianLoss
+from ...penalties._base import has_value
 from ...penalties._spectral import has_subjects
 from ...prox._tensors import diagonal
 from .._problem import Problem, Term
@@ -189,6 +190,6 @@ def compile_problem(given: Problem) -> Plan:
         metrics=metrics,
         split=tuple(split),
         folded=tuple(folded),
-        is_convex=all(block.penalty.convex for block in blocks),
+        is_convex=all(block.penalty.convex and has_value(block.penalty) for block in blocks),
         equations=normal_equations(tuple(grams), min(variables.values()), first is not rest),
     )
