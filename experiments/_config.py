@@ -78,6 +78,14 @@ def means_by_first(records: list[dict[str, Any]]) -> pd.DataFrame:
     return groups.size().to_frame("series").join(groups.mean()).reset_index()
 
 
+def means_of(table: pd.DataFrame, columns: dict[str, str]) -> pd.DataFrame:
+    """Average a comparison's rows by data set, under new headings. No fit may have failed."""
+    if (errors := table["error"][table["error"] != ""]).any():
+        raise RuntimeError(errors.iloc[0])
+    own = table.set_index("dataset")[[*columns]].astype(float).rename(columns=columns)
+    return own.groupby(level=0, sort=False).mean()
+
+
 def _load(path: Path) -> Config:
     try:
         return tomllib.loads(path.read_text(encoding="utf-8-sig"))

@@ -1,7 +1,6 @@
 """One row of Table 1: a method is tuned in one of five ways, then scored against the truth."""
 
-import time
-import warnings
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -39,46 +38,25 @@ def methods(perturbation: str) -> dict[str, Any]:
     }
 
 
-def tuning_settings(
-    config: Config, tuning: str, perturbation: str, method: str, seed: int
-) -> Config:
-    """Return all that a tuning depends on, so that changing the rest keeps its finished rows."""
-    budget = config["budget"]
+def tuned(config: Config, tuning: str, perturbation: str, method: str) -> Any:
+    """Return a method under one tuning, as `compare` takes it."""
+    model, budget = methods(perturbation)[method], config["budget"]
     if tuning == "none":
-        return {}
+        return model
     if tuning == "authors":
         given = config["authors"][perturbation]
-        return given["weights"] | {"alpha": given["alpha"].get(method, given["weights"]["alpha"])}
+        weights = given["weights"] | {
+            "alpha": given["alpha"].get(method, given["weights"]["alpha"])
+        }
+        return model.set_params(**{name: weights[name] for name in weight_names(model)})
     if tuning == "truth":
-        return {"n_fits": budget["truth_fits"]}
+        return partial(_on_the_truth, perturbation, method, budget["truth_fits"])
     splits = budget["splits"] if tuning == "likelihood" else 0
-    return {"n_trials": budget["trials"], "cv": splits, "random_state": seed}
+    return ltgl_torch.BayesianSearch(model, None, budget["trials"], splits, tuning)
 
 
-def run_row(
-    data: SyntheticData, perturbation: str, method: str, tuning: str, settings: Config
-) -> dict[str, Any]:
-    """Tune a method, and return its scores, weights, ranks and warnings."""
-    model = methods(perturbation)[method]
-    began = time.process_time()
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", UserWarning)
-        if tuning == "truth":
-            model = tune_on_truth(model, data, **settings)
-        elif tuning in ("authors", "none"):
-            model.set_params(
-                **{name: settings[name] for name in weight_names(model) if settings}
-            ).fit(data.X)
-        else:
-            search = ltgl_torch.BayesianSearch(model, criterion=tuning, **settings)
-            model = search.fit(data.X).best_estimator_
-    return {
-        **score(model, data),
-        **{name: float(getattr(model, f"{name}_")) for name in weight_names(model)},
-        "converged": model.converged_,
-        "cpu_seconds": time.process_time() - began,
-        "warnings": " ".join(dict.fromkeys(str(warning.message) for warning in caught)),
-    }
+def _on_the_truth(perturbation: str, method: str, n_fits: int, data: SyntheticData, _: int) -> Any:
+    return tune_on_truth(methods(perturbation)[method], data, n_fits)
 
 
 def weight_names(model: Any) -> list[str]:
@@ -112,7 +90,7 @@ def tune_on_truth(model: Any, data: SyntheticData, n_fits: int) -> Any:
 
 
 def score(model: Any, data: SyntheticData) -> dict[str, Any]:
-    """Return the paper's scores, the true mean squared error of the edges, and the model's size."""
+    """Return the paper's scores, the edges' mean squared error, and the fit's size and weights."""
     has_latent = "tau" in weight_names(model) or isinstance(model, ltgl_torch.AutoLTGL)
     latent = model.latent_ if has_latent else None
     rows, columns = np.triu_indices(data.X.shape[-1], 1)
@@ -121,4 +99,5 @@ def score(model: Any, data: SyntheticData) -> dict[str, Any]:
         "squared_error": float(np.mean((data.precision - model.precision_)[:, rows, columns] ** 2)),
         "edges": len(model.edges()) / len(data.X),
         "ranks": model.rank_.tolist() if has_latent else None,
+        **{name: float(getattr(model, f"{name}_")) for name in weight_names(model)},
     }

@@ -21,7 +21,7 @@ from scipy.stats import chi2
 
 from experiments._config import Config, make_parser, means_by_first, read_config, write_table
 from ltgl_torch import AutoLTGL, LatentTimeGraphicalLasso, detect_changes
-from ltgl_torch.data import Scene, make_scene
+from ltgl_torch.data import Scene, make_scene, structure_scores
 
 
 def largest_step(X: np.ndarray) -> set[int]:
@@ -62,6 +62,18 @@ def one_scene(scene: str, seed: int, level: float) -> dict[str, Any]:
         "all found": found >= set(data.changes),
         "cost": cost,
     } | {name: theirs == steps for name, theirs in rivals.items()}
+
+
+def one_large(sizes: Config, seed: int, level: float) -> dict[str, Any]:
+    # The usual seeds were looked at while the fit to so many rows was developed.
+    data = make_scene("network", **sizes, random_state=seed + 1000)
+    table = detect_changes(model := AutoLTGL().fit(data.X), data.X, level=level)
+    return {
+        "rows a time": sizes["n_samples"],
+        "F1": structure_scores(data.precision, model.precision_)["f1"],
+        "exactly right": set(zip(table["time_to"], table["kind"], strict=True))
+        == set(data.changes),
+    }
 
 
 def untidy(data: Scene, case: Config, rng: np.random.Generator) -> tuple[Any, Any]:
@@ -148,6 +160,8 @@ def jobs_of(part: str, config: Config) -> list[Any]:
         return [
             delayed(one_scene)(*x, level) for x in product(config["scenes"], seeds(series[part]))
         ]
+    if part == "many_rows":
+        return [delayed(one_large)(config[part], seed, level) for seed in seeds(series[part])]
     if part == "conditions":
         cases = product(config["conditions"].items(), seeds(series[part]))
         return [delayed(one_comparison)(*case, seed, level) for case, seed in cases]
@@ -164,7 +178,10 @@ def jobs_of(part: str, config: Config) -> list[Any]:
 
 def main(argv: Sequence[str] | None = None) -> None:
     """Run the parts, and write a table for each."""
-    parser, parts = make_parser("changes", __doc__), ["scenes", "still", "conditions", "errors"]
+    parser, parts = (
+        make_parser("changes", __doc__),
+        ["scenes", "still", "conditions", "errors", "many_rows"],
+    )
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("--jobs", type=int, default=1, help="processes")
     args = parser.parse_args(argv)

@@ -8,17 +8,16 @@ for two times. KL is the divergence of the fit from the truth, per row. F1 count
 """
 
 from collections.abc import Sequence
-from itertools import product
+from functools import partial
 from typing import Any
 
 import numpy as np
-from joblib import Parallel, delayed
-from sklearn.metrics import f1_score
 
-from experiments._config import make_parser, means_by_first, read_config, write_table
-from ltgl_torch import AutoLTGL, detect_changes
-from ltgl_torch.data import make_p1, make_p2, structure_scores
+from experiments._config import make_parser, means_of, read_config, write_table
+from ltgl_torch import AutoLTGL, compare, detect_changes
+from ltgl_torch.data import SyntheticData, make_p1, make_p2, structure_scores
 
+DYNAMICS = "constant", "steps", "drift", "states"
 SIZE, EDGES, LENGTH, ROWS = 20, 24, 24, 50
 UPPER = np.triu_indices(SIZE, 1)
 _TIMES = np.arange(LENGTH)
@@ -37,51 +36,31 @@ def random_network(rng: np.random.Generator) -> np.ndarray:
             return theta + theta.T
 
 
-def make_course(course: str, seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the rows, and each time's Θ and covariance."""
-    rng = np.random.default_rng(seed)
+def make_course(course: str, random_state: int) -> SyntheticData:
+    rng = np.random.default_rng(random_state)
     theta = np.tensordot(COURSES[course], [random_network(rng) for _ in range(3)], 1)
     loadings = rng.normal(0, 0.6, (SIZE, 1))
     covariance = np.linalg.inv(theta) + loadings @ loadings.T
     X = rng.normal(size=(LENGTH, ROWS, SIZE)) @ np.linalg.cholesky(covariance).swapaxes(1, 2)
-    return X, theta, covariance
+    return SyntheticData(X, theta, theta - np.linalg.inv(covariance))
 
 
-def divergence(model: AutoLTGL, covariance: np.ndarray) -> float:
-    product = model.observed_precision_ @ covariance
-    return float(np.mean(product.trace(0, 1, 2) - np.linalg.slogdet(product)[1] - SIZE) / 2)
-
-
-def one_course(course: str, seed: int) -> dict[str, Any]:
-    X, theta, covariance = make_course(course, seed)
-    model, steps = AutoLTGL().fit(X), AutoLTGL(dynamics="steps").fit(X)
-    table, truth = detect_changes(model, X), np.abs(theta[:, *UPPER]).ravel() > 0.02
-    return {
-        "course": course,
-        "KL": divergence(model, covariance),
-        "F1": f1_score(truth, model.precision_[:, *UPPER].ravel() != 0),
-        "right dynamics": model.dynamics_ == ("states" if course == "states" else "drift"),
+def further_scores(model: AutoLTGL, data: SyntheticData) -> dict[str, Any]:
+    clear = data.precision * (np.abs(data.precision) > 0.02)
+    scores = {"F1": structure_scores(clear, model.precision_)["f1"]}
+    scores |= {kind: model.dynamics_ == kind for kind in DYNAMICS}
+    if model.dynamics != "auto":
+        return scores
+    table = detect_changes(model, data.X)
+    return scores | {
         "global test": table.attrs["p_value"] <= 0.05,
         "factors blamed": "latent" in set(table["kind"]),
-        "steps only: KL": divergence(steps, covariance),
-        "steps only: F1": f1_score(truth, steps.precision_[:, *UPPER].ravel() != 0),
-    }
-
-
-def one_of_the_paper(name: str, seed: int) -> dict[str, Any]:
-    data = {"p1": make_p1, "p2": make_p2}[name](random_state=seed)
-    model = AutoLTGL().fit(data.X)
-    return {
-        "generator": name,
-        "F1": structure_scores(data.precision, model.precision_)["f1"],
-        **{kind: model.dynamics_ == kind for kind in ("constant", "steps", "drift", "states")},
-        "global test": detect_changes(model, data.X).attrs["p_value"] <= 0.05,
     }
 
 
 PARTS: dict[str, Any] = {
-    "courses": (one_course, COURSES),
-    "paper": (one_of_the_paper, ["p1", "p2"]),
+    "courses": {name: partial(make_course, name) for name in COURSES},
+    "paper": {"p1": make_p1, "p2": make_p2},
 }
 
 
@@ -93,10 +72,21 @@ def main(argv: Sequence[str] | None = None) -> None:
     args = parser.parse_args(argv)
     config = read_config(parser, args)
     for part in args.parts:
-        one, cases = PARTS[part]
         seeds = range(config["first_seed"], config["first_seed"] + config["series"][part])
-        records = Parallel(args.jobs)(delayed(one)(*x) for x in product(cases, seeds))
-        print(write_table(means_by_first(records), args.out / part, ".3f"), flush=True)
+        models = {"auto": AutoLTGL()} | (
+            {"steps": AutoLTGL(dynamics="steps")} if part == "courses" else {}
+        )
+        rows = compare(models, PARTS[part], seeds, scoring=further_scores, n_jobs=args.jobs).table
+        both, own = (
+            {"kl_divergence": "KL", "F1": "F1"},
+            [*DYNAMICS, "global test", "factors blamed"],
+        )
+        table = means_of(rows[rows["model"] == "auto"], both | {name: name for name in own})
+        if "steps" in models:
+            table = table.join(
+                means_of(rows[rows["model"] == "steps"], both).add_prefix("steps only: ")
+            )
+        print(write_table(table.reset_index(), args.out / part, ".3f"), flush=True)
 
 
 if __name__ == "__main__":

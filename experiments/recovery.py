@@ -5,9 +5,10 @@ times with the true rank. "cost" is the time of a fit over that of a plain one (
 phi="l2", standardised) of the same rows, so run the scenes on an idle machine.
 """
 
-import time
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -17,60 +18,67 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from experiments._calibration import calibration
-from experiments._config import Config, make_parser, read_config, write_table
-from ltgl_torch import AutoLTGL, LatentTimeGraphicalLasso
-from ltgl_torch.data import Scene, make_scene, structure_scores
+from experiments._config import Config, make_parser, means_of, read_config, write_table
+from ltgl_torch import AutoLTGL, LatentTimeGraphicalLasso, compare
+from ltgl_torch.data import Scene, make_scene
+
+SCORES = {"f1": "F1", "rank right": "rank right"}
 
 
-def scores(model: Any, data: Scene) -> dict[str, float]:
-    """Compare a fit with the truth."""
+def further_scores(model: Any, data: Scene) -> dict[str, float]:
     roots = np.sqrt(np.diagonal(data.precision, 0, 1, 2))
     ranks = np.linalg.matrix_rank(data.latent / roots[:, :, None] / roots[:, None, :], tol=1e-9)
+    false = np.count_nonzero(np.triu(model.precision_, 1)[data.precision == 0]) / len(data.X)
     return {
-        "F1": structure_scores(data.precision, model.precision_)["f1"],
-        "rank right": float((model.rank_ == ranks).mean()),
+        "rank right": (model.rank_ == ranks).mean(),
+        "mean rank": model.rank_.mean(),
+        "false edges": false,
     }
-
-
-def timed(model: Any, X: np.ndarray) -> tuple[Any, float]:
-    began = time.perf_counter()
-    return model.fit(X), time.perf_counter() - began
 
 
 def scenes(config: Config) -> pd.DataFrame:
     """Set AutoLTGL beside the default convex fit, in each scene."""
-    rows = []
-    plain = LatentTimeGraphicalLasso(psi="l1", phi="l2", standardize=True)
-    plain.fit(make_scene(random_state=0).X)  # The first fit compiles a kernel.
-    for scene, seed in product(config["scenes"], seeds(config, "scenes")):
-        data = make_scene(scene, random_state=seed)
-        (model, seconds), (_, unit) = timed(AutoLTGL(), data.X), timed(plain, data.X)
-        default = scores(LatentTimeGraphicalLasso(standardize=True).fit(data.X), data)
-        rows.append(
-            {"scene": scene, **scores(model, data), "cost": seconds / unit}
-            | {f"default fit: {name}": value for name, value in default.items()}
-        )
-    table = pd.DataFrame(rows).groupby("scene", sort=False).mean()
+    models = {
+        "auto": AutoLTGL(),
+        "plain": LatentTimeGraphicalLasso(psi="l1", phi="l2", standardize=True),
+        "default": LatentTimeGraphicalLasso(standardize=True),
+    }
+    datasets = {scene: partial(make_scene, scene) for scene in config["scenes"]}
+    rows = compare(models, datasets, seeds(config, "scenes"), scoring=further_scores).table
+    auto, plain, default = (
+        means_of(rows[rows["model"] == name], SCORES | {"seconds": "cost"}) for name in models
+    )
+    table = auto.assign(cost=auto["cost"] / plain["cost"])
+    table = table.join(default.drop(columns="cost").add_prefix("default fit: "))
     table.loc["all"] = table.mean()
-    return table.reset_index()
+    return table.rename_axis("scene").reset_index()
+
+
+def varied(random_state: int, missing: float = 0, uneven: bool = False, **options: Any) -> Scene:
+    data, rng = (
+        make_scene(**options, random_state=random_state),
+        np.random.default_rng([random_state, 1]),
+    )
+    X: Any = np.where(rng.random(data.X.shape) < missing, np.nan, data.X)
+    if uneven:
+        X = [block[: rng.integers(len(block) // 20, len(block))] for block in X]
+    return replace(data, X=X)
 
 
 def variations(config: Config) -> pd.DataFrame:
     """Run other graphs, sizes and rows, each over several scenes."""
-    rows = []
-    for (name, case), seed in product(config["variations"].items(), seeds(config, "variations")):
-        case = dict(case)
-        missing, uneven = case.pop("missing", 0), case.pop("uneven", False)
-        for scene in case.pop("scenes", config["varied_scenes"]):
-            data, rng = (
-                make_scene(scene, **case, random_state=seed),
-                np.random.default_rng([seed, 1]),
-            )
-            X: Any = np.where(rng.random(data.X.shape) < missing, np.nan, data.X)
-            if uneven:
-                X = [block[: rng.integers(len(block) // 20, len(block))] for block in X]
-            rows.append({"case": name, **scores(AutoLTGL().fit(X), data)})
-    return pd.DataFrame(rows).groupby("case", sort=False).mean().reset_index()
+    datasets = {
+        f"{name}/{scene}": partial(
+            varied, scene=scene, **{k: case[k] for k in case.keys() - {"scenes"}}
+        )
+        for name, case in config["variations"].items()
+        for scene in case.get("scenes", config["varied_scenes"])
+    }
+    rows = compare(
+        {"auto": AutoLTGL()}, datasets, seeds(config, "variations"), scoring=further_scores
+    ).table
+    rows["dataset"] = rows["dataset"].str.rpartition("/")[0]
+    return means_of(rows, SCORES).rename_axis("case").reset_index()
 
 
 def noise(config: Config) -> pd.DataFrame:
@@ -87,17 +95,15 @@ def noise(config: Config) -> pd.DataFrame:
 
 def fading(config: Config) -> pd.DataFrame:
     """Weaken the edges, or the factors, of the scene "network"."""
-    rows = []
-    for what, strength, seed in product(
-        ("edge", "latent"), config["strengths"], seeds(config, "fading")
-    ):
-        weakened: dict[str, Any] = {f"{what}_strength": strength}
-        data = make_scene("network", **weakened, random_state=seed)
-        model = AutoLTGL().fit(data.X)
-        false = np.count_nonzero(np.triu(model.precision_, 1)[data.precision == 0]) / len(data.X)
-        figures = {"mean rank": model.rank_.mean(), "false edges": false}
-        rows.append({"fading": what, "strength": strength, **scores(model, data), **figures})
-    return pd.DataFrame(rows).groupby(["fading", "strength"]).mean().reset_index()
+    cases = [*product(("edge", "latent"), config["strengths"])]
+    datasets = {f"{what} {x}": partial(make_scene, **{f"{what}_strength": x}) for what, x in cases}
+    rows = compare(
+        {"auto": AutoLTGL()}, datasets, seeds(config, "fading"), scoring=further_scores
+    ).table
+    table = means_of(rows, SCORES | {name: name for name in ("mean rank", "false edges")})
+    return table.set_index(
+        pd.MultiIndex.from_tuples(cases, names=["fading", "strength"])
+    ).reset_index()
 
 
 def calibrated(config: Config) -> pd.DataFrame:

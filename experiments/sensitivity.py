@@ -29,8 +29,8 @@ def cases(config: Config, seed: int) -> Iterator[tuple[np.ndarray, np.ndarray | 
         X = np.exp(data.X / data.X.std((0, 1))) if case.get("skewed") else data.X
         yield X, data.precision, case["n_latent"]
     for course in config["courses"]:
-        X, theta, _ = courses.make_course(course, seed)
-        yield X, theta * (np.abs(theta) > 0.02), 1
+        drawn = courses.make_course(course, seed)
+        yield drawn.X, drawn.precision * (np.abs(drawn.precision) > 0.02), 1
     for kind in config["null_series"]:
         rows = null_series.KINDS[kind](np.random.default_rng(seed), (600, 12))
         yield rows.reshape(6, 100, 12), None, 0

@@ -2,24 +2,23 @@
 
 Without a file this draws p2 and p1 from the project's generators. A file is an .npz with X of shape
 (T, n, d) and the true theta and L of shape (T, d, d). Writes table.{md,csv}, rows.csv and
-ranks.png. Finished rows are kept in OUT/cache, so the same command resumes; delete that folder
-after changing the library.
+ranks.png. Finished rows are kept in OUT/comparison.jsonl, so the same command resumes; delete that
+file after changing the library.
 """
 
-import argparse
-from collections.abc import Iterator, Sequence
-from itertools import product
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 from zipfile import BadZipFile
 
 import numpy as np
 import pandas as pd
-from joblib import Memory
 
-from experiments._config import Config, make_parser, read_config, write_table
+from experiments._config import make_parser, read_config, write_table
 from experiments._ranks import describe_truth, draw_ranks
-from experiments._tuning import TUNINGS, methods, run_row, tuning_settings
+from experiments._tuning import TUNINGS, methods, score, tuned
+from ltgl_torch import compare
 from ltgl_torch.data import SyntheticData, make_p1, make_p2
 
 GENERATORS = {"p2": make_p2, "p1": make_p1}
@@ -50,8 +49,6 @@ PAPER = {
     ("p1", "GL"): (0.748, 0.951, np.nan, 0.007),
 }
 
-DataSet = tuple[str, int, SyntheticData]
-
 
 def load_truth(path: Path) -> SyntheticData:
     """Read samples with their true Θ and L."""
@@ -71,29 +68,14 @@ def load_truth(path: Path) -> SyntheticData:
     return SyntheticData(X, precision, latent)
 
 
-def data_sets(args: argparse.Namespace, config: Config) -> list[DataSet]:
-    """Return the perturbation, seed and data of each file, or else of each generated set."""
-    if not config["seeds"]:
-        raise ValueError("seeds must hold at least one seed.")
-    if files := {name: path for name in GENERATORS if (path := getattr(args, name))}:
-        return [(name, config["seeds"][0], load_truth(path)) for name, path in files.items()]
-    return [
-        (name, seed, make(**config["sizes"][name], random_state=seed))
-        for seed, (name, make) in product(config["seeds"], GENERATORS.items())
-    ]
+def given_file(path: Path) -> Callable[..., SyntheticData]:
+    """Return a generator that gives a file's data at any seed."""
+    data = load_truth(path)
+    return lambda random_state: data
 
 
-def run_rows(
-    sets: list[DataSet], tunings: list[str], config: Config, cache: Path
-) -> Iterator[dict[str, Any]]:
-    """Yield a row for each data set, tuning and method, from the cache if it is there."""
-    run = Memory(cache, verbose=0).cache(run_row)
-    for name, seed, data in sets:
-        truth = describe_truth(data)
-        for tuning, method in [(t, m) for t in tunings for m in config["methods"][t]]:
-            settings = tuning_settings(config, tuning, name, method, seed)
-            labels = {"perturbation": name, "seed": seed, "tuning": tuning, "method": method}
-            yield labels | run(data, name, method, tuning, settings) | truth
+def further_scores(model: Any, data: SyntheticData) -> dict[str, Any]:
+    return score(model, data) | describe_truth(data)
 
 
 def summarise(rows: pd.DataFrame) -> pd.DataFrame:
@@ -136,22 +118,27 @@ def main(argv: Sequence[str] | None = None) -> None:
     for tuning in tunings:
         if not (chosen := config["methods"][tuning]) or any(name not in known for name in chosen):
             parser.error(f"methods.{tuning} must hold some of {known}, not {chosen}")
+    files = {name: path for name in GENERATORS if (path := getattr(args, name))}
+    drawn = {name: partial(make, **config["sizes"][name]) for name, make in GENERATORS.items()}
     try:
-        sets = data_sets(args, config)
+        datasets = {name: given_file(path) for name, path in files.items()} or drawn
+        models = {
+            f"{tuning}/{method}": {name: tuned(config, tuning, name, method) for name in datasets}
+            for tuning in tunings
+            for method in config["methods"][tuning]
+        }
+        seeds = config["seeds"][: 1 if files else None]
+        rows = compare(
+            models, datasets, seeds, scoring=further_scores, log_dir=args.out, verbose=True
+        ).table
     except (OSError, ValueError) as error:
         parser.error(str(error))
-
-    rows = []
-    for row in run_rows(sets, tunings, config, args.out / "cache"):
-        rows.append(row)
-        pd.DataFrame(rows).to_csv(args.out / "rows.csv", index=False)
-        progress = (
-            "{perturbation}, seed {seed}, {tuning}, {method}: F1 {f1:.3f}, {cpu_seconds:.0f} s"
-        )
-        print(progress.format(**row), flush=True)
-    print("\n" + write_table(summarise(pd.DataFrame(rows)), args.out / "table"))
-    if latent_rows := [row for row in rows if row["ranks"] is not None]:
-        draw_ranks(pd.DataFrame(latent_rows)).savefig(args.out / "ranks.png", dpi=100)
+    rows[["tuning", "method"]] = rows.pop("model").str.split("/", expand=True)
+    rows = rows.rename(columns={"dataset": "perturbation"})
+    rows.to_csv(args.out / "rows.csv", index=False)
+    print("\n" + write_table(summarise(rows), args.out / "table"))
+    if len(latent_rows := rows.dropna(subset="ranks")):
+        draw_ranks(latent_rows).savefig(args.out / "ranks.png", dpi=100)
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ from ._moved import MovedModules
 
 if TYPE_CHECKING:
     from .admm import ADMM, Callback, Problem, Result, Status, Term
+    from .comparison import Comparison, compare
     from .constraints import Constraint, Variable
     from .models import (
         AutoLTGL,
@@ -15,8 +16,10 @@ if TYPE_CHECKING:
         LatentGraphicalLasso,
         LatentTimeGraphicalLasso,
         TimeGraphicalLasso,
+        fit_path,
         load,
     )
+    from .nn import LTGLLayer
     from .penalties import HardConstraint, Penalty, check_penalty
     from .selection import (
         BayesianSearch,
@@ -35,10 +38,12 @@ __all__ = [
     "AutoLTGL",
     "BayesianSearch",
     "Callback",
+    "Comparison",
     "Constraint",
     "ForwardCV",
     "GraphicalLasso",
     "HardConstraint",
+    "LTGLLayer",
     "LatentGraphicalLasso",
     "LatentTimeGraphicalLasso",
     "MonteCarloCV",
@@ -51,13 +56,18 @@ __all__ = [
     "TimeGraphicalLasso",
     "Variable",
     "check_penalty",
+    "compare",
     "detect_changes",
     "edge_stability",
+    "fit_path",
     "load",
 ]
 
 # Loaded on first use and from the bottom up, so that the toolkit needs no more than torch.
-_LAYERS = ("prox", "penalties", "constraints", "admm", "models", "changes", "tracking", "selection")
+_LAYERS = (
+    *("prox", "penalties", "constraints", "admm", "nn"),
+    *("models", "changes", "tracking", "selection", "comparison"),
+)
 _OTHER_PACKAGES = ("data", "datasets", "io", "report")
 
 

@@ -14,25 +14,37 @@ VERSION = 1
 
 def read_config(path: Path) -> Settings:
     """Return a config's settings, with its paths made relative to the working folder."""
+    document = read_toml(path)
+    try:
+        return _settings(document, path.parent)
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    """Return a config of a version that this release knows."""
     text = read_text(path)
     try:
-        return _settings(tomllib.loads(text), path.parent)
+        document = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         hint = " Write a path with backslashes in 'single quotes'." if "\\" in text else ""
         if any(character in text for character in "\u00a0“”‘’"):
             hint += " The file has curly quotes or no-break spaces: type plain ones."
         raise ValueError(f"{path} is not valid TOML: {error}.{hint}") from None
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
+    if (version := document.pop("version", VERSION)) != VERSION:
+        raise ValueError(
+            f"{path}: This release reads configs of version {VERSION}, not {version!r}."
+        )
+    return document
 
 
 def _settings(document: dict[str, Any], folder: Path) -> Settings:
-    version = document.pop("version", VERSION)
-    if version != VERSION:
-        raise ValueError(f"This release reads configs of version {VERSION}, not {version!r}.")
+    if "models" in document:
+        raise ValueError("This is a comparison of models. Run it with 'ltgl compare'.")
     tables = {name: document.pop(name) for name in SECTIONS if name != "run" and name in document}
     settings = {
-        name: _section(name, table, folder) for name, table in {"run": document, **tables}.items()
+        name: checked_section(name, table, folder)
+        for name, table in {"run": document, **tables}.items()
     }
     if ("data" in settings) == ("generate" in settings):
         raise ValueError("Give either a [data] section, with a file, or a [generate] section.")
@@ -42,7 +54,7 @@ def _settings(document: dict[str, Any], folder: Path) -> Settings:
     return settings
 
 
-def _section(name: str, table: Any, folder: Path) -> dict[str, Any]:
+def checked_section(name: str, table: Any, folder: Path) -> dict[str, Any]:
     if not isinstance(table, dict):
         raise ValueError(f"{name} must be a section, [{name}], not {table!r}.")
     options = {option.key: option for option in SECTIONS[name]}

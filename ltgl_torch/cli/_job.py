@@ -13,6 +13,7 @@ from .._runtime._warnings import warn
 from ..admm import Callback, Problem, Result, State, Status
 from ..changes._request import checked_kinds, checked_sizes
 from ..datasets import SyntheticData, structure_scores
+from ..datasets._scores import truth_scores
 from ..inputs._times import time_text
 from ..io import Samples
 from ..models import AutoLTGL
@@ -144,7 +145,11 @@ def _run(settings: Settings, folder: Path, base: Path, console: Console) -> bool
         files.CHANGES: None if changes is None else as_csv_table(changes),
     }
     if model.rank_.any() and run["test_changes"]:
-        tables[files.SCORES] = _scores(model, source.samples)
+        tables[files.SCORES] = _scores(model, source.samples, run.get("rotation"))
+    if model.rank_.any():
+        tables[files.LOADINGS] = model.factor_loadings(run.get("rotation")).reset_index()
+    if source.truth is not None:
+        extra["scores"] = truth_scores(model, source.truth)
     written = _write_tables(model, tables, graphs, folder)
     summary = summarise(model, source, settings) | extra
     summary["data"]["description"] = described
@@ -185,6 +190,7 @@ def _check_folder(folder: Path, settings: Settings, planned: list[str]) -> None:
         folder,
         [
             *planned,
+            files.LOADINGS,
             *[files.TRIALS] * is_search,
             *[files.CHANGES, files.SCORES] * settings["run"]["test_changes"],
         ],
@@ -237,9 +243,9 @@ def _write_tables(
     return [files.MODEL, files.SUMMARY, files.REPORT, *tables, *graphs]
 
 
-def _scores(model: NetworkEstimator, samples: Samples) -> pd.DataFrame:
+def _scores(model: NetworkEstimator, samples: Samples, rotation: str | None) -> pd.DataFrame:
     return model.factor_scores(
-        samples.X, samples.y, samples.groups, covariates=samples.covariates
+        samples.X, samples.y, samples.groups, covariates=samples.covariates, rotation=rotation
     ).reset_index()
 
 

@@ -46,13 +46,19 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _dispatch(argv: Sequence[str] | None, console: Console) -> bool:
     """Return whether the command ran to its end."""
     arguments, settings = parse(argv)
-    console.reads_config = arguments.command == "run"
+    console.reads_config = arguments.command in ("run", "compare")
     # The commands load pandas and scikit-learn, which --help and a mistyped flag can do without.
     if arguments.command == "report":
         from ._rebuild import rebuild_report
 
         console.quiet = bool(arguments.quiet)
         rebuild_report(arguments, console)
+        return True
+    if arguments.command == "compare":
+        with own_process():
+            from ._compare import run_comparison
+
+        run_comparison(Path(arguments.config).expanduser(), settings["run"], console)
         return True
     folder = Path()
     if arguments.command == "run":

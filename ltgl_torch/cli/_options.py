@@ -52,6 +52,7 @@ _RUN = (
     Option("overwrite", kinds.switch, "", "replace the results that the folder holds"),
     Option("title", kinds.text, "TEXT", "the report's heading"),
     Option("graphml", kinds.texts, "TIME", "write these times' networks as GraphML, or 'all'"),
+    Option("rotation", kinds.text, ("varimax",), "of the hidden factors' loadings and scores"),
     Option("stability", kinds.positive, "N", "refit N subsamples, and count each edge's share"),
     Option("test_changes", kinds.either, "", "test which changes are real; on for auto"),
     Option("level", kinds.number, "X", "the test's chance of any false change (default 0.05)"),
@@ -175,7 +176,10 @@ _SEARCH = (
     Option("choices", kinds.choices, "NAME=A,B",
            "categories to try, such as psi=l1,l2; also phi, sparsity, n_factors, adaptive, "
            "coupling, latent_coupling"),
-    Option("sampler", kinds.text, ("gp", "random"), "how trials are proposed (default gp)"),
+    Option("sampler", kinds.text, ("gp", "random", "grid"), "how trials are proposed (default gp)"),
+    Option("scoring", kinds.texts, "METRIC",
+           "likelihood (default), file.py:function, or for generated data a score such as f1"),
+    Option("refit", kinds.text, "METRIC", "the one to optimise; by default the first"),
     Option("gamma", kinds.number, "X", "EBIC's extra cost of an edge (default 0.5)"),
     Option("trial_tol", kinds.number, "X", "the solver's tolerance within trials"),
 )
@@ -188,6 +192,9 @@ AUTO_KEYS = (
     *("psi", "phi", "beta", "eta", "terms", "edge_sign", "covariance", "likelihood"),
     *("n_factors", "margins", "dynamics"),
 )
+
+# What `ltgl compare` takes of the run's settings.
+COMPARE_KEYS = ("out", "overwrite", "jobs", "devices", "scheduler", "quiet")
 
 # The keys of "run" stand at the top of a config, outside any section.
 SECTIONS = {"run": _RUN, "data": _DATA, "generate": _GENERATE, "model": _MODEL, "search": _SEARCH}

@@ -7,13 +7,14 @@ from typing import Any, NoReturn
 
 from .. import __version__
 from . import _kinds as kinds
-from ._options import AUTO_KEYS, SECTIONS, Option, Settings, suggestion
+from ._options import AUTO_KEYS, COMPARE_KEYS, SECTIONS, Option, Settings, suggestion
 
 _COMMAND_SECTIONS = {
     "auto": ("run", "data", "model"),
     "fit": ("run", "data", "model"),
     "search": ("run", "data", "model", "search"),
     "run": ("run",),
+    "compare": ("run",),
     "report": (),
 }
 _SUMMARIES = {
@@ -21,6 +22,7 @@ _SUMMARIES = {
     "fit": "fit the paper's convex model, at weights that you give",
     "search": "choose the model's weights by cross-validation, then fit",
     "run": "run the fit or search that a TOML config describes",
+    "compare": "compare models on generated data, as a TOML config describes",
     "report": "rebuild the report from a result folder or a saved model",
 }
 _EXAMPLES = """examples:
@@ -63,7 +65,10 @@ def build_parser() -> argparse.ArgumentParser:
             group = command.add_argument_group(_HEADINGS[section])
             for option in _options(name, section):
                 _add(group, option)
-    commands.choices["run"].add_argument("config", metavar="CONFIG.toml", help="flags override it")
+    for name in ("run", "compare"):
+        commands.choices[name].add_argument(
+            "config", metavar="CONFIG.toml", help="flags override it"
+        )
     report = commands.choices["report"]
     report.add_argument("source", metavar="SOURCE", help="a result folder, or a model's .npz file")
     report.add_argument("--out", metavar="FILE", help="the page; by default beside the model")
@@ -74,8 +79,8 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def _options(command: str, section: str) -> list[Option]:
-    is_narrow = (command, section) == ("auto", "model")
-    return [option for option in SECTIONS[section] if not is_narrow or option.key in AUTO_KEYS]
+    keys = {("auto", "model"): AUTO_KEYS, ("compare", "run"): COMPARE_KEYS}.get((command, section))
+    return [option for option in SECTIONS[section] if keys is None or option.key in keys]
 
 
 def _add(group: Any, option: Option) -> None:

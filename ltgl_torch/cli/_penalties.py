@@ -47,6 +47,18 @@ def load_penalty(key: str, text: str, folder: Path) -> str | Penalty:
         raise ValueError(f"{key}: cannot build {text!r}. {place}{kind}{error}") from error
 
 
+def load_function(key: str, text: Any, folder: Path) -> Any:
+    """Return the user's ``file.py:function`` or ``module:function``."""
+    source, _, name = str(text).rpartition(":")
+    try:
+        if not source or not callable(function := getattr(_module(source, folder), name, None)):
+            raise ValueError("Name a function that exists, as file.py:function or module:function.")
+    except Exception as error:
+        kind = "" if isinstance(error, ValueError) else f"{type(error).__name__}: "
+        raise ValueError(f"{key}: cannot load {text!r}. {kind}{error}") from error
+    return function
+
+
 def own_frame(error: BaseException) -> str | None:
     """Return the last line of a user's penalty that an error passed through."""
     places = [

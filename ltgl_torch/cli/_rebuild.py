@@ -78,6 +78,7 @@ def write_page(
         search=pd.read_csv(folder / files.TRIALS) if has_trials else None,
         changes=_changes(summary, model),
         factor_scores=_scores(summary, model, folder),
+        rotation=config.get("rotation"),
     )
 
 

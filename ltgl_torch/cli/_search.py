@@ -1,51 +1,93 @@
 """The search for weights, and the subsampling for edge stability."""
 
 import contextlib
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from ..datasets import SyntheticData, structure_scores
 from ..models._base import NetworkEstimator
 from ..selection import BayesianSearch, ForwardCV, MonteCarloCV, edge_stability
 from . import _folder as files
 from ._console import Console
 from ._estimator import build_parameter, require_parameter
 from ._options import Settings
+from ._penalties import load_function
 from ._source import Source
 
 _PASSED_ON = ("criterion", "sampler", "gamma", "trial_tol")
+_AGAINST_TRUTH = ("f1", "precision", "recall", "accuracy", "change_f1")
 
 
-def run_search(
-    model: NetworkEstimator, source: Source, settings: Settings, base: Path, console: Console
-) -> tuple[NetworkEstimator, pd.DataFrame, dict[str, Any]]:
-    """Return the chosen model, the trials, and the summary's account of the search."""
-    options, run = settings["search"], settings["run"]
-    log_dir = Path(run["out"]).expanduser() / files.SEARCH
-    space = _space(model, source, settings, base)
-    defaults, splitter = BayesianSearch(model), MonteCarloCV()
+def build_search(
+    model: NetworkEstimator,
+    truth: SyntheticData | None,
+    source: Source,
+    settings: Settings,
+    base: Path,
+) -> BayesianSearch:
+    """Return the search, and fill its defaults into the settings."""
+    space, defaults, splitter = (
+        _space(model, source, settings, base),
+        BayesianSearch(model),
+        MonteCarloCV(),
+    )
     options = settings["search"] = {
         "trials": defaults.n_trials,
         "splits": splitter.n_splits,
         "nu": splitter.nu,
         **{key: getattr(defaults, key) for key in _PASSED_ON},
-        **options,
+        **settings["search"],
     }
     splits = options["splits"]
     if splits and options.get("forward"):
         splits = ForwardCV(splits)
     elif splits:
         splits = MonteCarloCV(splits, options["nu"], contiguous=_in_blocks(settings))
-    search = BayesianSearch(
-        model.set_params(verbose=not console.quiet),
+    metrics = {x.rpartition(":")[2]: _metric(x, truth, base) for x in options.get("scoring", ())}
+    if len(metrics) < len(options.get("scoring", ())):
+        raise ValueError("scoring (--scoring) has two metrics of one name.")
+    return BayesianSearch(
+        model,
         space,
         n_trials=options["trials"],
         cv=splits,
-        log_dir=log_dir,
+        scoring=metrics or None,
+        refit=options.get("refit"),
         **{key: options[key] for key in _PASSED_ON},
-        **_workers(run, console),
     )
+
+
+def _metric(text: str, truth: SyntheticData | None, base: Path) -> Any:
+    if text == "likelihood":
+        return text
+    if ":" in text:
+        return load_function("scoring", text, base)
+    if truth is None or text not in _AGAINST_TRUTH:
+        raise ValueError(
+            f"scoring (--scoring) takes likelihood or file.py:function, not {text!r}. With "
+            f"[generate], it also takes {', '.join(_AGAINST_TRUTH)}."
+        )
+    return partial(_against_truth, text, truth.precision)
+
+
+def _against_truth(name: str, truth: Any, model: NetworkEstimator, *_: Any) -> float:
+    return structure_scores(truth[: len(model.precision_)], model.precision_)[name]
+
+
+def run_search(
+    model: NetworkEstimator, source: Source, settings: Settings, base: Path, console: Console
+) -> tuple[NetworkEstimator, pd.DataFrame, dict[str, Any]]:
+    """Return the chosen model, the trials, and the summary's account of the search."""
+    run, model = settings["run"], model.set_params(verbose=not console.quiet)
+    search, log_dir = (
+        build_search(model, source.truth, source, settings, base),
+        Path(run["out"]).expanduser() / files.SEARCH,
+    )
+    search.set_params(log_dir=log_dir, random_state=run["seed"], **worker_options(run, console))
+    options, space = settings["search"], search.get_params(deep=False)["space"]
     console.say(f"To watch the search: tensorboard --logdir {log_dir}")
     try:
         _fit(search, source, log_dir, run.get("overwrite", False), console)
@@ -135,7 +177,8 @@ def add_stability(
             covariates=samples.covariates,
             n_subsamples=run["stability"],
             contiguous=_in_blocks(settings),
-            **_workers(run, console),
+            random_state=run["seed"],
+            **worker_options(run, console),
         )
     except KeyboardInterrupt:
         return False
@@ -148,11 +191,10 @@ def _in_blocks(settings: Settings) -> bool:
     return settings.get("data", {}).get("blocks", False)
 
 
-def _workers(run: dict[str, Any], console: Console) -> dict[str, Any]:
+def worker_options(run: dict[str, Any], console: Console) -> dict[str, Any]:
     return {
         "n_jobs": run.get("jobs", 1),
         "devices": run.get("devices"),
         "scheduler": run.get("scheduler"),
-        "random_state": run["seed"],
         "verbose": not console.quiet,
     }

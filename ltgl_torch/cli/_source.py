@@ -26,17 +26,15 @@ class Source:
 
 
 def load_source(settings: Settings) -> Source:
-    truth = None
     if "generate" in settings:
-        samples, truth = _generate(dict(settings["generate"]), settings["run"]["seed"])
-    else:
-        options = dict(settings["data"])
-        options.pop("blocks", None)
-        samples = data.read_samples(options.pop("file"), **options)
-        if settings["model"].get("center") == "group":
-            samples = _without_traits(samples)
-        _require_a_network(samples, options)
-    return Source(samples, order_times(samples.y)[0], truth)
+        return _generate(dict(settings["generate"]), settings["run"]["seed"])
+    options = dict(settings["data"])
+    options.pop("blocks", None)
+    samples = data.read_samples(options.pop("file"), **options)
+    if settings["model"].get("center") == "group":
+        samples = _without_traits(samples)
+    _require_a_network(samples, options)
+    return Source(samples, order_times(samples.y)[0])
 
 
 def _without_traits(samples: data.Samples) -> data.Samples:
@@ -71,14 +69,20 @@ def _require_a_network(samples: data.Samples, options: dict[str, Any]) -> None:
         )
 
 
-def _generate(options: dict[str, Any], seed: int) -> tuple[data.Samples, data.SyntheticData]:
+def _generate(options: dict[str, Any], seed: int) -> Source:
     kind = options.pop("kind")
     generator = getattr(data, GENERATORS[kind])
     for key in options.keys() - inspect.signature(generator).parameters.keys():
         raise ValueError(f"{key} in [generate] does not apply to kind = {kind!r}. Remove it.")
     truth = generator(**options, random_state=seed)
-    length, rows, size = truth.X.shape
-    table = pd.DataFrame(truth.X.reshape(-1, size), columns=[f"x{k + 1}" for k in range(size)])
-    times = pd.Series(np.repeat(np.arange(length), rows), name="time")
-    origin = {"path": f"the {kind} generator with seed {seed}", "format": "generated"}
-    return data.Samples(table, times, source=origin), truth
+    return generated_source(truth, f"the {kind} generator with seed {seed}")
+
+
+def generated_source(truth: data.SyntheticData, origin: str) -> Source:
+    if not (hasattr(truth, "X") and hasattr(truth, "precision")):
+        raise ValueError("A generator must return SyntheticData, or an object with its fields.")
+    table = pd.DataFrame(np.concatenate(truth.X)).rename(columns=lambda k: f"x{k + 1}")
+    times = np.arange(len(truth.X))
+    labels = pd.Series(times.repeat([*map(len, truth.X)]), name="time")
+    samples = data.Samples(table, labels, source={"path": origin, "format": "generated"})
+    return Source(samples, times, truth)

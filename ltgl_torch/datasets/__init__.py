@@ -1,5 +1,6 @@
 """Synthetic data sets, and scores against a known truth. It imports `inputs`."""
 
+from ._curves import edge_curve
 from ._scenes import Scene, make_scene
 from ._scores import structure_scores
 from ._synthetic import SyntheticData, make_change_point, make_p1, make_p2
@@ -7,6 +8,7 @@ from ._synthetic import SyntheticData, make_change_point, make_p1, make_p2
 __all__ = [
     "Scene",
     "SyntheticData",
+    "edge_curve",
     "make_change_point",
     "make_p1",
     "make_p2",

@@ -8,6 +8,7 @@ from ._estimators import (
     TimeGraphicalLasso,
     load,
 )
+from ._path import fit_path
 
 __all__ = [
     "AutoLTGL",
@@ -15,5 +16,6 @@ __all__ = [
     "LatentGraphicalLasso",
     "LatentTimeGraphicalLasso",
     "TimeGraphicalLasso",
+    "fit_path",
     "load",
 ]

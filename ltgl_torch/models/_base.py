@@ -21,7 +21,7 @@ from ..covariance._moments import Moments, given_moments
 from ..covariance._state import RowOptions
 from ..objective._couplings import is_unordered
 from ..objective._solving import Fitting, Solve, on_host, resume, solve
-from . import _between, _readouts, _scoring
+from . import _between, _loadings, _readouts, _scoring
 from ._nested import nested_params, with_values
 from ._reading import check_size, prepared
 from ._readouts import fits_covariances
@@ -74,7 +74,8 @@ class NetworkEstimator(_CommonParameters, BaseEstimator):
     edges = _readouts.edges
     temporal_deviation = _readouts.temporal_deviation
     change_points = _readouts.change_points
-    latent_factors = _readouts.latent_factors
+    latent_factors = _loadings.latent_factors
+    factor_loadings = _loadings.factor_loadings
     to_networkx = _readouts.to_networkx
     at = _between.at
     score = _scoring.score

@@ -67,6 +67,27 @@ def with_values(params: Mapping[str, Any], values: Mapping[str, Any]) -> dict[st
     return params
 
 
+def module_text(name: str, value: Any, varied: set[str], fixed: Mapping[str, Any]) -> str:
+    """Write a module as a call with its plain arguments, but for those that a search varies."""
+    if isinstance(value, Combination):
+        parts = (module_text(f"{name}__{k}", x, varied, fixed) for k, x in _children(value).items())
+        return " + ".join(parts)
+    if isinstance(value, Scaled):
+        factor = "" if f"{name}__weight" in varied else f"{value.weight.detach():g} * "
+        return factor + module_text(name, value.penalty, varied, fixed)
+    if isinstance(value, OffDiagonal):
+        return f"OffDiagonal({module_text(name, value.penalty, varied, fixed)})"
+    if not isinstance(value, nn.Module):
+        return ""
+    own = {k: fixed.get(f"{name}__{k}", x) for k, x in _children(value).items()}
+    shown = [
+        f"{key}={x:g}" if isinstance(x, float) else f"{key}={x!r}"
+        for key, x in own.items()
+        if isinstance(x, int | float | str) and f"{name}__{key}" not in varied
+    ]
+    return type(value).__name__ + f"({', '.join(shown)})" * bool(shown)
+
+
 def describe_choices(known: Mapping[str, Any]) -> str:
     """Say which nested numbers there are."""
     numbers = [name for name, value in known.items() if isinstance(value, int | float)]

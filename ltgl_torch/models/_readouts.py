@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 import torch
-from scipy.linalg import orthogonal_procrustes
 from sklearn.utils.validation import check_is_fitted
 
 from .._runtime._checks import check_choice
@@ -242,20 +241,6 @@ def change_points(
     return table.sort_values("observed", ascending=False, kind="stable", ignore_index=True)
 
 
-def latent_factors(model: "NetworkEstimator") -> np.ndarray:
-    """Factorise ``L_t = B_t B_tᵀ``, each ``B_t`` rotated to be closest to the one before.
-
-    The loadings are identified only up to a rotation: ``B_t R`` fits equally well for any
-    orthogonal ``R``. The alignment makes columns comparable over time; it does not make them
-    the true factors.
-
-    Returns
-    -------
-    ndarray of shape (T, d, max(rank_))
-    """
-    return aligned_loadings(model.latent_, model.precision_, model.rank_)
-
-
 def to_networkx(model: "NetworkEstimator", time: Any) -> "networkx.Graph":
     """Return the network at one time.
 
@@ -288,29 +273,6 @@ def largest_places(values: np.ndarray, count: int) -> np.ndarray:
 
 def is_standardized(model: "NetworkEstimator") -> bool:
     return bool((spreads_of(model) != 1).any())
-
-
-def aligned_loadings(latent: np.ndarray, precision: np.ndarray, ranks: np.ndarray) -> np.ndarray:
-    """Return ``B`` with ``L_t = B_t B_tᵀ``, each rotated onto the last one that is not zero."""
-    length, size = latent.shape[:2]
-    loadings = np.zeros((length, size, ranks.max()))
-    # In units of Θ's diagonal, so that no variable steers the rotation by its scale alone.
-    units = np.sqrt(np.diagonal(precision, 0, 1, 2).mean(0, dtype=np.float64))
-    previous = None
-    for time in np.flatnonzero(ranks):
-        values, vectors = np.linalg.eigh(latent[time] / np.outer(units, units))
-        kept = slice(-1, -ranks[time] - 1, -1)
-        current = loadings[time]
-        current[:, : ranks[time]] = vectors[:, kept] * np.sqrt(values[kept].clip(0))
-        if previous is not None:
-            current[:] = current @ orthogonal_procrustes(current, previous)[0]
-        previous = current
-    loadings *= units[:, None]
-    # One more rotation, the same at all times, makes the factors' scores uncorrelated on average.
-    shared = np.linalg.solve(precision.astype(np.float64) - latent, loadings)
-    axes = np.linalg.eigh((loadings.swapaxes(1, 2) @ shared).sum(0))[1][:, ::-1]
-    totals = (shared * units[:, None]).sum((0, 1)) @ axes
-    return loadings @ (axes * np.where(totals < 0, -1, 1))
 
 
 def fitted_weights(model: "NetworkEstimator") -> dict[str, Any]:

@@ -20,6 +20,7 @@ from ..inputs._foreign import time_labels
 from ..inputs._rows import Rows, rows_by_time
 from ..inputs._times import as_numbers, places_of, time_text
 from ._between import at
+from ._loadings import factor_names
 from ._reading import check_variables, read_rows
 from ._readouts import fits_covariances
 
@@ -211,7 +212,13 @@ def _centred(model: "NetworkEstimator", rows: Rows) -> tuple[Rows, np.ndarray]:
 
 
 def factor_scores(
-    model: "NetworkEstimator", X: Any, y: Any = None, groups: Any = None, *, covariates: Any = None
+    model: "NetworkEstimator",
+    X: Any,
+    y: Any = None,
+    groups: Any = None,
+    *,
+    covariates: Any = None,
+    rotation: str | None = None,
 ) -> pd.DataFrame:
     """Return each row's expected hidden factors, ``B_tᵀ (x - location_t)``.
 
@@ -219,16 +226,18 @@ def factor_scores(
     ----------
     X, y, groups, covariates
         As in `score`.
+    rotation : {None, "varimax"}, optional
+        As in `latent_factors`.
 
     Returns
     -------
     DataFrame
         A row for each row of ``X``, indexed by its time, and a column for each of
-        `latent_factors`. Like those, they are identified only up to a rotation.
+        `latent_factors`. A factor that is absent at a row's time has the score 0.
     """
     model, rows = _aligned(model, X, y, groups, None, covariates)
     times, observed = rows.time_index, _gaussian_precision(model).astype(np.float64)
     values = complete(_centred(model, rows)[0].values, times, observed, np.ones(len(times))).values
-    scores = times_matrices(values, times, model.latent_factors())
-    names = [f"factor_{k + 1}" for k in range(scores.shape[1])]
+    scores = times_matrices(values, times, model.latent_factors(rotation))
+    names = factor_names(scores.shape[1])
     return pd.DataFrame(scores, pd.Index(model.times_[times], name="time"), names)

@@ -1,6 +1,7 @@
 """Plots of a fitted model, a self-contained HTML report, and graph export."""
 
 from ._changes import plot_tests
+from ._curves import plot_comparison, plot_curves
 from ._diagnostics import plot_convergence, plot_search
 from ._factors import plot_loadings, plot_scores
 from ._graphml import write_graphml
@@ -13,7 +14,9 @@ from ._series import plot_deviation, plot_edges, plot_rank, plot_scale
 __all__ = [
     "network_layout",
     "plot_change",
+    "plot_comparison",
     "plot_convergence",
+    "plot_curves",
     "plot_deviation",
     "plot_edges",
     "plot_loadings",

@@ -89,6 +89,8 @@ def plot_search(search: Any, *, ax: Axes | None = None) -> Axes:
             )
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     name = "−EBIC" if "ebic" in trials else "Held-out log-likelihood"
+    if any(str(column).startswith("score_") and column != "score_std" for column in trials):
+        name = "Held-out score"
     ax.set(xlabel="Trial", ylabel=f"{name}\n(higher is better)", ylim=limits)
     legend_above(ax, 4)
     return ax

@@ -9,6 +9,7 @@ import pandas as pd
 
 from ..inputs._times import time_text
 from ..models._base import NetworkEstimator
+from ..models._loadings import correlations
 from ..models._readouts import time_position
 from ._style import CYCLE, GREY, axes, label_axis, moment, plain, say
 
@@ -18,7 +19,13 @@ if TYPE_CHECKING:
 _MOST_VARIABLES, _MOST_FACTORS, _MOST_POINTS = 50, 5, 2000
 
 
-def plot_loadings(model: NetworkEstimator, time: Any = None, *, ax: Axes | None = None) -> Axes:
+def plot_loadings(
+    model: NetworkEstimator,
+    time: Any = None,
+    *,
+    rotation: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
     """Draw each variable's correlation with each hidden factor at one time.
 
     Of more than 50 variables, those that are closest to each factor are shown.
@@ -28,6 +35,8 @@ def plot_loadings(model: NetworkEstimator, time: Any = None, *, ax: Axes | None 
     model : fitted estimator
     time : label, optional
         One of ``times_``; by default the first with the most factors.
+    rotation : {None, "varimax"}, optional
+        As in ``latent_factors``.
     ax : Axes, optional
 
     Returns
@@ -38,10 +47,8 @@ def plot_loadings(model: NetworkEstimator, time: Any = None, *, ax: Axes | None 
     ax = axes(ax)
     if not model.rank_[place]:
         return say(ax, "No hidden factors")
-    pulled, covariance = model.latent_factors()[place], model.covariance_[place]
-    shared = covariance @ pulled
-    spreads = np.sqrt(covariance.diagonal())[:, None] * np.sqrt(1 + (pulled * shared).sum(0))
-    values = (shared / spreads).T
+    values = correlations(model, rotation)[place].T
+    values, numbers = values[values.any(1)], 1 + np.flatnonzero(values.any(1))
     standing = (-np.abs(values)).argsort(1).argsort(1).min(0)
     shown = standing.argsort(kind="stable")[:_MOST_VARIABLES]
     # Variables stand by the factor that they are unusually close to.
@@ -53,7 +60,7 @@ def plot_loadings(model: NetworkEstimator, time: Any = None, *, ax: Axes | None 
     ax.figure.colorbar(image, ax=ax, label="Correlation", pad=0.01)
     names = [plain(name, 20) for name in model.variables_[shown]]
     ax.set_xticks(range(len(shown)), names, rotation=90, fontsize=8)
-    ax.set_yticks(range(len(values)), [f"Factor {k + 1}" for k in range(len(values))], fontsize=8)
+    ax.set_yticks(range(len(values)), [f"Factor {k}" for k in numbers], fontsize=8)
     part = f", {len(shown)} of {values.shape[1]} variables" * (len(shown) < values.shape[1])
     ax.set_title(f"Loadings at {plain(moment(model.times_[place]))}{part}", fontsize="medium")
     return ax

@@ -32,6 +32,7 @@ def write_report(
     search: Any = None,
     changes: pd.DataFrame | None = None,
     factor_scores: pd.DataFrame | None = None,
+    rotation: str | None = None,
 ) -> None:
     """Write one HTML page that needs no other file and no connection, atomically.
 
@@ -55,6 +56,8 @@ def write_report(
         From `detect_changes`, best with ``all_steps=True``. Without it the page claims no change.
     factor_scores : DataFrame, optional
         From the model's ``factor_scores``.
+    rotation : {None, "varimax"}, optional
+        Of the loadings. Give the one that the scores have.
     """
     findings = find(model, changes)
     start = findings.changes[0].place if findings.changes else 0
@@ -64,7 +67,7 @@ def write_report(
         sections.change_section(model, findings.changes, changes),
         sections.edges_section(model, changes),
         sections.structure_section(model, start),
-        sections.factor_section(model, _in_time_order(factor_scores, model)),
+        sections.factor_section(model, _in_time_order(factor_scores, model), rotation),
         sections.search_section(getattr(search, "trials_", search)),
         sections.data_section(model, _lines(notes)),
         sections.settings_section(model, settings or {}),

@@ -111,14 +111,20 @@ def _tested_row(model: NetworkEstimator, row: Any) -> list[Any]:
     ]
 
 
-def factor_section(model: NetworkEstimator, scores: pd.DataFrame | None) -> Markup:
+def factor_section(
+    model: NetworkEstimator, scores: pd.DataFrame | None, rotation: str | None
+) -> Markup:
     if not model.rank_.any():
         return Markup()
     size = _WIDE[0], 1.9 + 0.3 * min(model.rank_.max(), 12)
     return _section(
         "factors",
         "What the hidden factors are",
-        picture(lambda ax: plot_loadings(model, ax=ax), size, "Loadings of the hidden factors"),
+        picture(
+            lambda ax: plot_loadings(model, rotation=rotation, ax=ax),
+            size,
+            "Loadings of the hidden factors",
+        ),
         "" if scores is None else picture(lambda ax: plot_scores(scores, ax=ax), size, "Scores"),
         _note(
             "A loading is a variable's correlation with a factor. A score is the factor's "
@@ -301,7 +307,11 @@ def settings_section(model: NetworkEstimator, extra: Mapping[str, Any]) -> Marku
     others = [(name, _value(value)) for name, value in extra.items()]
     solver = join(
         picture(lambda ax: plot_convergence(model, ax=ax), _HALF, "Residuals at each step"),
-        _note(f"The objective is {model.objective_:.7g}, {bound}."),
+        _note(
+            "A penalty defines only its prox, so there is no objective and no certificate."
+            if np.isnan(model.objective_)
+            else f"The objective is {model.objective_:.7g}, {bound}."
+        ),
         table(["Other settings", "Value"], others) if others else "",
     )
     return _section(

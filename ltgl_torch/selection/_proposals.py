@@ -15,7 +15,7 @@ from ..objective._settings import PENALTY_OF
 from ..tracking._record import Setting, Trial
 from ._space import Space
 
-SAMPLERS = ("gp", "random")
+SAMPLERS = ("gp", "random", "grid")
 _INITIAL_TRIALS = 10
 
 

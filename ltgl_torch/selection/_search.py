@@ -36,7 +36,7 @@ from ._proposals import SAMPLERS
 from ._review import review_bounds, review_model, review_trials
 from ._space import Space, Specification
 from ._sweep import Sweep, progress_bar
-from ._trial import Evaluator, Scorer, as_table, call_scorer, solve_on_cluster
+from ._trial import Evaluator, Scorer, as_table, call_scorer, named_scorers, solve_on_cluster
 
 
 class BayesianSearch(BaseEstimator):
@@ -69,12 +69,16 @@ class BayesianSearch(BaseEstimator):
         Worker processes, which share the cores; -1 for one on each core.
     random_state : int, optional
         Seeds the splits and the proposals. If None, a seed is drawn, or read from the journal.
-    sampler : {"gp", "random"}, default "gp"
-        "random" draws every trial uniformly from the space.
-    scoring : callable, optional
+    sampler : {"gp", "random", "grid"}, default "gp"
+        "random" draws every trial uniformly from the space. "grid" tries every category at the
+        largest log-spaced grid of weights that ``n_trials`` allows.
+    scoring : callable or dict, optional
         ``scoring(model, X, y)`` rates a fitted model on held-out rows, and higher is better. By
         default it is the estimator's ``score``. It is also given ``groups`` if it names that
         argument, and must name ``sample_weight`` and ``covariates`` if the rows have those.
+        A dict names several such functions, or "likelihood", and all are recorded.
+    refit : str, optional
+        The name of the metric to optimise; by default the first.
     gamma : float, default 0.5
         EBIC's ``γ``; 0 gives BIC.
     trial_tol : float, default 1e-3
@@ -104,13 +108,16 @@ class BayesianSearch(BaseEstimator):
         ``trial``, the searched parameters, ``objective`` (what is maximised: the score, or minus
         EBIC), ``score``, ``score_std``, ``edges`` and ``rank`` (means per time), ``steps``,
         ``seconds``, ``status`` ("converged", "max_iter" or "failed"), ``error``, and
-        ``split0_score`` onwards; under EBIC, also ``ebic``.
+        ``split0_score`` onwards; under EBIC, also ``ebic``. Each named metric adds
+        ``score_NAME``. A nested parameter is empty where it does not apply.
     ranges_ : dict of str to (float, float)
         The range of each searched weight, under the chosen categories.
     seed_ : int
     """
 
-    scoring: Scorer | None = None  # for pickles and subclasses that lack it
+    # For pickles and subclasses that lack them.
+    scoring: Any = None
+    refit: str | None = None
 
     def __init__(
         self,
@@ -130,7 +137,8 @@ class BayesianSearch(BaseEstimator):
         devices: Sequence[Any] | None = None,
         scheduler: Any = None,
         verbose: bool = False,
-        scoring: Scorer | None = None,
+        scoring: Scorer | Mapping[str, Scorer | str] | None = None,
+        refit: str | None = None,
     ) -> None:
         self.estimator = estimator
         self.space = space
@@ -148,6 +156,7 @@ class BayesianSearch(BaseEstimator):
         self.scheduler = scheduler
         self.verbose = verbose
         self.scoring = scoring
+        self.refit = refit
 
     def __sklearn_clone__(self) -> Self:
         """Share the Dask client, which is a connection and cannot be copied."""
@@ -218,11 +227,19 @@ class BayesianSearch(BaseEstimator):
                 cluster.call(check)
             journal = stack.enter_context(open_journal(self.log_dir))
             sweep = self._prepare(model, space, rows, moments, groups, journal, code)
-            n_trials = int(min(self.n_trials, space.size))
+            n_trials = len(sweep.grid) or int(min(self.n_trials, space.size))
             board = None
             listeners: list[Callable[[Trial], None]] = []
             if journal is not None:
-                board = Board(journal.path.parent, space.describe(), space.labels, journal.trials)
+                choices = {k: [*request.names_of(k).values()] for k in space.labels}
+                board = Board(
+                    journal.path.parent,
+                    space.describe(),
+                    choices,
+                    journal.trials,
+                    request.shown,
+                    self._metrics,
+                )
                 listeners += [journal.append, stack.enter_context(closing(board)).add]
             with ExitStack() as display:
                 if self.verbose:
@@ -248,11 +265,11 @@ class BayesianSearch(BaseEstimator):
         sample_weight: Any = None,
         covariates: Any = None,
     ) -> float:
-        """Return the score of ``best_estimator_``, by ``scoring`` if there is one."""
+        """Return the score of ``best_estimator_``, by the metric that was optimised."""
         check_is_fitted(self, "best_estimator_")
         best = self.best_estimator_
         return call_scorer(
-            self.scoring or type(best).score,
+            next(iter(named_scorers(self.scoring, self.refit).values())) or type(best).score,
             best,
             X,
             y,
@@ -261,10 +278,13 @@ class BayesianSearch(BaseEstimator):
             covariates=covariates,
         )
 
+    @property
+    def _metrics(self) -> list[str]:
+        return [*self.scoring] if isinstance(self.scoring, Mapping) else []
+
     def _check_arguments(self) -> None:
         check_model(self.estimator)
-        if not (self.scoring is None or callable(self.scoring)):
-            raise ValueError(f"scoring must be a function of (model, X, y), not {self.scoring!r}.")
+        named_scorers(self.scoring, self.refit)
         is_gaussian = self.estimator.loss == "gaussian" and not isinstance(self.estimator, AutoLTGL)
         is_gaussian &= self.estimator.likelihood == "gaussian"
         if self.criterion == "ebic" and not (is_gaussian and self.scoring is None):
@@ -304,11 +324,13 @@ class BayesianSearch(BaseEstimator):
             )
         params = dict(space.request.params)
         params |= dict.fromkeys(params.keys() & {"verbose", "warm_start"}, False)
-        own = type(model).score
-        scoring = self.scoring or (None if own is NetworkEstimator.score else own)
+        own: Any = type(model).score
+        own = None if own is NetworkEstimator.score else own
+        scorers = {k: x or own for k, x in named_scorers(self.scoring, self.refit).items()}
+        points = space.grid_points(self.n_trials) if self.sampler == "grid" else 0
         whole = moments if self.criterion == "ebic" else None
         evaluator = Evaluator(
-            type(model), params, folds, whole, self.gamma, self.trial_tol or 0, scoring
+            type(model), params, folds, whole, self.gamma, self.trial_tol or 0, scorers
         )
         if journal is not None:
             # Other groups show in the splits, and older journals do not list them.
@@ -321,15 +343,26 @@ class BayesianSearch(BaseEstimator):
             settings["splits"] = {"count": len(splits), "sha256": positions}
             for name in ("criterion", "gamma", "sampler", "trial_tol"):
                 settings[name] = describe(getattr(self, name))
-            settings["scoring"] = describe(scoring)
+            settings["scoring"] = describe(scorers.get("", [*scorers.items()]))
+            settings |= {"grid points": points} if points else {}
             resolved = {"params": describe(space.request.params), "ranges": space.describe()}
             journal.begin(self.seed_, settings, code, resolved)
         finished = sorted(journal.trials if journal else [], key=lambda trial: trial.trial)
-        return Sweep(space, evaluator, self.sampler, self.seed_, self.warm_start, finished)
+        return Sweep(
+            space,
+            evaluator,
+            self.sampler,
+            self.seed_,
+            self.warm_start,
+            finished,
+            space.grid(points) if points else [],
+        )
 
     def _keep_results(self, sweep: Sweep) -> None:
         space, n_splits = sweep.space, len(sweep.evaluator.folds)
-        self.trials_ = as_table(sweep.trials, space.names, n_splits, self.criterion == "ebic")
+        self.trials_ = as_table(
+            sweep.trials, space, n_splits, self.criterion == "ebic", self._metrics
+        )
         if (best := best_trial(sweep.trials, self.criterion, space.n_variables)) is not None:
             self.best_index_, self.best_score_ = sweep.trials.index(best), best.score
             self.best_params_ = space.request.values(best.params)

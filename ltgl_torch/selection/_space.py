@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..covariance._moments import Moments
-from ..models._nested import describe_choices, nested_params, with_values
+from ..models._nested import describe_choices, module_text, nested_params, with_values
 from ..objective._settings import PENALTY_OF, WEIGHTS
 from ..penalties import HardConstraint
 from ..tracking._record import Setting
@@ -108,6 +108,23 @@ class Specification:
         inner = nested_params(self.params | outer) if len(outer) < len(found) else {}
         return {name: value for name, value in found.items() if name in outer or name in inner}
 
+    def names_of(self, name: str) -> dict[Any, Any]:
+        """Return how tables show each label. The journal keeps the labels themselves."""
+        varied = {*self.bounds, *self.categories}
+        texts = [module_text(name, x, varied, self.nested) for x in self.categories[name].values()]
+        if not any(texts):
+            return {label: label for label in self.categories[name]}
+        names = [
+            text or str(label) for text, label in zip(texts, self.categories[name], strict=True)
+        ]
+        return dict(zip(self.categories[name], _numbered(names), strict=True))
+
+    def shown(self, setting: Setting) -> Setting:
+        """Return a setting for a table, with None for a nested parameter that does not apply."""
+        used = self.values(setting)
+        named = {k: self.names_of(k)[x] if k in self.categories else x for k, x in setting.items()}
+        return {name: value if name in used else None for name, value in named.items()}
+
     def merged(self, setting: Setting) -> dict[str, Any]:
         """Return all the estimator's parameters under a setting."""
         return with_values(self.params, self.values(setting))
@@ -151,6 +168,26 @@ class Space:
     def size(self) -> float:
         """How many different settings there are."""
         return math.inf if self.weights else len(self._ranges)
+
+    def grid_points(self, n_trials: int) -> int:
+        """Return how many values each weight has in the largest grid of so many trials."""
+        count, points = len(self._ranges), 2
+        if n_trials < (least := count * points ** len(self.weights)):
+            raise ValueError(
+                f"The smallest grid over {', '.join(self.names)} has {least} points. Raise "
+                "n_trials (--trials), or fix some parameters."
+            )
+        while self.weights and count * (points + 1) ** len(self.weights) <= n_trials:
+            points += 1
+        return points
+
+    def grid(self, points: int) -> list[Setting]:
+        """Return every combination, with the weights evenly spaced in their logarithms."""
+        weights = [np.linspace(0, 1, points)[::-1]] * len(self.weights)
+        categories = [range(len(labels)) for labels in self.labels.values()]
+        # The weights vary fastest, so that each trial has a neighbour to start from.
+        product = itertools.product(itertools.product(*categories), itertools.product(*weights))
+        return [self.setting([*own, *chosen]) for chosen, own in product]
 
     def ranges(self, setting: Setting) -> dict[str, Range]:
         """Return the range of each searched weight under a setting's categories."""
@@ -223,5 +260,9 @@ def _labels(choices: Sequence[Any]) -> list[Any]:
         str(choice) if isinstance(choice, str | int | float | None) else type(choice).__name__
         for choice in plain
     ]
+    return _numbered(names)
+
+
+def _numbered(names: list[str]) -> list[str]:
     counts = Counter(names)
     return [name if counts[name] == 1 else f"{name} #{i + 1}" for i, name in enumerate(names)]

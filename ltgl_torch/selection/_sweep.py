@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from .._runtime._workers import Workers
-from ..tracking._record import Trial
+from ..tracking._record import Setting, Trial
 from ._criteria import best_trial
 from ._proposals import propose
 from ._space import Space
@@ -25,6 +25,7 @@ class Sweep:
     seed: int
     warm_start: bool
     trials: list[Trial]
+    grid: list[Setting]  # empty for the other samplers
 
     def run(
         self, n_trials: int, workers: Workers, listeners: list[Callable[[Trial], None]]
@@ -42,7 +43,11 @@ class Sweep:
                 numbers, settings = [t.trial for t in batch], [t.params for t in batch]
             else:
                 numbers = missing[:count]
-                settings = propose(self.space, numbers, self.trials, self.sampler, self.seed)
+                settings = (
+                    [self.grid[number] for number in numbers]
+                    if self.grid
+                    else propose(self.space, numbers, self.trials, self.sampler, self.seed)
+                )
             best = max((t.objective for t in self.trials if not t.failed), default=-math.inf)
             jobs = [
                 partial(self.evaluator, n, s, self.space.request.values(s), starts.nearest(s), best)

@@ -2,7 +2,7 @@
 
 import inspect
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -26,6 +26,7 @@ from ..tracking._logger import Recording, TensorBoardLogger
 from ..tracking._record import METRICS, Setting, Trial
 from ._criteria import ebic
 from ._folds import Fold
+from ._space import Space
 
 Scorer = Callable[[Any, Any, Any], float]
 
@@ -40,7 +41,7 @@ class Evaluator:
     whole: Moments | None  # all rows, if the criterion is EBIC
     gamma: float
     trial_tol: float
-    scoring: Scorer | None  # the user's own
+    scorers: dict[str, Scorer | None]  # None is the likelihood; the first is optimised
 
     def __call__(
         self,
@@ -63,12 +64,12 @@ class Evaluator:
             figures, stages = {"status": "failed", "error": text}, []
         return Trial(number, setting, seconds=time.perf_counter() - began, **figures), stages
 
-    def _score(self, model: NetworkEstimator, rows: Rows) -> float:
+    def _score(self, scoring: Scorer | None, model: NetworkEstimator, rows: Rows) -> float:
         if len(rows.times) > (count := len(model.times_)):
             model = model_at_places(
                 model, np.arange(len(rows.times)).clip(max=count - 1), rows.times
             )
-        if self.scoring is None:
+        if scoring is None:
             return score_rows(model, rows)
         X = (
             rows.values.copy()
@@ -82,7 +83,7 @@ class Evaluator:
             else pd.DataFrame(rows.covariates, None, rows.covariate_names)
         )
         return call_scorer(
-            self.scoring,
+            scoring,
             model,
             X,
             times,
@@ -109,9 +110,11 @@ class Evaluator:
 
         data = [fold[0] for fold in self.folds] + ([] if self.whole is None else [self.whole])
         fitted = fits(loose, list(zip(data, starts or [()] * len(data), strict=True)))
-        scores, shapes = [], []
+        measured, shapes = {name: list[float]() for name in self.scorers}, []
+        scores = next(iter(measured.values()))
         for (_, held_out, _), (model, own, _) in zip(self.folds, fitted, strict=False):
-            scores.append(self._score(model, held_out))
+            for name, scoring in self.scorers.items():
+                measured[name].append(self._score(scoring, model, held_out))
             shapes.append((edges_per_time(model), model.rank_.mean()))
             stages.append(own)
         if self.whole is None:
@@ -133,7 +136,31 @@ class Evaluator:
         status = Status.CONVERGED if all(converged) else Status.MAX_ITER
         edges, rank = np.mean(shapes, 0).tolist()
         record = {"status": str(status), "split_scores": scores, "steps": sum(steps)}
+        means = {name: float(np.mean(x)) for name, x in measured.items() if name and x}
+        record["metrics"] = {name: x if np.isfinite(x) else None for name, x in means.items()}
         return record | figures | {"edges": edges, "rank": rank}, stages
+
+
+def named_scorers(scoring: Any, refit: Any) -> dict[str, Scorer | None]:
+    """Return the metrics, the optimised one first. A single one has an empty name."""
+    if not isinstance(scoring, Mapping):
+        if refit is not None:
+            raise ValueError("refit (--refit) chooses among several named metrics in scoring.")
+        named = {"": "likelihood" if scoring is None else scoring}
+    elif not scoring or not all(
+        isinstance(name, str) and name not in ("", "std") for name in scoring
+    ):
+        raise ValueError("scoring must name one or more metrics, and none of them 'std'.")
+    elif refit is not None and refit not in [*scoring]:
+        raise ValueError(f"refit (--refit) must be one of {', '.join(scoring)}, not {refit!r}.")
+    else:
+        named = ({} if refit is None else {refit: scoring[refit]}) | dict(scoring)
+    if not all(callable(x) or (isinstance(x, str) and x == "likelihood") for x in named.values()):
+        raise ValueError(
+            "scoring must be a function of (model, X, y), 'likelihood', or a dict of such by name, "
+            f"not {scoring!r}."
+        )
+    return {name: x if callable(x) else None for name, x in named.items()}
 
 
 def call_scorer(scoring: Scorer, model: Any, X: Any, y: Any, **given: Any) -> float:
@@ -149,17 +176,22 @@ def edges_per_time(model: NetworkEstimator) -> float:
     return np.count_nonzero(np.triu(model.precision_, 1)) / len(model.precision_)
 
 
-def as_table(trials: Sequence[Trial], names: list[str], n_splits: int, ebic: bool) -> pd.DataFrame:
+def as_table(
+    trials: Sequence[Trial], space: Space, n_splits: int, ebic: bool, metrics: list[str]
+) -> pd.DataFrame:
     """Return one row for each trial."""
     figures = [*METRICS, *(["ebic"] if ebic else []), "status", "error"]
     splits = [f"split{index}_score" for index in range(n_splits)]
     records = [
-        {"trial": trial.trial, **trial.params}
+        {"trial": trial.trial, **space.request.shown(trial.params)}
         | {name: getattr(trial, name) for name in figures}
+        | {f"score_{name}": value for name, value in trial.metrics.items()}
         | dict(zip(splits, trial.split_scores, strict=False))
         for trial in trials
     ]
-    return pd.DataFrame(records, columns=["trial", *names, *figures, *splits])
+    named = [f"score_{name}" for name in metrics]
+    table = pd.DataFrame(records, columns=["trial", *space.names, *figures, *splits, *named])
+    return table.astype(dict.fromkeys([*space.weights, *named], float))
 
 
 def solve_on_cluster(workers: Workers, request: Solve, watchers: Sequence[Any]) -> Result:

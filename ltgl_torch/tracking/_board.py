@@ -1,13 +1,13 @@
 """A search's TensorBoard runs. They are a view of the journal, and are rebuilt from it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..models._base import NetworkEstimator
 from ._logger import TensorBoardLogger, open_writer
-from ._record import METRICS, STATUSES, Trial
+from ._record import METRICS, STATUSES, Setting, Trial
 
 if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter
@@ -20,11 +20,17 @@ class Board:
     """Writes the runs ``trial_NNNN``, ``progress`` and ``refit`` of a folder."""
 
     def __init__(
-        self, folder: Path, ranges: Ranges, choices: dict[str, list[Any]], finished: Sequence[Trial]
+        self,
+        folder: Path,
+        ranges: Ranges,
+        choices: dict[str, list[Any]],
+        finished: Sequence[Trial],
+        shown: Callable[[Setting], Setting],
+        metrics: Sequence[str],
     ) -> None:
         from tensorboard.plugins.hparams import summary_v2 as hparams
 
-        self._folder = folder
+        self._folder, self._shown = folder, shown
         self._best = {"objective": -math.inf, "score": -math.inf}
         self._count = 0
         self._progress = open_writer(self._emptied("progress"))
@@ -36,23 +42,18 @@ class Board:
         ]
         for name, labels in (choices | {"status": list(STATUSES)}).items():
             columns.append(hparams.HParam(name, hparams.Discrete(labels)))
-        metrics = [hparams.Metric(name) for name in METRICS]
-        _add_summary(self._progress, hparams.hparams_config_pb(columns, metrics))
+        figures = [hparams.Metric(name) for name in (*METRICS, *(f"score_{x}" for x in metrics))]
+        _add_summary(self._progress, hparams.hparams_config_pb(columns, figures))
         for trial in finished:
             self.add(trial)
 
     def add(self, trial: Trial) -> None:
         """Write a trial's own run, and extend the progress curves."""
-        from tensorboard.plugins.hparams import summary_v2 as hparams
-
-        name = f"trial_{trial.trial:04d}"
-        with open_writer(self._emptied(name)) as writer:
-            _add_summary(writer, hparams.hparams_pb(trial.params | {"status": trial.status}, name))
-            for metric in METRICS:
-                if math.isfinite(value := getattr(trial, metric)):
-                    writer.add_scalar(metric, value, trial.trial)
-            if trial.error:
-                writer.add_text("error", "    " + " ".join(trial.error.split()), trial.trial)
+        params = {k: x for k, x in self._shown(trial.params).items() if x is not None}
+        figures = {name: getattr(trial, name) for name in METRICS}
+        figures |= {f"score_{name}": x for name, x in trial.metrics.items() if x is not None}
+        run = self._emptied(f"trial_{trial.trial:04d}")
+        write_run(run, params | {"status": trial.status}, figures, trial.trial, trial.error)
         for metric in self._best:
             if math.isfinite(value := getattr(trial, metric)):
                 self._best[metric] = max(self._best[metric], value)
@@ -85,6 +86,21 @@ class Board:
         for events in (self._folder / run).glob("events.out.tfevents.*"):
             events.unlink()
         return self._folder / run
+
+
+def write_run(
+    folder: Path, params: dict[str, Any], figures: dict[str, Any], step: int, error: str = ""
+) -> None:
+    """Write one row of TensorBoard's table of hyperparameters."""
+    from tensorboard.plugins.hparams import summary_v2 as hparams
+
+    with open_writer(folder) as writer:
+        _add_summary(writer, hparams.hparams_pb(params, folder.name))
+        for name, value in figures.items():
+            if math.isfinite(value):
+                writer.add_scalar(name, value, step)
+        if error:
+            writer.add_text("error", "    " + " ".join(error.split()), step)
 
 
 def _extent(ranges: Ranges, weight: str, finished: Sequence[Trial]) -> tuple[float, float]:

@@ -12,6 +12,7 @@ import sysconfig
 from bisect import bisect_left
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from dataclasses import is_dataclass
 from functools import cached_property, partial
 from pathlib import Path
 from types import CodeType, FunctionType, MethodType, ModuleType
@@ -43,10 +44,16 @@ def describe_code(kind: type, request: Specification, scoring: Any = None) -> di
     return {"python": _PYTHON, "sha256": hashes}
 
 
+def fingerprint(value: Any) -> str:
+    """Return a hash of some settings, and of the user's code that they hold."""
+    return hashlib.sha256(repr((_PYTHON, _Reader(True).read(value))).encode()).hexdigest()[:32]
+
+
 class _Reader:
     """Follows a value to the user's classes and functions, and those to whatever they refer to."""
 
-    def __init__(self) -> None:
+    def __init__(self, reads_data: bool = False) -> None:
+        self.reads_data = reads_data  # which would change the hashes that searches have stored
         self.packages: set[str] = set()  # in which the user's code was found
         self._seen: dict[int, Any] = {}
         self._inside = 0
@@ -72,7 +79,7 @@ class _Reader:
             return self.read(inner)
         if isinstance(value, nn.Module):
             return self.read((type(value), module_parts(value)))
-        if self._is_users(type(value)):
+        if self._is_users(type(value)) or (self.reads_data and _holds_data(value)):
             return self.read((type(value), getattr(value, "__dict__", None)))
         return describe(value)
 
@@ -104,6 +111,11 @@ class _Reader:
                 found = [vars(module)[name] for name in attributes if name in vars(module)]
                 used += [item for item in found if all(item is not other for other in used)]
         return repr(steps), used, function.__defaults__, function.__kwdefaults__
+
+
+def _holds_data(value: Any) -> bool:
+    """Tell whether a library's object has settings or arrays that its repr would cut short."""
+    return not isinstance(value, type) and (is_dataclass(value) or hasattr(value, "get_params"))
 
 
 def _is_library(package: str, count_installed: bool) -> bool:

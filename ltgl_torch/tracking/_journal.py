@@ -22,7 +22,7 @@ from .._runtime._warnings import warn
 from ._differences import difference, is_same
 from ._record import Trial
 
-FORMAT, VERSION = "ltgl-torch search", 3
+FORMAT, VERSION = "ltgl-torch search", 4
 _PACKAGES = ("torch", "numpy", "scipy", "scikit-learn", "scikit-optimize")
 
 
@@ -112,7 +112,8 @@ class Journal:
 
     def append(self, trial: Trial) -> None:
         """Put a trial on the disk before returning."""
-        fields = asdict(trial).items()
+        # Without metrics, a line is one that earlier versions have too.
+        fields = ((k, v) for k, v in asdict(trial).items() if k != "metrics" or v)
         record = {k: None if isinstance(v, float) and math.isnan(v) else v for k, v in fields}
         with naming(self.path), self.path.open("ab") as file:
             file.write(_line(record).encode())
@@ -126,7 +127,14 @@ def _line(record: dict[str, Any]) -> str:
 
 @contextmanager
 def open_journal(log_dir: str | os.PathLike[str] | None) -> Iterator[Journal | None]:
-    """Hold a folder's journal. The system frees the lock if the process is killed."""
+    """Hold a folder's journal."""
+    with held_folder(log_dir, "search") as folder:
+        yield None if folder is None else Journal(folder)
+
+
+@contextmanager
+def held_folder(log_dir: str | os.PathLike[str] | None, job: str) -> Iterator[Path | None]:
+    """Keep others out of a folder. The system frees the lock if the process is killed."""
     if log_dir is None:
         yield None
         return
@@ -137,11 +145,11 @@ def open_journal(log_dir: str | os.PathLike[str] | None) -> Iterator[Journal | N
         lock.acquire(timeout=0)
     except Timeout:
         raise ValueError(
-            f"Another search is running in {folder}. Wait for it, or use another folder."
+            f"Another {job} is running in {folder}. Wait for it, or use another folder."
         ) from None
     except OSError as error:
         raise ValueError(f"log_dir must be a folder that can be written to: {error}") from error
     try:
-        yield Journal(folder)
+        yield folder
     finally:
         lock.release()

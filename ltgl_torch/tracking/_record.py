@@ -29,6 +29,8 @@ class Trial:
     steps: int = 0
     seconds: float = 0.0
     error: str = ""
+    # Each named metric's mean over the splits, or None if that is not finite.
+    metrics: dict[str, float | None] = field(default_factory=dict)
 
     @property
     def failed(self) -> bool:

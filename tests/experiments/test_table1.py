@@ -29,8 +29,8 @@ def test_the_quick_table_is_complete_and_resumes(tmp_path):
     assert (tmp_path / "ranks.png").read_bytes().startswith(b"\x89PNG")
 
     # A row that ran again would not take exactly as long.
-    seconds = rows.query("tuning == 'ebic'")["cpu_seconds"].tolist()
-    assert run(tmp_path, "--tunings", "ebic")["cpu_seconds"].tolist() == seconds
+    seconds = rows.query("tuning == 'ebic'")["seconds"].tolist()
+    assert run(tmp_path, "--tunings", "ebic")["seconds"].tolist() == seconds
 
 
 def test_a_file_is_fitted_and_a_changed_config_is_not_served_from_the_cache(tmp_path):

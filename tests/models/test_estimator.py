@@ -132,7 +132,7 @@ def test_change_points_find_the_planted_change_and_its_kind(change):
 def test_latent_factors_reproduce_l_and_are_aligned(X):
     model = LTGL(0.1, [0.1, 0.2, 50, 0.1], eta=0.1).fit(X)
     loadings = model.latent_factors()
-    assert loadings.shape == (4, 6, model.rank_.max()) and model.rank_[2] == 0 < model.rank_[3]
+    assert (loadings.any(1).sum(1) == model.rank_).all() and model.rank_[2] == 0 < model.rank_[3]
     np.testing.assert_allclose(loadings @ loadings.swapaxes(1, 2), model.latent_, atol=1e-10)
     # No rotation brings two matrices closer exactly when their product is semidefinite.
     product = loadings[0].T / np.diagonal(model.precision_, 0, 1, 2).mean(0) @ loadings[1]

@@ -5,10 +5,11 @@ import pandas as pd
 import pytest
 from sklearn.exceptions import NotFittedError
 
-from experiments.courses import divergence, make_course
+from experiments.courses import make_course
 from ltgl_torch import AutoLTGL, GraphicalLasso, TimeGraphicalLasso, detect_changes
 from ltgl_torch.constraints import Difference, Pairs
 from ltgl_torch.data import make_change_point, make_scene, read_samples
+from ltgl_torch.datasets._scores import truth_scores
 from ltgl_torch.report._findings import find
 
 # Strict, so that an exact table is all but certain whatever the seed.
@@ -198,11 +199,11 @@ def assert_one_story(model, table):
     [("morph", "drift", 0.16), ("cycle", "drift", 0.18), ("states", "states", 0.22)],
 )
 def test_drift_and_states_are_fitted_and_found(course, dynamics, most):
-    X, _, covariance = make_course(course, 500)
-    model = AutoLTGL().fit(X)
-    table = detect_changes(model, X)
+    data = make_course(course, 500)
+    model = AutoLTGL().fit(data.X)
+    table = detect_changes(model, data.X)
     assert model.dynamics_ == table.attrs["dynamics"] == dynamics and table.attrs["p_value"] <= 0.05
-    assert divergence(model, covariance) <= most and "latent" not in set(table["kind"])
+    assert truth_scores(model, data)["kl_divergence"] <= most and "latent" not in set(table["kind"])
     assert_one_story(model, table)
     said = "the network " + ("drifts" if dynamics == "drift" else "switches among 3 states")
     assert said in find(model, table).sentences["Change"] and said in model.notes_[-1]

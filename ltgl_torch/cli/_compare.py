@@ -1,0 +1,137 @@
+"""``ltgl compare``: a config of models and data sets, and the folder of their tables."""
+
+import inspect
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from .. import datasets
+from .._runtime._files import atomic_write, write_text
+from ..comparison import compare
+from ..comparison._log import JOURNAL
+from ..comparison._tables import USUAL
+from ..report import plot_comparison
+from . import _kinds as kinds
+from ._config import checked_section, read_toml
+from ._console import Console
+from ._estimator import build_estimator, build_parameter, require_parameter
+from ._options import COMPARE_KEYS, GENERATORS, suggestion
+from ._penalties import load_function
+from ._search import build_search, worker_options
+from ._source import generated_source
+from ._tables import write_table
+
+_FILES = ("results.csv", "summary.md", "summary.tex", "curves.csv", "curves.png")
+_OWN_KEYS = ("models", "datasets", "seeds", "metrics", "scoring")
+_MAKERS = GENERATORS | {"scene": "make_scene"}
+
+
+def run_comparison(path: Path, flags: dict[str, Any], console: Console) -> None:
+    document = read_toml(path)
+    try:
+        run, arguments = _read(document, path.parent)
+        metrics = kinds.texts(document.get("metrics", [*USUAL]))
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+    run |= flags
+    if "out" not in run:
+        raise ValueError("Name a folder for the results: --out DIR, or out at the top of a config.")
+    folder, console.quiet = Path(run["out"]).expanduser(), run.get("quiet", False)
+    # A comparison that goes on replaces its own tables.
+    if not (run.get("overwrite") or (folder / JOURNAL).exists()):
+        for name in (name for name in _FILES if (folder / name).exists()):
+            raise ValueError(f"{folder} already holds {name}. Pass --overwrite, or another --out.")
+    console.say(f"To watch the comparison: tensorboard --logdir {folder}")
+    try:
+        found = compare(**arguments, log_dir=folder, **worker_options(run, console))
+    except KeyboardInterrupt:
+        raise KeyboardInterrupt(
+            f"Every finished fit is kept in {folder}; the same command goes on from there."
+        ) from None
+    write_table(found.table, folder / "results.csv")
+    write_table(found.curves, folder / "curves.csv")
+    with atomic_write(folder / "curves.png") as file:
+        plot_comparison(found).savefig(file, format="png", dpi=130)
+    write_text(folder / "summary.md", found.to_markdown(metrics))
+    write_text(folder / "summary.tex", found.to_latex(metrics))
+    console.say(f"\n{found.to_markdown(metrics)}\nTables and curves: {folder}")
+
+
+def _read(document: dict[str, Any], folder: Path) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return the settings of the run, and the arguments of `compare`."""
+    for key in document.keys() - {*_OWN_KEYS, *COMPARE_KEYS}:
+        known = (*_OWN_KEYS, *COMPARE_KEYS)
+        raise ValueError(f"A comparison has no key {key!r}.{suggestion(key, known)}")
+    run = checked_section("run", {k: document[k] for k in COMPARE_KEYS if k in document}, folder)
+    given = document.get("seeds", 5)
+    try:
+        seeds = [*map(kinds.whole, given)] if isinstance(given, list) else range(kinds.whole(given))
+    except ValueError as error:
+        raise ValueError(f"seeds {error}.") from None
+    generators = _each(document, "datasets", partial(_generator, folder=folder))
+    # Models are built for each data set, since a coupling depends on the times.
+    sources = _each(
+        document,
+        "datasets",
+        lambda table: generated_source(_generator(table, folder)(random_state=[*seeds, 0][0]), ""),
+    )
+    built = {
+        k: _each(document, "models", partial(_model, source=x, folder=folder))
+        for k, x in sources.items()
+    }
+    first = next(iter(built.values()))
+    return run, {
+        "models": {name: {key: own[name][0] for key, own in built.items()} for name in first},
+        "datasets": generators,
+        "seeds": seeds,
+        "paths": {name: path for name, (_, path) in first.items() if path},
+        "scoring": load_function("scoring", document["scoring"], folder)
+        if "scoring" in document
+        else None,
+    }
+
+
+def _each(document: dict[str, Any], section: str, build: Callable[[Any], Any]) -> dict[str, Any]:
+    tables, found = document.get(section), {}
+    if not (
+        isinstance(tables, dict) and tables and all(isinstance(x, dict) for x in tables.values())
+    ):
+        raise ValueError(f"Give one or more sections [{section}.NAME].")
+    for name, table in tables.items():
+        try:
+            found[name] = build(dict(table))
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"[{section}.{name}]: {error}") from error
+    return found
+
+
+def _generator(table: dict[str, Any], folder: Path) -> Callable[..., Any]:
+    kind = kinds.text(table.pop("kind", "scene"))
+    if kind not in _MAKERS and ":" not in kind:
+        raise ValueError(f"kind must be {', '.join(_MAKERS)} or 'file.py:function', not {kind!r}.")
+    if "random_state" in table:
+        raise ValueError("random_state comes from seeds, at the top.")
+    make = (
+        getattr(datasets, _MAKERS[kind]) if kind in _MAKERS else load_function("kind", kind, folder)
+    )
+    inspect.signature(make).bind(**table, random_state=0)
+    return partial(make, **table)
+
+
+def _model(table: dict[str, Any], source: Any, folder: Path) -> tuple[Any, dict[str, Any]]:
+    """Return an estimator or a search, and the path for its curves."""
+    search, path = table.pop("search", None), table.pop("path", {})
+    options = {"estimator": "ltgl"} | checked_section("model", table, folder)
+    model = build_estimator(options, source, folder)
+    if not (
+        isinstance(path, dict) and len(path) < 2 and all(isinstance(x, list) for x in path.values())
+    ):
+        raise ValueError("path must list one parameter's values: path = { alpha = [0.3, 0.1] }.")
+    for key, values in path.items():
+        require_parameter(model, options["estimator"], key.partition("__")[0])
+        path[key] = [build_parameter(key, value, source, folder) for value in values]
+    if search is None:
+        return model, path
+    settings = {"model": options, "search": checked_section("search", search, folder)}
+    return build_search(model, None, source, settings, folder), path

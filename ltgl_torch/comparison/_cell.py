@@ -1,0 +1,92 @@
+"""One model, fitted to one draw of one data set, and scored against its truth."""
+
+import json
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from sklearn.base import BaseEstimator, clone
+
+from .._runtime._warnings import quietly
+from ..datasets import edge_curve
+from ..datasets._scores import truth_scores
+from ..models import fit_path
+from ..selection import BayesianSearch
+from ..tracking._code import fingerprint
+
+# Where every curve is read off, so that those of different seeds can be averaged.
+GRID = np.linspace(0, 1, 201)
+Scoring = Callable[[Any, Any], Mapping[str, Any]]
+
+
+@dataclass(frozen=True)
+class Cell:
+    """All that a worker needs for one row of the table."""
+
+    model: Any
+    generator: Callable[..., Any]
+    seed: int
+    path: Mapping[str, Any] | None
+    scoring: Scoring | None
+
+    @property
+    def key(self) -> str:
+        """A hash of the settings, and of the user's code in them."""
+        return fingerprint(
+            [_settings(self.model), self.generator, self.seed, self.path, self.scoring]
+        )
+
+    def __call__(self, key: str, device: Any) -> dict[str, Any]:
+        """Return the record. A failure is a record too."""
+        try:
+            with quietly():
+                return {"key": key, "error": "", **self._measure(device)}
+        except Exception as error:  # A user's penalty or generator may raise anything.
+            return {"key": key, "error": f"{type(error).__name__}: {error}"}
+
+    def _measure(self, device: Any) -> dict[str, Any]:
+        data = self.generator(random_state=self.seed)
+        if not (hasattr(data, "X") and hasattr(data, "precision")):
+            raise ValueError("A generator must return SyntheticData, or an object with its fields.")
+        began = time.perf_counter()
+        model = self._fitted(data, device)
+        seconds = time.perf_counter() - began
+        curve = edge_curve(
+            data.precision, fit_path(model, data.X, **self.path) if self.path else model
+        )
+        scores = truth_scores(model, data) | curve.attrs
+        scores |= {"seconds": seconds, "converged": getattr(model, "converged_", True)}
+        scores |= {} if self.scoring is None else self.scoring(model, data)
+        rates, recalls = (np.append(0, curve[name]) for name in ("false_positive_rate", "recall"))
+        precision = curve["precision"].fillna(0).to_numpy()
+        curves: dict[str, Any] = {
+            "roc": np.interp(GRID, np.maximum.accumulate(rates), np.maximum.accumulate(recalls)),
+            # The interpolated precision: the best at this recall or more.
+            "precision-recall": [precision[recalls[1:] >= x].max(initial=0) for x in GRID],
+        }
+        record = {"scores": scores, "curves": {k: np.round(x, 4) for k, x in curves.items()}}
+        # As the journal returns it, so that a resumed comparison gives the same table.
+        return json.loads(json.dumps(record, default=lambda value: value.tolist()))
+
+    def _fitted(self, data: Any, device: Any) -> Any:
+        if not isinstance(self.model, BaseEstimator):
+            return self.model(data, self.seed)
+        model = clone(self.model)
+        is_search = isinstance(model, BayesianSearch)
+        if is_search and model.random_state is None:
+            model.set_params(random_state=self.seed)
+        if device is not None:
+            (model.estimator if is_search else model).set_params(device=device)
+        model.fit(data.X)
+        return model.best_estimator_ if is_search else model
+
+
+def _settings(value: Any) -> Any:
+    if not isinstance(value, BaseEstimator):
+        return value
+    params = value.get_params(deep=False)
+    return type(value), {
+        k: _settings(x) for k, x in params.items() if k not in ("device", "verbose")
+    }

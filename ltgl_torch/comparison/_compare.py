@@ -1,0 +1,158 @@
+"""The loop of a comparison: models × data sets × seeds."""
+
+import os
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
+from itertools import product
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator
+from tqdm.auto import tqdm
+
+from .._runtime._checks import check_count
+from .._runtime._warnings import warn
+from .._runtime._workers import open_workers
+from ..tracking._journal import held_folder
+from ._cell import GRID, Cell, Scoring
+from ._log import Log
+from ._tables import Comparison
+
+Labels = tuple[str, str, int]
+
+
+def compare(
+    models: Mapping[str, Any],
+    datasets: Mapping[str, Callable[..., Any]],
+    seeds: int | Iterable[int] = 5,
+    *,
+    paths: Mapping[str, Mapping[str, Any]] | None = None,
+    scoring: Scoring | None = None,
+    log_dir: str | os.PathLike[str] | None = None,
+    n_jobs: int | None = 1,
+    devices: Any = None,
+    scheduler: Any = None,
+    verbose: bool = False,
+) -> Comparison:
+    """Fit every model to every data set at every seed, and score it against the truth.
+
+    Parameters
+    ----------
+    models : dict
+        By name: an estimator; a `BayesianSearch`, which gets each seed unless it has its own; or a
+        function ``fit(data, seed)`` that returns a fitted model with a ``precision_``. A dict of
+        such by the data set's name lets the model differ between data sets.
+    datasets : dict
+        By name, a function that takes ``random_state`` and returns `SyntheticData`, such as
+        ``functools.partial(make_scene, "drift")``.
+    seeds : int or sequence of int, default 5
+        A number stands for the seeds from 0.
+    paths : dict, optional
+        By the model's name, a parameter and its values for `fit_path`, such as
+        ``{"alpha": [0.3, 0.1]}``. That model's curves and their areas then follow the path. Other
+        curves rank the pairs, as `edge_curve` does.
+    scoring : callable, optional
+        ``scoring(model, data)`` returns a dict of further scores.
+    log_dir : path-like, optional
+        For the journal and the TensorBoard runs. A fit that the journal holds is not repeated,
+        unless its settings or your code for it have changed, or it failed.
+    n_jobs, devices, scheduler, verbose
+        As in `BayesianSearch`. Each fit is one job.
+
+    Returns
+    -------
+    Comparison
+
+    Warns
+    -----
+    UserWarning
+        If some fits fail or do not converge. If all fail, that is a ValueError.
+    """
+    cells = _cells(models, datasets, seeds, paths or {}, scoring, devices is not None)
+    keys = {labels: cell.key for labels, cell in cells.items()}
+    with held_folder(log_dir, "comparison") as folder:
+        log = None if folder is None else Log(folder)
+        records = {k: x for k, x in (log.records if log else {}).items() if not x["error"]}
+
+        def show(key: str) -> None:
+            for number, (labels, own) in enumerate(keys.items()):
+                if log and own == key:
+                    named = dict(zip(("dataset", "model", "seed"), labels, strict=True))
+                    log.show(number, named, records[key].get("scores", {}))
+
+        for key in records:
+            show(key)
+        jobs = {key: partial(cells[x], key) for x, key in keys.items() if key not in records}
+        done = len({*keys.values()}) - len(jobs)
+        bar = tqdm(
+            None, "Comparing", done + len(jobs), initial=done, unit=" fits", disable=not verbose
+        )
+        with bar, open_workers(n_jobs, devices, scheduler) as workers:
+            for record in workers.run([*jobs.values()]):
+                records[record["key"]] = record
+                if log:
+                    log.append(record)
+                show(record["key"])
+                bar.update()
+    return _collected({labels: records[key] for labels, key in keys.items()})
+
+
+def _cells(
+    models: Any, datasets: Any, seeds: Any, paths: Any, scoring: Any, has_devices: bool
+) -> dict[Labels, Cell]:
+    for name, given in (("models", models), ("datasets", datasets)):
+        if not (isinstance(given, Mapping) and given and all(isinstance(x, str) for x in given)):
+            raise ValueError(f"{name} must be a dict by name, with one entry or more.")
+    seeds = range(int(seeds)) if isinstance(seeds, Integral) else seeds
+    if not np.iterable(seeds) or not (seeds := [int(check_count("seeds", x)) for x in seeds]):
+        raise ValueError("seeds must be a number from 1, or a list of one or more seeds.")
+    if unknown := paths.keys() - models.keys():
+        raise ValueError(f"paths names {min(unknown)!r}, which is not one of the models.")
+    if not (scoring is None or callable(scoring)):
+        raise ValueError(f"scoring must be a function of (model, data), not {scoring!r}.")
+    cells = {}
+    for (dataset, generator), (name, given) in product(datasets.items(), models.items()):
+        model = given.get(dataset) if isinstance(given, Mapping) else given
+        if not callable(generator):
+            raise ValueError(f"The data set {dataset!r} must be a function of random_state.")
+        is_estimator = isinstance(model, BaseEstimator)
+        if isinstance(model, type) or not (is_estimator or callable(model)):
+            raise ValueError(
+                f"The model {name!r} must be an estimator, a search or a function of (data, seed), "
+                f"but on {dataset!r} it is {model!r}."
+            )
+        if has_devices and not is_estimator:
+            raise ValueError(f"The model {name!r} is a function, so devices cannot place it.")
+        if getattr(model, "log_dir", None) is not None:
+            raise ValueError(f"The search {name!r} runs many times, so it cannot have a log_dir.")
+        for seed in seeds:
+            cells[dataset, name, seed] = Cell(model, generator, seed, paths.get(name), scoring)
+    return cells
+
+
+def _collected(records: dict[Labels, dict[str, Any]]) -> Comparison:
+    table = pd.DataFrame(
+        {"dataset": dataset, "model": model, "seed": seed, **record.get("scores", {})}
+        for (dataset, model, seed), record in records.items()
+    ).assign(error=[record["error"] for record in records.values()])
+    if len(failed := table[table["error"] != ""]):
+        first = failed.iloc[0]
+        text = (
+            f"{len(failed)} of {len(table)} fits failed, first {first['model']!r} on "
+            f"{first['dataset']!r} at seed {first['seed']}: {first['error']}"
+        )
+        if len(failed) == len(table):
+            raise ValueError(text)
+        warn(text)
+    if len(rough := table[table["converged"].eq(False)]):
+        names = ", ".join(map(repr, rough["model"].unique()))
+        warn(f"{len(rough)} of {len(table)} fits did not converge, of {names}. Raise max_iter.")
+    points = pd.concat(
+        pd.DataFrame({"dataset": dataset, "model": model, "curve": curve, "x": GRID, "y": y})
+        for (dataset, model, _), record in records.items()
+        for curve, y in record.get("curves", {}).items()
+    )
+    groups = points.groupby(["dataset", "model", "curve", "x"], sort=False)["y"]
+    return Comparison(table, groups.agg(y="mean", standard_error="sem").reset_index())

@@ -1,0 +1,60 @@
+"""Fits along one parameter."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+
+from ..admm import Status
+from ._base import NetworkEstimator, check_model, fit_moments
+from ._many import Stages, stages_of
+from ._reading import prepared
+
+# These shape the covariances, so each of their values reads the rows anew.
+_ON_ROWS = {"center", "heavy_tails", "volatility", "missing", "autocorrelated", "covariance"}
+_ON_ROWS |= {"margins", "coupling", "likelihood", "device", "dtype"}
+
+
+def fit_path(
+    estimator: NetworkEstimator,
+    X: Any,
+    y: Any = None,
+    *,
+    sample_weight: Any = None,
+    groups: Any = None,
+    covariates: Any = None,
+    **values: Any,
+) -> list[NetworkEstimator]:
+    """Fit a copy of an estimator at each value of one parameter, each from the solution before.
+
+    Parameters
+    ----------
+    estimator : estimator
+        It is not changed.
+    X, y, sample_weight, groups, covariates
+        As in its ``fit``.
+    **values : sequence
+        One parameter and its values, such as ``alpha=[0.3, 0.1, 0.03]``. The name may be nested,
+        as ``psi__delta`` is. Neighbouring values give the best warm starts.
+
+    Returns
+    -------
+    list of estimator
+        Fitted, in the order of the values.
+    """
+    check_model(estimator)
+    if len(values) != 1:
+        raise ValueError(f"Give one parameter to vary, such as alpha=[0.3, 0.1], not {[*values]}.")
+    ((name, listed),) = values.items()
+    if isinstance(listed, str) or not np.iterable(listed) or not (listed := list(listed)):
+        raise ValueError(f"{name} must be a list of one or more values, not {values[name]!r}.")
+    models = [clone(estimator).set_params(**{name: value}) for value in listed]
+    starts: Stages = ()
+    for batch in [[model] for model in models] if name in _ON_ROWS else [models]:
+        with prepared(batch[0], X, y, groups, sample_weight, covariates) as moments:
+            for model in batch:
+                fit_moments(model, moments, starts=starts)
+                if model.result_.status is Status.INTERRUPTED:
+                    raise KeyboardInterrupt
+                starts = stages_of(model) if model.converged_ else ()
+    return models

@@ -1,0 +1,162 @@
+"""A module that maps covariances to the solution of the LTGL problem."""
+
+import math
+from numbers import Real
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._runtime._warnings import warn
+from ..admm import ADMM, Problem, Status, Term
+from ..admm._gradients import refuse_transforms
+from ..constraints import Variable
+from ..penalties import GaussianLoss, OffDiagonalL1, Penalty, PSDTrace, get_penalty
+from ..prox._tensors import symmetrize
+
+_WEIGHTS = ("alpha", "tau", "beta", "eta")
+
+
+class LTGLLayer(nn.Module):
+    """Map covariances ``S_t`` to the ``Θ_t`` and ``L_t ⪰ 0`` that minimise::
+
+        Σ_t [tr(S_t (Θ_t - L_t)) - logdet(Θ_t - L_t) + α ‖Θ_t‖_od,1 + τ tr L_t]
+            + β Σ_t Ψ(Θ_t+1 - Θ_t) + η Σ_t Φ(L_t+1 - L_t)
+
+    Gradients reach the covariances, the weights and the penalties' parameters, by implicit
+    differentiation. A batch is solved together, on the device and in the dtype of its covariances.
+
+    Parameters
+    ----------
+    alpha, tau, beta, eta : float or None
+        The first value of each weight. Its logarithm is the parameter (``log_alpha`` and so on), so
+        it stays positive. None or 0 leaves the term out unless `forward` is given a weight for it,
+        and without ``tau`` there is no L. An ``alpha`` or ``tau`` of None is usually meant to be
+        passed to `forward`.
+    psi, phi : str or Penalty, default "laplacian"
+    **settings
+        Those of `ADMM`, such as ``tol`` and ``max_iter``.
+
+    Attributes
+    ----------
+    alpha, tau, beta, eta : Tensor or None
+        The present weights.
+    solver : ADMM
+    """
+
+    def __init__(
+        self,
+        alpha: float | None = None,
+        tau: float | None = None,
+        beta: float | None = None,
+        eta: float | None = None,
+        psi: str | Penalty = "laplacian",
+        phi: str | Penalty = "laplacian",
+        **settings: Any,
+    ) -> None:
+        super().__init__()
+        for name, value in zip(_WEIGHTS, (alpha, tau, beta, eta), strict=True):
+            value = value.item() if isinstance(value, Tensor) and value.numel() == 1 else value
+            if value is not None and not (isinstance(value, Real) and 0 <= value < math.inf):
+                raise ValueError(f"{name} must be a finite number ≥ 0 or None, not {value!r}.")
+            if name == "tau" and value == 0:
+                raise ValueError("tau must be positive, or None for a model without L.")
+            own = (
+                nn.Parameter(torch.tensor(math.log(value), dtype=torch.float64)) if value else None
+            )
+            self.register_parameter(f"log_{name}", own)
+        self.psi, self.phi = get_penalty(psi), get_penalty(phi)
+        self.solver = ADMM(**{"differentiable": True, **settings})
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in _WEIGHTS:
+            return super().__getattr__(name)
+        own = getattr(self, f"log_{name}")
+        return None if own is None else own.exp()
+
+    def forward(
+        self,
+        covariances: Tensor,
+        alpha: Any = None,
+        tau: Any = None,
+        beta: Any = None,
+        eta: Any = None,
+    ) -> tuple[Tensor, Tensor]:
+        """Solve the problem of each series.
+
+        Parameters
+        ----------
+        covariances : Tensor of shape (B, T, d, d) or (T, d, d)
+        alpha, tau, beta, eta : float or Tensor of shape () or (B,), optional
+            Used in place of the layer's own.
+
+        Returns
+        -------
+        theta, latent : Tensor
+            Of the same shape. Without ``tau``, ``latent`` is zero.
+
+        Warns
+        -----
+        UserWarning
+            If a solve does not converge, since its gradient is then inexact.
+        """
+        refuse_transforms()
+        shape = tuple(getattr(covariances, "shape", ()))
+        is_stack = len(shape) in (3, 4) and shape[-1] == shape[-2] and all(shape)
+        if not (isinstance(covariances, Tensor) and is_stack and covariances.is_floating_point()):
+            raise ValueError(
+                "covariances must be a floating tensor of shape (B, T, d, d) or (T, d, d), not "
+                f"{type(covariances).__name__} of shape {shape}."
+            )
+        batch = symmetrize(covariances).reshape(-1, *shape[-3:])
+        given = zip(_WEIGHTS, (alpha, tau, beta, eta), strict=True)
+        weights = {k: w for k, x in given if (w := self._for_each(k, x, batch)) is not None}
+        if "eta" in weights and "tau" not in weights:
+            raise ValueError("eta weighs the changes of L, and without tau there is no L.")
+        problems = [
+            self._problem(own, {name: weight[number] for name, weight in weights.items()})
+            for number, own in enumerate(batch)
+        ]
+        results = self.solver.solve_many(problems)
+        for number, result in enumerate(results):
+            if result.error is not None:
+                result.error.add_note(f"(in series {number} of the batch)")
+                raise result.error
+            if result.status is Status.INTERRUPTED:
+                raise KeyboardInterrupt
+            if not result.converged:
+                warn(f"Series {number} of the batch did not converge. {result.status.advice}")
+        theta = torch.stack([result["theta"] for result in results])
+        latent = torch.stack([x["latent"] for x in results]) if "tau" in weights else 0 * theta
+        return theta.view(shape), latent.view(shape)
+
+    def _for_each(self, name: str, given: Any, batch: Tensor) -> Tensor | None:
+        if (value := getattr(self, name) if given is None else given) is None:
+            return None
+        value = (
+            value
+            if isinstance(value, Tensor)
+            else torch.tensor(value, dtype=batch.dtype, device="cpu")
+        )
+        if value.shape not in ((), (len(batch),)):
+            raise ValueError(
+                f"{name} must be one number, or one for each of the {len(batch)} series, not of "
+                f"shape {tuple(value.shape)}."
+            )
+        return value.to(batch).expand(len(batch))
+
+    def _problem(self, covariances: Tensor, weights: dict[str, Tensor]) -> Problem:
+        theta, latent = Variable("theta"), Variable("latent")
+        parts = {
+            "alpha": ("sparsity", OffDiagonalL1(), theta),
+            "tau": ("rank", PSDTrace(), latent),
+            "beta": ("drift", self.psi, theta.diff()),
+            "eta": ("latent_drift", self.phi, latent.diff()),
+        }
+        fit = Term(GaussianLoss(covariances), theta - latent if "tau" in weights else theta)
+        terms = {parts[k][0]: Term(*parts[k][1:], weight) for k, weight in weights.items()}
+        return Problem(fit=fit, **terms)
+
+    def extra_repr(self) -> str:
+        own = {name: getattr(self, name) for name in _WEIGHTS}
+        return ", ".join(f"{k}={x.detach():.4g}" for k, x in own.items() if x is not None)
