@@ -62,29 +62,35 @@ class AutoLTGL(NetworkEstimator):
     """The network, the hidden factors and their changes, with no weights to choose.
 
     A row of time t is ``mean + volatility_t ∘ y``, where ``y`` is Student-t with precision
-    ``Θ_t - L_t``. Each round judges every edge, factor and change against its sampling noise, and
-    then minimises, over ``Θ_t`` and ``L_t ⪰ 0``::
+    ``Θ_t - L_t = (Θ_t⁻¹ + B_t B_tᵀ)⁻¹``. The edges, the factors and their course over time are
+    selected to minimise::
 
-        Σ_t w_t [tr(S_t (Θ_t - L_t)) - logdet(Θ_t - L_t) + tr(W_t L_t)] + Σ_t,i≠j a_t,ij |Θ_t,ij|
-            + Σ_t,ij b_t,ij |Θ_t+1,ij - Θ_t,ij| + Σ_t c_t ‖L_t+1 - L_t‖_F
+        deviance - 2 log(prior probability of the edges, the factors and the changes)
 
-    with weights that are next to zero on what passed and high on the rest, until the structure
-    settles. The answer does not depend on any variable's units.
+    with a prior on the edges that is learnt by empirical Bayes. The values are then those of
+    maximum likelihood within that structure. The answer does not depend on the variables' order or
+    units.
 
     Parameters
     ----------
     strictness : float, default 1
         Edges, factors and changes are judged as if the noise were this many times as large.
     psi, phi : str or Penalty, optional
-        A penalty on the changes of Θ, and of L, as in `LatentTimeGraphicalLasso`. The tests still
-        select the edges and the rank. One more convex problem then estimates their course under
-        this penalty, in place of the steps that the tests found. A pair that was selected at any
+        A penalty on the changes of Θ, and of L, as in `LatentTimeGraphicalLasso`. The edges and
+        the rank are selected as usual. One convex problem then estimates their course under this
+        penalty, in place of the selected dynamics. A pair that was selected at any
         time may then be an edge at all times.
     beta, eta : float or array, optional
         Their weights, in the units of ``result_``, with ``w_t`` averaging 1. By default each is
         chosen by 5-fold cross-validation. Without its penalty, a weight implies "laplacian".
     terms : dict of str to Term, optional
         More terms of that problem.
+    n_factors : int, optional
+        Fixes the number of hidden factors. By default it is selected.
+    dynamics : {"auto", "steps", "drift", "states"}, default "auto"
+        Whether edges change in rare steps, along shared smooth curves, or among recurring states.
+    margins : {"auto", "raw"}, default "auto"
+        "auto" replaces each clearly skewed variable by its normal scores.
     center : {"auto", "time", "global", "none", "group"}, default "auto"
         "auto" is "time", or "global" if a typical time has fewer than three rows.
     heavy_tails, volatility, missing, autocorrelated
@@ -93,7 +99,7 @@ class AutoLTGL(NetworkEstimator):
         As in `LatentTimeGraphicalLasso`.
     edge_weights : array of shape (d, d) or (T, d, d), optional
         Multiplies the strictness edge by edge: 0 demands an edge, and ``inf`` forbids it.
-    coupling, latent_coupling : "elapsed" or Constraint, optional
+    coupling, latent_coupling : "elapsed", "unordered" or Constraint, optional
         Which times are compared. A long gap or a low weight makes a change likelier there.
     tol, max_iter
         Of the last solve. See `ADMM`.
@@ -102,6 +108,17 @@ class AutoLTGL(NetworkEstimator):
 
     Attributes
     ----------
+    edge_probability_ : ndarray of shape (T, d, d)
+        Each pair's posterior probability of being an edge, given the number of factors.
+    rank_evidence_ : DataFrame
+        Each ``rank`` that was tried with all times pooled, its ``score`` above the best one, and
+        its ``n_edges``.
+    dynamics_ : {"constant", "steps", "drift", "states"}
+        How the selected network varies. Under "states", ``states_`` holds each time's state.
+    factor_segments_ : ndarray of shape (T,)
+        Times with one label share their loadings.
+    margins_ : ndarray of shape (d, 2, knots)
+        If there are normal scores: each variable's values and scores, or NaN if it has none.
     standard_error_ : ndarray of shape (T, d, d)
         Of each edge's partial correlation, given the structure; `edges` lists it. A penalty
         biases the estimates, so a fit with one lacks this.
@@ -109,7 +126,8 @@ class AutoLTGL(NetworkEstimator):
         The weights used, if there is such a penalty.
     n_rounds_ : int
     settled_ : bool
-        Whether the last round proposed what one of the two before it had.
+        Whether the rounds ran until the criterion stopped falling, which only an interruption
+        prevents.
     objective_, duality_gap_, converged_, result_
         Of the last convex problem, in which ``w_t`` is the time's share of all rows. They certify
         the values given the structure, not the structure.
@@ -140,8 +158,8 @@ class AutoLTGL(NetworkEstimator):
 
     partial_fit = _Refused("the tests and the options on rows need all the rows. Use fit.")
     problem = _Refused(
-        "it solves a sequence of problems that its tests set up. A callback of fit sees each, and "
-        "the convex estimators have one."
+        "it selects a structure first, which sets up a sequence of problems. A callback of fit "
+        "sees each, and the convex estimators have one."
     )
 
     def _row_options(self, counts: np.ndarray) -> RowOptions:

@@ -65,11 +65,12 @@ class LatentTimeGraphicalLasso(ConvexEstimator):
     terms : dict of str to Term, optional
         More terms, on ``Variable("theta")`` and ``Variable("latent")``, or on shared variables,
         which are then in ``result_``.
-    coupling : "elapsed", "grid" or Constraint, optional
+    coupling : "elapsed", "grid", "unordered" or Constraint, optional
         Which differences Ψ and Φ see; by default those between consecutive times. "elapsed"
         divides each by its gap in time, counted in median gaps. With subjects × times, each
         subject's series stands alone; "grid" also compares every two subjects at each time.
-    latent_coupling : "elapsed", "grid" or Constraint, optional
+        "unordered" compares every two labels, as conditions.
+    latent_coupling : "elapsed", "grid", "unordered" or Constraint, optional
         The same for Φ alone.
     sparsity : str or Penalty, optional
         What α multiplies, in place of ``‖Θ‖_od,1``. It sees the diagonal unless it spares it, as

@@ -114,11 +114,12 @@ def _followed(latent: np.ndarray, ranks: np.ndarray) -> tuple[np.ndarray, list[_
             unused = np.arange(width, width := min(width + fresh, size))
             going.append(_Block(_with_reused(unused, fresh, blocks, going), time, time))
             blocks.append(going[-1])
-        # The rotation nearest to that which gives the old factors. The new ones take what is left.
         current = vectors * np.sqrt(values.clip(0))
-        mixtures = vectors.T @ np.hstack([*targets, np.zeros((size, fresh))])
+        # Procrustes, onto where the factors were last seen. Beside a new factor it is whitened, or
+        # the old ones would take in the part of the new one that points their way.
+        metric = values.clip(_FAINT * values[-1])[:, None] ** -int(fresh > 0)
         left, _, right = np.linalg.svd(
-            mixtures / np.sqrt(values.clip(_FAINT * values[-1]))[:, None]
+            metric * current.T @ np.hstack([*targets, np.zeros((size, fresh))])
         )
         loadings[time][:, np.concatenate([block.columns for block in going])] = (
             current @ left @ right

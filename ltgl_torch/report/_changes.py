@@ -45,7 +45,8 @@ def about_changes(model: NetworkEstimator, changes: pd.DataFrame | None) -> str:
     if any(parts.values()):
         steady = [KINDS[kind][0] for kind in attrs.get("kinds", [*KINDS][:3]) if not parts[kind]]
         text = "; ".join(filter(None, parts.values())) + "."
-        text += f" No {noun} was found in {' or '.join(steady)}." * bool(steady)
+        listed = " or ".join(filter(None, [", ".join(steady[:-1]), *steady[-1:]]))
+        text += f" No {noun} was found in {listed}." * bool(steady)
     elif overall is not None and overall <= attrs["level"]:
         text = f"there is some {noun} (global p = {overall:.2g}), but no single one passed."
     else:
@@ -97,11 +98,11 @@ def _about_the_rest(model: NetworkEstimator, changes: pd.DataFrame) -> str:
     if sizes:
         listed = ", ".join(f"{kind} {size:g}" for kind, size in sizes.items())
         sentences.append(f"Changes below these sizes do not count: {listed}.")
-    if hasattr(model, "strictness") and (
-        unpassed := sum(map(bool, step_verdicts(model, changes)["not_passed"]))
-    ):
-        where = count(unpassed, "pair" if is_unordered(model) else "step")
-        sentences.append(f"At {where}, the fit has a move that did not pass, and may be noise.")
+    moves = step_verdicts(model, changes)["not_passed"] if hasattr(model, "strictness") else []
+    if unpassed := [*filter(None, moves)]:
+        where = count(len(unpassed), "pair" if is_unordered(model) else "step")
+        what = " or ".join(words for kind, (words, *_) in KINDS.items() if kind in str(unpassed))
+        sentences.append(f"At {where}, the fit has a move of {what} that did not pass.")
     return " ".join(sentences)
 
 

@@ -160,6 +160,7 @@ def test_conditions_covariates_kinds_and_sizes(ltgl, results, table):
     assert len(pd.read_csv("convex/deviation.csv")) == 3
     for flags, message in [
         ("--time motion", "does not combine with --time"),
+        ("--condition line", "--condition names 'line'"),
         ("--coupling elapsed", "no other coupling"),
         ("--kinds edges", "must be 'all'"),
         ("--no-test-changes", "need the test"),

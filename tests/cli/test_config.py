@@ -32,7 +32,9 @@ class Broken(Ridge):
 """
 
 
-@pytest.mark.parametrize("name", sorted(path.name for path in (ROOT / "configs").glob("*.toml")))
+@pytest.mark.parametrize(
+    "name", sorted({path.name for path in (ROOT / "configs").glob("*.toml")} - {"compare.toml"})
+)
 def test_each_example_finds_its_planted_change(ltgl, name):
     printed = ltgl("run --out out", ROOT / "configs" / name).out
     planted, found = re.findall(

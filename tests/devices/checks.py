@@ -89,6 +89,21 @@ def problem_of(covariances, extra, loss=penalties.GaussianLoss):
 # The toolkit
 
 
+@check()
+def a_layer_follows_its_device():
+    def gradients(move):
+        layer, batch = (
+            move(lt.LTGLLayer(0.1, 0.2, 0.3, 0.3, "l1", tol=1e-3)),
+            move(torch.tensor(np.stack([S, S]))),
+        )
+        theta, _ = layer(batch.requires_grad_(), alpha=torch.tensor([0.1, 0.2]))
+        assert theta.device == batch.device and (theta.diff(dim=1) == 0).any()
+        return torch.autograd.grad(theta.sum(), batch)[0]
+
+    found, expected = gradients(lambda x: x.to(simulated.GPU)), gradients(lambda x: x)
+    assert_allclose(found.numpy(force=True), expected, atol=2e-2, rtol=2e-2)
+
+
 @check(CASES)
 def steps_between_checks_never_wait(case):
     problem, solver = problem_of(*case).to(simulated.GPU), ADMM()

@@ -79,6 +79,6 @@ def test_a_move_that_did_not_pass_is_marked_wherever_it_is_shown(tested, ax, tmp
     assert "did not pass" in report.plot_edges(model, changes=changes, ax=ax).get_title("right")
     report.write_report(model, tmp_path / "page.html", changes=changes)
     page = visit(tmp_path / "page.html")
-    assert "a move that did not pass" in page.locator("#findings").inner_text()
+    assert "a move of the network that did not pass" in page.locator("#findings").inner_text()
     page.locator("#time").fill(str(first))
     assert "move of the network at this step did not pass" in page.locator("#status").inner_text()

@@ -8,6 +8,7 @@ import pytest
 from scipy.spatial.distance import pdist
 
 from ltgl_torch import report
+from ltgl_torch.data import edge_curve
 
 pytestmark = pytest.mark.filterwarnings("ignore:Glyph")
 
@@ -17,10 +18,14 @@ def texts(ax):
     return [text.get_text() for text in ax.figure.findobj(matplotlib.text.Text)]
 
 
-@pytest.mark.parametrize("name", [name for name in report.__all__ if name.startswith("plot_")])
+ON_AXES = [x for x in report.__all__ if x.startswith("plot_") and x != "plot_comparison"]
+
+
+@pytest.mark.parametrize("name", ON_AXES)
 def test_a_plot_draws_on_the_given_axes_and_returns_them(model, ax, name):
     steps = model.temporal_deviation()[["time_from", "time_to"]]
     arguments = {
+        "plot_curves": [{"$a": edge_curve(model.precision_, model)}],
         "plot_search": [pd.DataFrame({"trial": [0, 1], "objective": [-2.0, -1.0]})],
         "plot_scores": [pd.DataFrame({"factor_1": [1.0, -1.0]}, model.times_[:2])],
         "plot_tests": [model, steps.assign(kind="scale", statistic=1, threshold=2, passed=False)],

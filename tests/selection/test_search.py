@@ -324,7 +324,7 @@ def test_a_search_clones_pickles_scores_and_prints_only_when_asked(X, capsys):
         ({"cv": "five"}, "cv must be"),
         ({"n_trials": 0}, "n_trials"),
         ({"gamma": -1}, "gamma"),
-        ({"sampler": "grid"}, "'gp' or 'random'"),
+        ({"sampler": "anneal"}, "'random' or 'grid'"),
         ({"n_jobs": 0}, "n_jobs"),
         ({"random_state": -1}, "random_state"),
         ({"devices": ["cuda:99"]}, "not available"),

@@ -37,7 +37,7 @@ def time_columns(table: Table, request: Request) -> list[Column]:
     wanted = request.time
     if len(wanted) == 1 and not table.get(wanted[0]):
         wanted = [name.strip() for name in wanted[0].split(",")]
-    if named := [table.find(name, "time") for name in wanted]:
+    if named := [table.find(name, "condition" if request.condition else "time") for name in wanted]:
         is_clock = len(named) == 1 and request.window and _holds(named[0], _CLOCK)
         # Windows run along the days, so a time of day needs its date.
         return found if is_clock and named[0] in (found := date_columns(table)) else named
