@@ -137,7 +137,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     rows = rows.rename(columns={"dataset": "perturbation"})
     rows.to_csv(args.out / "rows.csv", index=False)
     print("\n" + write_table(summarise(rows), args.out / "table"))
-    if len(latent_rows := rows.dropna(subset="ranks")):
+    if len(latent_rows := rows[rows["tuning"] != "none"].dropna(subset="ranks")):
         draw_ranks(latent_rows).savefig(args.out / "ranks.png", dpi=100)
 
 

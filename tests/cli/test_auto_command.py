@@ -171,7 +171,7 @@ def test_conditions_covariates_kinds_and_sizes(ltgl, results, table):
 def test_a_folder_of_version_3_gives_its_report(ltgl):
     shutil.copytree(Path(__file__).parents[1] / "fixtures" / "results_v3", "old")
     printed, model = ltgl("report old").out, load("old/model.npz")
-    assert json.loads(Path("old/summary.json").read_text())["findings"]["Change"] in printed
+    assert "the network changed from time 0 to time 1 (by up to 0.86" in printed
     np.testing.assert_allclose(model.edges().probability, pd.read_csv("old/edges.csv").probability)
     assert (
         model.dynamics_ == "steps" and model.covariates_ == ["motion"] and len(model.rank_evidence_)

@@ -31,7 +31,8 @@ def test_loadings_are_the_correlations_with_the_scores(tested, ax):
     drawn = report.plot_loadings(model, 0, ax=ax).images[0].get_array()
     order = [int(label.get_text()) for label in ax.get_xticklabels()]
     early = DATA.changes[0][0]
-    sample = np.corrcoef(scores.to_numpy()[: early * 200].T, DATA.X[:early].reshape(-1, 20).T)
+    scores = scores[: early * 200].loc[:, lambda table: table.any()]
+    sample = np.corrcoef(scores.to_numpy().T, DATA.X[:early].reshape(-1, 20).T)
     np.testing.assert_allclose(drawn, sample[:2, 2:][:, order], atol=0.15)
 
 
