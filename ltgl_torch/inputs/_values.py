@@ -13,18 +13,25 @@ LEAST_TIES = 5
 
 def tie_labels(values: np.ndarray) -> np.ndarray:
     """Number the distinct values in increasing order."""
-    order = values.argsort()
-    ordered, labels = values[order], np.zeros(len(values), dtype=int)
-    spread = np.quantile(np.abs(ordered - ordered[len(ordered) // 2]), 0.99)
-    labels[order[1:]] = (np.diff(ordered) > _ROUND_OFF * spread).cumsum()
+    order, labels = values.argsort(), np.zeros(len(values), dtype=int)
+    labels[order[1:]] = _rises(values[order]).cumsum()
     return labels
+
+
+def _rises(ordered: np.ndarray) -> np.ndarray:
+    spread = np.quantile(np.abs(ordered - ordered[len(ordered) // 2]), 0.99)
+    return np.diff(ordered) > _ROUND_OFF * spread
 
 
 def are_discrete(values: np.ndarray) -> np.ndarray:
     """Tell for each column whether one value holds a large share of it, as in counts or ratings."""
-    seen = (column[~np.isnan(column)] for column in values.T)
-    modes = [(np.bincount(tie_labels(x)).max() if len(x) else 0, len(x)) for x in seen]
-    return np.array([mode >= max(constants.TIED_SHARE * n, LEAST_TIES) for mode, n in modes])
+    found = []
+    for column in values.T:
+        x = np.sort(column[~np.isnan(column)])
+        ends = np.flatnonzero(_rises(x)) if len(x) else []
+        mode = np.diff(ends, prepend=-1, append=len(x) - 1).max()
+        found.append(mode >= max(constants.TIED_SHARE * len(x), LEAST_TIES))
+    return np.array(found)
 
 
 def blank_rows(values: np.ndarray) -> np.ndarray:

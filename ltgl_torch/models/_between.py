@@ -46,12 +46,16 @@ def at(model: Any, times: Any) -> Any:
         labels = labels.astype(fitted.dtype)
     places = places_of(labels, fitted).astype(float)
     if (places < 0).any():
-        line = None if is_unordered(model) else as_numbers(fitted.append(labels))
+        if is_unordered(model):
+            raise ValueError(
+                f"{time_text(labels[places.argmin()])} is not one of the fitted conditions, which "
+                "have no order to place it in."
+            )
+        line = as_numbers(fitted.append(labels))
         if line is None or not (np.diff(known := line[: len(fitted)]) > 0).all():
             raise ValueError(
                 f"Time {time_text(labels[places.argmin()])} was not seen in fit. To place it among "
-                "the others, all times must be numbers, or all dates, in order, and not "
-                "conditions."
+                "the others, all times must be numbers, or all dates, and in order."
             )
         places = np.interp(line[len(fitted) :], known, np.arange(len(fitted)))
     return model_at_places(model, places, np.asarray(labels))

@@ -25,6 +25,7 @@ from ..models._base import NetworkEstimator, check_model, fit_moments
 from ..models._fitted import solver_of
 from ..models._reading import check_size, estimate_moments, in_fitted_units, read_rows, review_rows
 from ..models._storage import refuse_unloaded
+from ..objective._couplings import is_unordered
 from ..tracking._board import Board
 from ..tracking._code import describe_code
 from ..tracking._fingerprint import describe, describe_data, describe_request, digest
@@ -35,6 +36,7 @@ from ._folds import draw_splits, make_folds, refuse_hopeless
 from ._proposals import SAMPLERS
 from ._review import review_bounds, review_model, review_trials
 from ._space import Space, Specification
+from ._splits import ForwardCV
 from ._sweep import Sweep, progress_bar
 from ._trial import Evaluator, Scorer, as_table, call_scorer, named_scorers, solve_on_cluster
 
@@ -292,6 +294,8 @@ class BayesianSearch(BaseEstimator):
                 "criterion='ebic' rates the convex models by the Gaussian likelihood, and takes no "
                 "scoring. Use 'likelihood' or 'one_se'."
             )
+        if isinstance(self.cv, ForwardCV) and is_unordered(self.estimator):
+            raise ValueError("Forward splits need ordered times, and these labels are conditions.")
         check_count("n_trials", self.n_trials, 1)
         check_choice("criterion", self.criterion, CRITERIA)
         check_choice("sampler", self.sampler, SAMPLERS)

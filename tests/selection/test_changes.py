@@ -6,7 +6,14 @@ import pytest
 from sklearn.exceptions import NotFittedError
 
 from experiments.courses import make_course
-from ltgl_torch import AutoLTGL, GraphicalLasso, TimeGraphicalLasso, detect_changes
+from ltgl_torch import (
+    AutoLTGL,
+    BayesianSearch,
+    ForwardCV,
+    GraphicalLasso,
+    TimeGraphicalLasso,
+    detect_changes,
+)
 from ltgl_torch.constraints import Difference, Pairs
 from ltgl_torch.data import make_change_point, make_scene, read_samples
 from ltgl_torch.datasets._scores import truth_scores
@@ -264,6 +271,8 @@ def test_conditions_in_any_order_and_with_any_names():
         assert edges == tables[1][key][0] == flipped and p_values == tables[1][key][1].expected
     with pytest.raises(ValueError, match="conditions"):
         AutoLTGL(coupling="unordered").fit(data.X).at(1.5)
+    with pytest.raises(ValueError, match="conditions"):
+        BayesianSearch(AutoLTGL(coupling="unordered"), cv=ForwardCV(1)).fit(data.X)
 
 
 def test_replicates_are_no_difference_between_conditions():
