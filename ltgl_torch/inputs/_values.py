@@ -28,7 +28,7 @@ def are_discrete(values: np.ndarray) -> np.ndarray:
     found = []
     for column in values.T:
         x = np.sort(column[~np.isnan(column)])
-        ends = np.flatnonzero(_rises(x)) if len(x) else []
+        ends = np.flatnonzero(_rises(x) if len(x) else x)
         mode = np.diff(ends, prepend=-1, append=len(x) - 1).max()
         found.append(mode >= max(constants.TIED_SHARE * len(x), LEAST_TIES))
     return np.array(found)
