@@ -19,7 +19,7 @@ from ._estimator import build_estimator, build_parameter, require_parameter
 from ._options import COMPARE_KEYS, GENERATORS, suggestion
 from ._penalties import load_function
 from ._search import build_search, worker_options
-from ._source import generated_source
+from ._source import Source, generated_source
 from ._tables import write_table
 
 _FILES = ("results.csv", "summary.md", "summary.tex", "curves.csv", "curves.png")
@@ -69,21 +69,21 @@ def _read(document: dict[str, Any], folder: Path) -> tuple[dict[str, Any], dict[
         seeds = [*map(kinds.whole, given)] if isinstance(given, list) else range(kinds.whole(given))
     except ValueError as error:
         raise ValueError(f"seeds {error}.") from None
-    generators = _each(document, "datasets", partial(_generator, folder=folder))
+
+    def with_sample(table: dict[str, Any]) -> tuple[Callable[..., Any], Source]:
+        generator = _generator(table, folder)
+        return generator, generated_source(generator(random_state=next(iter(seeds), 0)), "")
+
+    sampled = _each(document, "datasets", with_sample)
     # Models are built for each data set, since a coupling depends on the times.
-    sources = _each(
-        document,
-        "datasets",
-        lambda table: generated_source(_generator(table, folder)(random_state=[*seeds, 0][0]), ""),
-    )
     built = {
         k: _each(document, "models", partial(_model, source=x, folder=folder))
-        for k, x in sources.items()
+        for k, (_, x) in sampled.items()
     }
     first = next(iter(built.values()))
     return run, {
         "models": {name: {key: own[name][0] for key, own in built.items()} for name in first},
-        "datasets": generators,
+        "datasets": {name: generator for name, (generator, _) in sampled.items()},
         "seeds": seeds,
         "paths": {name: path for name, (_, path) in first.items() if path},
         "scoring": load_function("scoring", document["scoring"], folder)
@@ -119,7 +119,7 @@ def _generator(table: dict[str, Any], folder: Path) -> Callable[..., Any]:
     return partial(make, **table)
 
 
-def _model(table: dict[str, Any], source: Any, folder: Path) -> tuple[Any, dict[str, Any]]:
+def _model(table: dict[str, Any], source: Source, folder: Path) -> tuple[Any, dict[str, Any]]:
     """Return an estimator or a search, and the path for its curves."""
     search, path = table.pop("search", None), table.pop("path", {})
     options = {"estimator": "ltgl"} | checked_section("model", table, folder)

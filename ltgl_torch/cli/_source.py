@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .. import data
+from ..datasets._synthetic import check_generated
 from ..inputs._rows import are_symmetric
 from ..inputs._times import order_times
 from ._options import GENERATORS, Settings
@@ -79,8 +80,7 @@ def _generate(options: dict[str, Any], seed: int) -> Source:
 
 
 def generated_source(truth: data.SyntheticData, origin: str) -> Source:
-    if not (hasattr(truth, "X") and hasattr(truth, "precision")):
-        raise ValueError("A generator must return SyntheticData, or an object with its fields.")
+    check_generated(truth)
     table = pd.DataFrame(np.concatenate(truth.X)).rename(columns=lambda k: f"x{k + 1}")
     times = np.arange(len(truth.X))
     labels = pd.Series(times.repeat([*map(len, truth.X)]), name="time")

@@ -12,6 +12,7 @@ from sklearn.base import BaseEstimator, clone
 from .._runtime._warnings import quietly
 from ..datasets import edge_curve
 from ..datasets._scores import truth_scores
+from ..datasets._synthetic import check_generated
 from ..models import fit_path
 from ..selection import BayesianSearch
 from ..tracking._code import fingerprint
@@ -48,8 +49,7 @@ class Cell:
 
     def _measure(self, device: Any) -> dict[str, Any]:
         data = self.generator(random_state=self.seed)
-        if not (hasattr(data, "X") and hasattr(data, "precision")):
-            raise ValueError("A generator must return SyntheticData, or an object with its fields.")
+        check_generated(data)
         began = time.perf_counter()
         model = self._fitted(data, device)
         seconds = time.perf_counter() - began

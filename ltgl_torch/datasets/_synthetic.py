@@ -39,6 +39,12 @@ class SyntheticData:
     change_time: int | None = None
 
 
+def check_generated(data: object) -> None:
+    """Refuse what a user's generator returned, unless it has rows and a true Θ."""
+    if not (hasattr(data, "X") and hasattr(data, "precision")):
+        raise ValueError("A generator must return SyntheticData, or an object with its fields.")
+
+
 def make_p1(
     n_variables: int = 50,
     n_times: int = 100,
