@@ -1,7 +1,7 @@
 """The course of the selected edges and factors over time, under the user's penalties.
 
-Every time gets its own matrices. A pair that the tests chose at any time may be an edge at all
-times, and what has no penalty from the user keeps the course that the tests found.
+Every time gets its own matrices. A pair that was selected at any time may be an edge at all
+times, and what has no penalty from the user keeps the course that was selected.
 """
 
 import math
