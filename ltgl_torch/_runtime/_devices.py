@@ -2,6 +2,7 @@
 
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -53,3 +54,13 @@ def on_device(module: _Module, device: torch.device) -> _Module:
         held = vars(module)[kind].items()
         vars(twin)[kind] = {name: x if x is None else move(x, device) for name, x in held}
     return twin
+
+
+def to_host(x: Tensor) -> np.ndarray:
+    """Return a tensor's values as an array, which shares its memory if that is on the host."""
+    return x.cpu().numpy()
+
+
+def identity(like: Tensor, size: int | None = None) -> Tensor:
+    """Return the identity matrix on a tensor's device, by default of its last axis's size."""
+    return torch.eye(like.shape[-1] if size is None else size, dtype=like.dtype, device=like.device)

@@ -10,7 +10,7 @@ from scipy.special import chdtri
 from .._runtime._warnings import quietly
 from ..constraints import Pairs
 from ..covariance._adjustment import Adjustment
-from ..covariance._gaps import complete, times_matrices
+from ..covariance._completion import complete, times_matrices
 from ..covariance._moments import Moments
 from ..inputs._rows import Rows, rows_by_time
 from ..models import AutoLTGL
@@ -71,7 +71,7 @@ class Background:
         roots = np.linalg.cholesky(null).swapaxes(1, 2)
         draws = times_matrices(rng.standard_normal(values.shape), places, roots)
         draws *= self.spreads[rows, None]
-        rest = complete(values - draws, places, np.linalg.inv(null), np.ones(len(rows))).values
+        rest = complete(values - draws, places, np.linalg.inv(null)).values.numpy()
         return np.where(gaps, rest + draws, values)
 
 

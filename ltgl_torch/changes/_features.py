@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.linalg import eigh
 from scipy.special import chdtri, ndtri
 
-from ..covariance._gaps import times_matrices
+from ..covariance._completion import times_matrices
 from ..covariance._serial import long_run_inflation, mean_inflation, variance_inflation
 from ..structure._evidence import without_factors
 from ._background import Background

@@ -8,7 +8,7 @@ from scipy.special import gammaln
 
 from ..inputs._rows import Rows
 from ..penalties._spectral import log_determinant
-from ._gaps import complete
+from ._completion import complete
 from ._moments import Moments
 from ._tails import variance_over_scatter
 
@@ -20,13 +20,14 @@ def log_likelihoods(precision: np.ndarray, centred: Rows, nu: float = math.inf) 
     """
     matrices, times = np.array(precision, dtype=np.float64), centred.time_index
     logs = log_determinant(torch.from_numpy(matrices)).numpy()
-    filled = complete(centred.values, times, matrices, np.ones(len(times)))
-    sizes, logs = (~np.isnan(centred.values)).sum(1), logs[times] - filled.log_determinants
+    filled = complete(centred.values, times, matrices)
+    distances = filled.distances.numpy()
+    sizes, logs = (~np.isnan(centred.values)).sum(1), logs[times] - filled.log_determinants.numpy()
     if math.isinf(nu):
-        return (logs - filled.distances - sizes * math.log(2 * math.pi)) / 2
+        return (logs - distances - sizes * math.log(2 * math.pi)) / 2
     spread = nu / variance_over_scatter(nu)
     constants = gammaln((nu + sizes) / 2) - gammaln(nu / 2) - sizes * math.log(spread * math.pi) / 2
-    return constants + (logs - (nu + sizes) * np.log1p(filled.distances / spread)) / 2
+    return constants + (logs - (nu + sizes) * np.log1p(distances / spread)) / 2
 
 
 def mean_log_likelihood(precision: np.ndarray, moments: Moments) -> float:

@@ -2,8 +2,11 @@
 
 import numpy as np
 import pandas as pd
+import torch
+from torch import Tensor
 
 from .. import _constants as constants
+from .._runtime._devices import identity, to_host
 from ..inputs._times import runs_of
 
 _MAX_LAG = 200
@@ -11,21 +14,22 @@ _MAX_LAG = 200
 _RUN_ROWS, _SHORT_RUN_ROWS = 50, 10
 
 
-def variance_inflation(residuals: np.ndarray, sets: np.ndarray) -> np.ndarray:
+def variance_inflation(residuals: np.ndarray | Tensor, sets: np.ndarray) -> np.ndarray:
     """Return Bartlett's ``1 + 2 Σ_k r_i(k) r_j(k)``, if any lag stands out of the noise.
 
     The sum goes well beyond the last such lag: filtering and centring give long negative lobes.
 
     ``residuals`` are in time order; rows with one label in ``sets`` were centred together.
     """
-    count, size = residuals.shape
-    units = residuals / np.sqrt(np.square(residuals).sum(0)).clip(1e-300)
+    x = torch.as_tensor(residuals)
+    (count, size), places = x.shape, torch.tensor(sets, device=x.device)
+    units = x / torch.linalg.vector_norm(x, dim=0).clamp_min(1e-300)
     # Centring m rows correlates them by -1 / (m - 1), a loss that is counted elsewhere.
-    induced = np.square(units) / (np.bincount(sets)[sets, None] - 1).clip(1)
+    squares, induced = units.square(), x.new_tensor(1 / (np.bincount(sets)[sets] - 1).clip(1))
     inflation, last = np.ones((size, size)), 0
     for lag in range(1, min(count // 4, _MAX_LAG) + 1):
-        correlations = np.einsum("ni,ni->i", units[lag:], units[:-lag])
-        correlations += (sets[lag:] == sets[:-lag]) @ induced[lag:]
+        lost = ((places[lag:] == places[:-lag]) * induced[lag:]) @ squares[lag:]
+        correlations = to_host((units[lag:] * units[:-lag]).sum(0) + lost)
         # Bartlett's formula gives the variance of the correlations too.
         if (
             count * np.sum(correlations**2 / inflation.diagonal())
@@ -41,14 +45,17 @@ def variance_inflation(residuals: np.ndarray, sets: np.ndarray) -> np.ndarray:
     return inflation.clip(1) * (1 + 3 * (inflation - 1).clip(0) / np.bincount(sets)[sets].mean())
 
 
-def cross_fitted(values: np.ndarray) -> np.ndarray:
+def cross_fitted(values: Tensor) -> Tensor:
     """Return each half's residuals under the other half's precision matrix.
 
     A matrix from the same rows would fit their slowest swings, and so hide their memory.
     """
-    halves, size = np.array_split(values / values.std(0).clip(1e-300), 2), values.shape[1]
-    shrunk = (x.T @ x + size * np.eye(size) for x in halves[::-1])
-    return np.vstack([np.linalg.solve(S, x.T).T for S, x in zip(shrunk, halves, strict=True)])
+    halves, size = (
+        (values / values.std(0, correction=0).clamp_min(1e-300)).tensor_split(2),
+        values.shape[1],
+    )
+    shrunk = (x.T @ x + size * identity(x, size) for x in halves[::-1])
+    return torch.cat([x @ torch.linalg.inv(S) for S, x in zip(shrunk, halves, strict=True)])
 
 
 def design_effect(residuals: np.ndarray, groups: np.ndarray) -> np.ndarray:

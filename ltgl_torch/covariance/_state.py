@@ -1,6 +1,6 @@
 """What is assumed of the rows, and what has been learnt of them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -18,6 +18,7 @@ class RowOptions:
     unbiased: bool = False  # whether a covariance's divisor leaves out what centring used up
     normal_scores: bool = False  # for skewed variables
     is_ordered: bool = True  # or are the times conditions, whose labels say nothing
+    device: str = field(default="cpu", compare=False)  # for the passes over the rows
 
     @property
     def is_plain(self) -> bool:

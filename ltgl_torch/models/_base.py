@@ -201,7 +201,9 @@ class NetworkEstimator(_CommonParameters, BaseEstimator):
         check_choice("covariance", self.covariance, ("empirical", "kendall", "spearman"))
         _scoring.check_likelihood(self)
         switches = self.heavy_tails, self.volatility, self.autocorrelated
-        return RowOptions(self.center, *switches, is_ordered=not is_unordered(self))
+        return RowOptions(
+            self.center, *switches, is_ordered=not is_unordered(self), device=str(self.device)
+        )
 
     def _check_switches(self, *names: str) -> None:
         for name in names:

@@ -11,7 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._runtime._checks import check_choice, check_count
 from ..covariance._adjustment import Adjustment
-from ..covariance._gaps import complete, times_matrices
+from ..covariance._completion import complete, times_matrices
 from ..covariance._likelihood import log_likelihoods
 from ..covariance._moments import require_groups
 from ..covariance._ranks import from_scores, to_scores
@@ -237,7 +237,7 @@ def factor_scores(
     """
     model, rows = _aligned(model, X, y, groups, None, covariates)
     times, observed = rows.time_index, _gaussian_precision(model).astype(np.float64)
-    values = complete(_centred(model, rows)[0].values, times, observed, np.ones(len(times))).values
+    values = complete(_centred(model, rows)[0].values, times, observed).values.numpy()
     scores = times_matrices(values, times, model.latent_factors(rotation))
     names = factor_names(scores.shape[1])
     return pd.DataFrame(scores, pd.Index(model.times_[times], name="time"), names)
