@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     )
     from .nn import LTGLLayer
     from .penalties import HardConstraint, Penalty, check_penalty
+    from .regimes import RegimeLTGL
     from .selection import (
         BayesianSearch,
         ForwardCV,
@@ -49,6 +50,7 @@ __all__ = [
     "MonteCarloCV",
     "Penalty",
     "Problem",
+    "RegimeLTGL",
     "Result",
     "Status",
     "TensorBoardLogger",
@@ -66,7 +68,7 @@ __all__ = [
 # Loaded on first use and from the bottom up, so that the toolkit needs no more than torch.
 _LAYERS = (
     *("prox", "penalties", "constraints", "admm", "nn"),
-    *("models", "changes", "tracking", "selection", "comparison"),
+    *("models", "changes", "regimes", "tracking", "selection", "comparison"),
 )
 _OTHER_PACKAGES = ("data", "datasets", "io", "report")
 

@@ -74,3 +74,9 @@ WILD_SHARE = 1e-3
 # theorem at a boundary, Gaussian rows reach them in about 2 and 1 series in 1,000.
 TAILS_EVIDENCE = 4.0
 VOLATILITY_EVIDENCE = 5.0
+
+# ---- Regimes
+
+# A regime's expected duration is at least this many rows. Without a bound, regimes that switch at
+# every row would be spent on imitating a distribution that is not normal.
+LEAST_STAY = 10.0

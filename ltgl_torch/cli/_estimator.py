@@ -3,7 +3,8 @@
 from pathlib import Path
 from typing import Any
 
-from .. import models
+import ltgl_torch
+
 from ..admm import Term
 from ..constraints import Variable
 from ..models._base import NetworkEstimator
@@ -22,7 +23,7 @@ _SMALL_DEFAULTS = {"tol": 1e-5, "max_iter": 10_000}
 def build_estimator(options: dict[str, Any], source: Source, folder: Path) -> NetworkEstimator:
     params = dict(options)
     name = params.pop("estimator")
-    model = getattr(models, ESTIMATORS[name])()
+    model = getattr(ltgl_torch, ESTIMATORS[name])()
     terms = {k: _term(k, x, folder) for k, x in params.pop("terms", {}).items()}
     if sign := params.pop("edge_sign", None):
         terms["edge_sign"] = Term(EdgeSign(sign), Variable("theta"))
@@ -59,6 +60,7 @@ def build_parameter(key: str, value: Any, source: Source, folder: Path) -> Any:
 def require_parameter(model: NetworkEstimator, name: str, key: str) -> None:
     if key not in model.get_params(deep=False):
         other = "auto" if key in ("strictness", "margins", "dynamics") else "ltgl"
+        other = "regimes" if key.endswith("regimes") else other
         raise ValueError(
             f"The estimator {name} ({ESTIMATORS[name]}) has no {key}. Remove it, or choose {other}."
         )

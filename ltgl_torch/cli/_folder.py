@@ -11,11 +11,14 @@ from filelock import FileLock, Timeout
 MODEL, SUMMARY, REPORT = "model.npz", "summary.json", "report.html"
 EDGES, DEVIATION, TRIALS = "edges.csv", "deviation.csv", "trials.csv"
 CHANGES, SCORES, LOADINGS = "changes.csv", "factor_scores.csv", "factor_loadings.csv"
+LABELS, SEGMENTS, OCCUPANCY = REGIME_TABLES = "regimes.csv", "segments.csv", "occupancy.csv"
 SEARCH, JOURNAL, GRAPHML = "search", "journal.jsonl", "graphml"
 
 _LOCK = ".lock"
 _ALWAYS = (MODEL, SUMMARY, EDGES, DEVIATION, REPORT)
-_OPTIONAL = re.compile(rf"{TRIALS}|{CHANGES}|{SCORES}|{LOADINGS}|{GRAPHML}/[\w.-]+\.graphml")
+_OPTIONAL = re.compile(
+    "|".join([TRIALS, CHANGES, SCORES, LOADINGS, *REGIME_TABLES, rf"{GRAPHML}/[\w.-]+\.graphml"])
+)
 
 
 def check_folder(folder: Path, planned: list[str], may_replace: bool, inputs: list[Path]) -> None:

@@ -23,6 +23,7 @@ from ..objective._settings import WEIGHTS
 from ..report import network_layout, write_graphml
 from ..report._findings import find
 from . import _folder as files
+from . import _regimes as regimes
 from ._changes import as_csv_table, run_test, to_summary
 from ._console import Console
 from ._estimator import build_estimator
@@ -64,6 +65,8 @@ def run_job(settings: Settings, base: Path, console: Console) -> bool:
     run.setdefault("seed", 0)
     settings["model"] = {"estimator": "ltgl", **settings.get("model", {})}
     is_auto = settings["model"]["estimator"] == "auto"
+    if _has_regimes(settings):
+        regimes.check_settings(settings)
     if is_auto and "data" in settings:
         settings["data"].setdefault("on_missing", "keep")
     _settle_conditions(settings)
@@ -80,6 +83,10 @@ def run_job(settings: Settings, base: Path, console: Console) -> bool:
     _check_folder(folder, settings, [])
     with files.claimed(folder):
         return _run(settings, folder, base, console)
+
+
+def _has_regimes(settings: Settings) -> bool:
+    return settings["model"]["estimator"] == "regimes"
 
 
 def _settle_conditions(settings: Settings) -> None:
@@ -106,16 +113,20 @@ def _run(settings: Settings, folder: Path, base: Path, console: Console) -> bool
     source = load_source(settings)
     described = [*map(console.worded, source.samples.describe().splitlines())]
     console.say("\n".join(line for line in described if line not in console.warnings))
-    graphs = _plan_graphs(run.get("graphml", []), source.times)
+    has_regimes = _has_regimes(settings)
+    graphs = {} if has_regimes else _plan_graphs(run.get("graphml", []), source.times)
     _check_folder(folder, settings, list(graphs))
     model = build_estimator(settings["model"], source, base)
 
-    trials, extra = None, {}
+    trials, extra, found = None, {}, {}
     if "search" in settings:
         # A plain fit does without scikit-learn's model selection, which is slow to load.
         from ._search import describe_search, run_search
 
         model, trials, extra["search"] = run_search(model, source, settings, base, console)
+    elif has_regimes:
+        source, found = regimes.fit(model, source, run["seed"], console)
+        graphs = _plan_graphs(run.get("graphml", []), model.times_, may_skip=True)
     else:
         _fit(model, source.samples, console)
     finished = model.result_.status is not Status.INTERRUPTED
@@ -143,6 +154,7 @@ def _run(settings: Settings, folder: Path, base: Path, console: Console) -> bool
         files.DEVIATION: model.temporal_deviation(changes=changes),
         files.TRIALS: trials,
         files.CHANGES: None if changes is None else as_csv_table(changes),
+        **found,
     }
     if model.rank_.any() and run["test_changes"]:
         tables[files.SCORES] = _scores(model, source.samples, run.get("rotation"))
@@ -191,6 +203,7 @@ def _check_folder(folder: Path, settings: Settings, planned: list[str]) -> None:
         [
             *planned,
             files.LOADINGS,
+            *files.REGIME_TABLES * _has_regimes(settings),
             *[files.TRIALS] * is_search,
             *[files.CHANGES, files.SCORES] * settings["run"]["test_changes"],
         ],
@@ -205,11 +218,14 @@ def _previous(folder: Path) -> dict[str, Any]:
     return {}
 
 
-def _plan_graphs(wanted: list[str], times: np.ndarray) -> dict[str, int]:
+def _plan_graphs(wanted: list[str], times: np.ndarray, may_skip: bool = False) -> dict[str, int]:
     """Return the position of the time for each GraphML file."""
     places = {time_text(label): place for place, label in enumerate(times)}
     planned = {}
     for label in places if "all" in wanted else wanted:
+        if label not in places and may_skip:
+            warn(f"graphml (--graphml): there is no regime {label!r}, so it was not written.")
+            continue
         if label not in places:
             raise ValueError(
                 f"graphml (--graphml): there is no time {label!r}. Give 'all', or times from "

@@ -12,6 +12,7 @@ Settings = dict[str, dict[str, Any]]
 
 ESTIMATORS = {
     "auto": "AutoLTGL",
+    "regimes": "RegimeLTGL",
     "ltgl": "LatentTimeGraphicalLasso",
     "tgl": "TimeGraphicalLasso",
     "lgl": "LatentGraphicalLasso",
@@ -72,7 +73,7 @@ _DATA = (
     Option("time", kinds.one_or_more, "COLUMN", "the column of times, or its parts: year month"),
     Option("condition", kinds.text, "COLUMN", "in place of time: labels that have no order"),
     Option("time_order", kinds.texts, "LABEL", "the time labels, from first to last"),
-    Option("window", kinds.text, "SPAN", "day, week, month, quarter, year, all, or a row count"),
+    Option("window", kinds.text, "SPAN", "day, week, month, quarter, year, all, row or a count"),
     Option("short_window", kinds.text, ("merge", "drop", "keep"), "a short first or last window"),
     Option("transform", kinds.transforms, "NAME",
            "log, log1p, clr, difference or log-return; for some columns, 'rate *=difference'"),
@@ -118,7 +119,9 @@ _GENERATE = (
 _MODEL = (
     Option("estimator", kinds.text, tuple(ESTIMATORS),
            "ltgl (default); tgl has no hidden factors, lgl no ties between times, gl neither; "
-           "auto needs no weights"),
+           "auto needs no weights; regimes needs no times either"),
+    Option("n_regimes", kinds.positive, "N", "for regimes: their number; by default it is chosen"),
+    Option("max_regimes", kinds.positive, "N", "for regimes: the most to try (default 8)"),
     Option("strictness", kinds.number, "X",
            "for auto: higher gives fewer edges, factors and changes (default 1)"),
     Option("alpha", kinds.weight, "X", "higher gives fewer edges; all four default from the data"),
@@ -192,6 +195,14 @@ AUTO_KEYS = (
     *("psi", "phi", "beta", "eta", "terms", "edge_sign", "covariance", "likelihood"),
     *("n_factors", "margins", "dynamics"),
 )
+
+# What `ltgl regimes` takes. It finds the times itself, and always tests their differences.
+_NOT_FOR_REGIMES = {"center", "coupling", "latent_coupling", "covariance", "dynamics"}
+REGIME_KEYS = {
+    "run": {"out", "overwrite", "title", "graphml", "rotation", "seed", "quiet"},
+    "data": {x.key for x in _DATA} - {"condition", "window", "short_window", "blocks"},
+    "model": {*AUTO_KEYS, "n_regimes", "max_regimes"} - _NOT_FOR_REGIMES,
+}
 
 # What `ltgl compare` takes of the run's settings.
 COMPARE_KEYS = ("out", "overwrite", "jobs", "devices", "scheduler", "quiet")

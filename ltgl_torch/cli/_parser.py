@@ -7,10 +7,11 @@ from typing import Any, NoReturn
 
 from .. import __version__
 from . import _kinds as kinds
-from ._options import AUTO_KEYS, COMPARE_KEYS, SECTIONS, Option, Settings, suggestion
+from ._options import AUTO_KEYS, COMPARE_KEYS, REGIME_KEYS, SECTIONS, Option, Settings, suggestion
 
 _COMMAND_SECTIONS = {
     "auto": ("run", "data", "model"),
+    "regimes": ("run", "data", "model"),
     "fit": ("run", "data", "model"),
     "search": ("run", "data", "model", "search"),
     "run": ("run",),
@@ -19,6 +20,7 @@ _COMMAND_SECTIONS = {
 }
 _SUMMARIES = {
     "auto": "find a table's network, hidden factors and changes, with nothing to tune",
+    "regimes": "find the recurring networks in one long recording, with no windows to choose",
     "fit": "fit the paper's convex model, at weights that you give",
     "search": "choose the model's weights by cross-validation, then fit",
     "run": "run the fit or search that a TOML config describes",
@@ -28,6 +30,7 @@ _SUMMARIES = {
 _EXAMPLES = """examples:
   ltgl auto genes.csv --time hour --transform log --out results
   ltgl auto prices.csv --window quarter --transform log-return --out results
+  ltgl regimes sensors.csv --out results
   ltgl fit genes.csv --time hour --alpha 0.3 --psi l1 --out results
   ltgl search genes.csv --time hour --trials 50 --out tuned"""
 _HEADINGS = {
@@ -56,7 +59,9 @@ def build_parser() -> argparse.ArgumentParser:
     for name, sections in _COMMAND_SECTIONS.items():
         summary = _SUMMARIES[name]
         command = commands.add_parser(name, help=summary, description=summary, **style)
-        if "data" in sections:
+        if name == "regimes":
+            command.usage = "%(prog)s FILE... --out DIR [options]"
+        elif "data" in sections:
             command.usage = (
                 "%(prog)s FILE... (--time COLUMN | --window SPAN | --condition COLUMN) "
                 "--out DIR [options]"
@@ -79,6 +84,8 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def _options(command: str, section: str) -> list[Option]:
+    if command == "regimes":
+        return [option for option in SECTIONS[section] if option.key in REGIME_KEYS[section]]
     keys = {("auto", "model"): AUTO_KEYS, ("compare", "run"): COMPARE_KEYS}.get((command, section))
     return [option for option in SECTIONS[section] if keys is None or option.key in keys]
 
@@ -111,7 +118,7 @@ def parse(argv: Sequence[str] | None) -> tuple[argparse.Namespace, Settings]:
         hint = suggestion(word, (o.flag for options in sections.values() for o in options))
         for section, home in (("model", "fit"), ("search", "search")):
             if "data" in sections and any(word == option.flag for option in SECTIONS[section]):
-                hint = f" It belongs to 'ltgl {home}'."
+                hint = f" It belongs to 'ltgl {'regimes' if 'regimes' in word else home}'."
         raise ValueError(f"'ltgl {arguments.command}' has no option {word}.{hint}")
     if "data" in sections and not arguments.file:
         arguments.file = _swallowed_files(arguments)
@@ -125,8 +132,8 @@ def parse(argv: Sequence[str] | None) -> tuple[argparse.Namespace, Settings]:
                     settings[name][option.key] = option.check(value)
                 except ValueError as error:
                     raise ValueError(f"{option.flag} {error}.") from None
-    if arguments.command == "auto":
-        settings["model"]["estimator"] = "auto"
+    if arguments.command in ("auto", "regimes"):
+        settings["model"]["estimator"] = arguments.command
     return arguments, settings
 
 

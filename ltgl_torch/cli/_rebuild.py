@@ -79,6 +79,7 @@ def write_page(
         changes=_changes(summary, model),
         factor_scores=_scores(summary, model, folder),
         rotation=config.get("rotation"),
+        row_times=_row_times(summary, folder),
     )
 
 
@@ -92,6 +93,16 @@ def _scores(summary: dict[str, Any], model: NetworkEstimator, folder: Path) -> p
     table = pd.read_csv(folder / files.SCORES, dtype={"time": str}, keep_default_na=False)
     places = pd.Index(map(as_text, model.times_)).get_indexer(table.pop("time"))
     return table.set_index(model.times_[places])
+
+
+def _row_times(summary: dict[str, Any], folder: Path) -> pd.Series | None:
+    if files.LABELS not in summary.get("files", ()) or not (folder / files.LABELS).exists():
+        return None
+    times = pd.read_csv(folder / files.LABELS, usecols=["time"], keep_default_na=False)["time"]
+    if times.dtype.kind in "if":
+        return times
+    dates = pd.to_datetime(times, format="ISO8601", errors="coerce", utc=True)
+    return None if dates.isna().any() else dates
 
 
 def print_findings(sentences: dict[str, str], console: Console) -> None:

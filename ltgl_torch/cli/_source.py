@@ -31,6 +31,8 @@ def load_source(settings: Settings) -> Source:
         return _generate(dict(settings["generate"]), settings["run"]["seed"])
     options = dict(settings["data"])
     options.pop("blocks", None)
+    if settings["model"]["estimator"] == "regimes" and "time_order" not in options:
+        options["window"] = "row"
     samples = data.read_samples(options.pop("file"), **options)
     if settings["model"].get("center") == "group":
         samples = _without_traits(samples)

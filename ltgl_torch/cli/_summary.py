@@ -14,10 +14,10 @@ from .._runtime._files import too_new, write_text
 from ..inputs._times import time_text
 from ..models._base import NetworkEstimator
 from ..models._readouts import fitted_weights
-from ._options import SECTIONS, Settings
+from ._options import REGIME_KEYS, SECTIONS, Settings
 from ._source import Source
 
-FORMAT, VERSION = "ltgl-torch results", 3
+FORMAT, VERSION = "ltgl-torch results", 4
 _PACKAGES = ("torch", "numpy", "scipy", "pandas", "scikit-learn", "scikit-optimize")
 # They say how the command behaved, not what it computed.
 _NOT_RECORDED = ("overwrite", "quiet")
@@ -59,6 +59,8 @@ def _resolved(model: NetworkEstimator, settings: Settings) -> dict[str, Any]:
     defaults = {o.key: params[o.key] for o in SECTIONS["model"] if params.get(o.key) is not None}
     if defaults["center"] == "auto":  # Which a config says by leaving it out.
         del defaults["center"]
+    if settings["model"]["estimator"] == "regimes":
+        defaults = {k: x for k, x in defaults.items() if k in REGIME_KEYS["model"] - {"n_regimes"}}
     for key in settings.get("search", {}).get("choices", ()):
         defaults.pop(key, None)
     top = {key: value for key, value in settings["run"].items() if key not in _NOT_RECORDED}

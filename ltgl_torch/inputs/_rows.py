@@ -43,8 +43,8 @@ class Rows:
 
     def take(self, rows: np.ndarray) -> "Rows":
         """Return some of the rows, keeping the full list of times."""
-        per_row = {name: getattr(self, name) for name in _PER_ROW}
-        return replace(self, **{name: x[rows] for name, x in per_row.items() if x is not None})
+        own = {name: getattr(self, name) for name in _PER_ROW}
+        return replace(self, **{name: x[rows] for name, x in own.items() if x is not None})
 
 
 def variable_text(names: np.ndarray | None, index: int) -> str:
@@ -92,16 +92,16 @@ def as_rows(
         rows = Rows(values, positions, times, names, is_order_guessed=is_guess)
     _refuse_non_finite(rows, allow_gaps)
     if groups is not None:
-        rows = replace(rows, groups=group_codes(_per_row(groups, X), len(rows.values)))
+        rows = replace(rows, groups=group_codes(per_row(groups, X), len(rows.values)))
     if weights is not None:
-        rows = replace(rows, weights=_row_weights(_per_row(weights, X), len(rows.values)))
+        rows = replace(rows, weights=_row_weights(per_row(weights, X), len(rows.values)))
     if covariates is not None:
         design, terms = design_of(covariates, len(rows.values))
         rows = replace(rows, covariates=design, covariate_names=terms)
     return rows
 
 
-def _per_row(values: Any, X: Any) -> Any:
+def per_row(values: Any, X: Any) -> Any:
     """Flatten values that come in blocks, as the rows of ``X`` do."""
     values = values.to_numpy() if isinstance(values, pd.DataFrame) else values
     is_nested = isinstance(values, list | tuple | np.ndarray) and len(values) and np.ndim(values[0])

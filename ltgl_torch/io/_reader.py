@@ -71,9 +71,9 @@ def read_samples(
     time_order : list of str, optional
         The time labels from first to last. By default, labels such as "30 min" or "Monday" keep
         the order that they carry, and others their order of appearance.
-    window : {"day", "week", "month", "quarter", "year", "all"} or int, optional
-        Pool the rows by calendar period, all together, or so many at a time. Without ``time``,
-        the date column is found.
+    window : {"day", "week", "month", "quarter", "year", "all", "row"} or int, optional
+        Pool the rows by calendar period, all together, or so many at a time. "row" pools none,
+        and only puts them in order. Without ``time``, the date column is found.
     transform : {"log", "log1p", "clr", "difference", "log-return", "none"}, list or dict, optional
         log x_i; log(1 + x_i); log x_i less its row's mean; x_i − x_{i−1} in time order; or the
         same of log x_i. By column: ``["log-return", "rate *=difference"]``, or the dict

@@ -128,12 +128,12 @@ def _texts(values: Any) -> list[str]:
 
 def _window(window: str | int | None) -> str | int | None:
     text = str(window).strip().lower()
-    if window is None or text in CALENDAR or text == "all":
+    if window is None or text in CALENDAR or text in ("all", "row"):
         return window and text
     if text.isdecimal() and int(text) > 0:
         return int(text)
     raise ValueError(
-        f"{option('window')} must be {', '.join(CALENDAR)}, all or a number of rows, "
+        f"{option('window')} must be {', '.join(CALENDAR)}, all, row or a number of rows, "
         f"not {window!r}."
     )
 

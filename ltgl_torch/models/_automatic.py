@@ -45,7 +45,7 @@ class _Halted(Exception):
 
 
 @dataclass
-class _Refused:
+class Refused:
     """Stands for a method that the convex estimators have, and says why this one lacks it."""
 
     why: str
@@ -156,8 +156,8 @@ class AutoLTGL(NetworkEstimator):
 
     _shows_solves = False
 
-    partial_fit = _Refused("the tests and the options on rows need all the rows. Use fit.")
-    problem = _Refused(
+    partial_fit = Refused("the tests and the options on rows need all the rows. Use fit.")
+    problem = Refused(
         "it selects a structure first, which sets up a sequence of problems. A callback of fit "
         "sees each, and the convex estimators have one."
     )

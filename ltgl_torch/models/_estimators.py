@@ -6,7 +6,6 @@ from typing import Any
 
 from ..constraints import Constraint
 from ..penalties import Penalty
-from ._automatic import AutoLTGL
 from ._base import NetworkEstimator
 from ._convex import ConvexEstimator
 from ._storage import read_model
@@ -195,5 +194,4 @@ def load(path: str | os.PathLike[str]) -> NetworkEstimator:
     ValueError
         If the file is damaged, or from a newer release.
     """
-    kinds = LatentTimeGraphicalLasso, TimeGraphicalLasso, LatentGraphicalLasso, GraphicalLasso
-    return read_model(path, {kind.__name__: kind for kind in (*kinds, AutoLTGL)})
+    return read_model(path)

@@ -6,6 +6,7 @@ import zipfile
 import zlib
 from collections.abc import Mapping
 from dataclasses import replace
+from importlib import import_module
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -21,14 +22,19 @@ from ._codec import decode, encode
 from ._fitted import name_variables
 from ._readouts import solution_of
 
-FORMAT, VERSION = "ltgl-torch model", 5
+FORMAT, VERSION = "ltgl-torch model", 6
 _ARRAYS = ["precision_", "latent_", "location_", "scale_", "n_samples_", "stability_"]
 _ARRAYS += ["volatility_", "row_weights_", "effective_samples_", "standard_error_"]
 _ARRAYS += ["empirical_covariance_", "means_", "quantiles_", "sample_weight_"]
 _ARRAYS += ["edge_probability_", "margins_", "covariate_means_", "covariate_coef_"]
-_ARRAYS += ["factor_segments_", "states_"]
+_ARRAYS += ["factor_segments_", "states_", "labels_", "transition_matrix_"]
 _VALUES = ["times_", "variables_", "alpha_", "tau_", "beta_", "eta_", "n_iter_", "converged_"]
 _VALUES += ["nu_", "notes_", "n_rounds_", "settled_", "covariates_", "dynamics_"]
+_VALUES += ["n_regimes_"]
+_TABLES = ["rank_evidence_", "regime_evidence_", "differences_"]
+_PACKAGES = dict.fromkeys(["AutoLTGL", "GraphicalLasso", "LatentGraphicalLasso"], "..models")
+_PACKAGES |= dict.fromkeys(["TimeGraphicalLasso", "LatentTimeGraphicalLasso"], "..models")
+_PACKAGES |= {"RegimeLTGL": "..regimes"}
 _COUPLINGS = ("coupling", "latent_coupling")
 _DAMAGE = (
     zipfile.BadZipFile,
@@ -51,12 +57,12 @@ def write_model(model: Any, path: str | os.PathLike[str]) -> None:
         names = {GaussianLoss: "gaussian", SquaredLoss: "squared"}
         params["loss"] = names.get(loss) or Unloaded(getattr(loss, "__name__", repr(loss)))
     shared = {name: x for name, x in result.variables.items() if name not in ("theta", "latent")}
-    table = getattr(model, "rank_evidence_", None)
     content = {
         "params": params,
         "made_with": getattr(model, "_made_with", None),
         "shared": shared,
-        "rank_evidence": table.to_dict("list") if table is not None else None,
+        **{x[:-1]: getattr(model, x).to_dict("list") for x in _TABLES if hasattr(model, x)},
+        "markov": getattr(model, "_markov", None),
         "multipliers": _multipliers(model),
         "fitted": {name[:-1]: getattr(model, name) for name in _VALUES if hasattr(model, name)},
         "result": {
@@ -95,8 +101,10 @@ def _is_only_described(value: Any) -> bool:
     return isinstance(stored, dict) and "unloaded" in stored
 
 
-def read_model(path: str | os.PathLike[str], estimators: Mapping[str, type]) -> Any:
-    """Rebuild an estimator of one of the given classes."""
+def read_model(
+    path: str | os.PathLike[str],
+) -> Any:
+    """Rebuild the estimator that a file holds."""
     with open(path, "rb") as file:
         try:
             arrays = _read_arrays(file)
@@ -106,9 +114,10 @@ def read_model(path: str | os.PathLike[str], estimators: Mapping[str, type]) -> 
             if meta["version"] <= VERSION:
                 if lost := _expected_arrays(meta) - arrays.keys():
                     raise KeyError(min(lost))
-                return _rebuild(
-                    estimators[meta["estimator"]], decode(meta["content"], arrays), arrays
-                )
+                # By name, since some estimators are defined in layers above this one.
+                package = import_module(_PACKAGES[meta["estimator"]], __package__)
+                kind = getattr(package, meta["estimator"])
+                return _rebuild(kind, decode(meta["content"], arrays), arrays)
         except _DAMAGE as error:
             cause = f"it lacks {error}" if isinstance(error, KeyError) else error
             raise ValueError(
@@ -154,8 +163,11 @@ def _rebuild(kind: type, content: dict[str, Any], arrays: Mapping[str, np.ndarra
         if name[:-1] in source:
             setattr(model, name, source[name[:-1]])
     model._made_with = content.get("made_with") or (model.center, model.covariance)
-    if table := content.get("rank_evidence"):
-        model.rank_evidence_ = pd.DataFrame(table)
+    for name in _TABLES:
+        if table := content.get(name[:-1]):
+            setattr(model, name, pd.DataFrame(table))
+    if markov := content.get("markov"):
+        model._markov = markov
     shared = content.get("shared", {})
     name_variables(model, content["fitted"]["variables"])
     stored = content["result"]

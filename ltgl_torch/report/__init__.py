@@ -9,6 +9,7 @@ from ._layout import network_layout
 from ._matrices import plot_matrix
 from ._networks import plot_change, plot_network
 from ._page import write_report
+from ._regimes import plot_regimes
 from ._series import plot_deviation, plot_edges, plot_rank, plot_scale
 
 __all__ = [
@@ -23,6 +24,7 @@ __all__ = [
     "plot_matrix",
     "plot_network",
     "plot_rank",
+    "plot_regimes",
     "plot_scale",
     "plot_scores",
     "plot_search",

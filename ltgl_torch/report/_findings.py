@@ -12,6 +12,8 @@ from ..models._base import NetworkEstimator
 from ..models._moves import ABOUT_DYNAMICS
 from ..models._readouts import in_units, is_standardized, largest_places
 from ..objective._steps import compared_times, is_consecutive
+from ..regimes import RegimeLTGL
+from ..regimes._tables import about_regimes
 from ..structure._ranks import rival_notes
 from ._changes import about_changes
 from ._edges import EdgeSeries, edge_series
@@ -47,7 +49,9 @@ def find(model: NetworkEstimator, tested: pd.DataFrame | None = None) -> Finding
     series = edge_series(model)
     sentences = {}
     changes: list[Change] = []
-    if len(model.times_) == 1:
+    if isinstance(model, RegimeLTGL):
+        sentences["Regimes"] = about_regimes(model)
+    elif len(model.times_) == 1:
         sentences["Change"] = "There is one time only, so there is no change to measure."
     elif (table := model.change_points(top=3)).empty:
         sentences["Change"] = "The coupling compares no two times, so there is no step to measure."

@@ -31,6 +31,14 @@ def tag(name: str, *children: Any, **attributes: Any) -> Markup:
     return Markup(f"<{name}{pairs}>{closing}")
 
 
+def note(*text: Any) -> Markup:
+    return tag("p", *text, class_="note")
+
+
+def section(name: str, heading: str, *content: Any) -> Markup:
+    return tag("section", tag("h2", heading), *content, id=name)
+
+
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> Markup:
     head = tag("thead", tag("tr", *(tag("th", cell) for cell in header)))
     body = tag("tbody", *(tag("tr", *(tag("td", cell) for cell in row)) for row in rows))

@@ -17,6 +17,7 @@ from ..models._base import NetworkEstimator
 from . import _sections as sections
 from ._findings import find
 from ._html import join
+from ._regimes import regimes_section
 from ._slider import slider_data
 from ._style import printable
 
@@ -33,6 +34,7 @@ def write_report(
     changes: pd.DataFrame | None = None,
     factor_scores: pd.DataFrame | None = None,
     rotation: str | None = None,
+    row_times: Any = None,
 ) -> None:
     """Write one HTML page that needs no other file and no connection, atomically.
 
@@ -58,6 +60,8 @@ def write_report(
         From the model's ``factor_scores``.
     rotation : {None, "varimax"}, optional
         Of the loadings. Give the one that the scores have.
+    row_times : sequence, optional
+        For `RegimeLTGL`: each row's date or number, for the timeline.
     """
     findings = find(model, changes)
     start = findings.changes[0].place if findings.changes else 0
@@ -76,7 +80,10 @@ def write_report(
     page = Template(_asset("page.html")).substitute(
         title=join(printable(title or default_title)),
         scope=join(_scope(model)),
-        findings=sections.findings_section(model, findings, _lines(cautions)),
+        findings=join(
+            sections.findings_section(model, findings, _lines(cautions)),
+            regimes_section(model, row_times),
+        ),
         sections=below,
         version=__version__,
         style=_asset("page.css"),

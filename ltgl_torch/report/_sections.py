@@ -19,7 +19,7 @@ from ._diagnostics import plot_convergence, plot_search
 from ._edges import edge_series
 from ._factors import plot_loadings, plot_scores
 from ._findings import Change, Findings, signed, steps_are_consecutive
-from ._html import Markup, join, picture, table, tag
+from ._html import Markup, join, note, picture, section, table, tag
 from ._matrices import plot_matrix
 from ._series import plot_counts, plot_deviation, plot_edges, plot_rank, plot_scale
 from ._style import GREEN, moment, printable
@@ -40,20 +40,12 @@ _MEANINGS = {
 }
 
 
-def _note(*text: Any) -> Markup:
-    return tag("p", *text, class_="note")
-
-
-def _section(name: str, heading: str, *content: Any) -> Markup:
-    return tag("section", tag("h2", heading), *content, id=name)
-
-
 def findings_section(
     model: NetworkEstimator, findings: Findings, cautions: Sequence[str]
 ) -> Markup:
     sentences = dict(findings.sentences)
     alarms = [*([] if model.converged_ else [sentences.pop("Fit")]), *cautions]
-    return _section(
+    return section(
         "findings",
         "Findings",
         *(tag("p", text, class_="caution") for text in alarms),
@@ -77,7 +69,7 @@ def verdict_section(model: NetworkEstimator, tested: pd.DataFrame | None) -> Mar
     if "statistic" in tested:
         plot = join(
             picture(lambda ax: plot_tests(model, tested, ax=ax), _WIDE, "The test at each step"),
-            _note(
+            note(
                 "Filled points passed the test. The threshold allows for every step and kind, so "
                 "the level is the chance of any false change in the whole series. A point above "
                 "the threshold stays open if the fit has no such move there, or a small one."
@@ -87,7 +79,7 @@ def verdict_section(model: NetworkEstimator, tested: pd.DataFrame | None) -> Mar
     lead = ""
     if course := tested.attrs.get("course"):
         lead = tag("p", f"The network {course}. Its rows below are single steps of that course.")
-    return _section("tests", "What changed", lead, plot, outcome)
+    return section("tests", "What changed", lead, plot, outcome)
 
 
 def _tested_row(model: NetworkEstimator, row: Any) -> list[Any]:
@@ -117,7 +109,7 @@ def factor_section(
     if not model.rank_.any():
         return Markup()
     size = _WIDE[0], 1.9 + 0.3 * min(model.rank_.max(), 12)
-    return _section(
+    return section(
         "factors",
         "What the hidden factors are",
         picture(
@@ -126,7 +118,7 @@ def factor_section(
             "Loadings of the hidden factors",
         ),
         "" if scores is None else picture(lambda ax: plot_scores(scores, ax=ax), size, "Scores"),
-        _note(
+        note(
             "A loading is a variable's correlation with a factor. A score is the factor's "
             "estimated value in one row, cut off at four standard deviations. The data fix "
             "only what the factors span together: any rotation of them fits as well."
@@ -147,20 +139,20 @@ def change_section(
         else "the data's own units"
     )
     header = ["Step", "Size", "Where", "Variables most involved", "Links that moved most"]
-    return _section(
+    return section(
         "changes",
         "How the fitted model moves",
         picture(
             lambda ax: plot_deviation(model, changes=tested, ax=ax), _WIDE, "Change at each step"
         ),
-        _note(
+        note(
             f"Each point is the size (Frobenius norm) of the change {way}, in "
             f"{units}. A peak describes the fitted model: it is not a test of significance."
         ),
         table(header, map(_change_row, changes)) if changes and tested is None else "",
         tag("h3", "Scale, apart from structure"),
         picture(lambda ax: plot_scale(model, ax=ax), (_WIDE[0], 2.4), "Scale over time"),
-        _note("How much each variable varies, given all the others and the hidden factors."),
+        note("How much each variable varies, given all the others and the hidden factors."),
     )
 
 
@@ -215,10 +207,10 @@ def edges_section(model: NetworkEstimator, tested: pd.DataFrame | None) -> Marku
         if length > 1
         else ""
     )
-    return _section(
+    return section(
         "edges",
         "The strongest links",
-        _note(
+        note(
             f"The top {len(rows)} of {count(len(series.source), 'pair')} ever linked, by mean "
             "absolute partial correlation."
             + " The penalty shrinks all values towards zero."
@@ -249,10 +241,10 @@ def structure_section(model: NetworkEstimator, place: int) -> Markup:
         pictures.append(picture(lambda ax: plot_rank(model, ax=ax), _HALF, "Hidden factors"))
     if not pictures:
         return Markup()
-    return _section(
+    return section(
         "structure",
         "Links and hidden factors" if has_latent else "All links at a glance",
-        _note(
+        note(
             f"The maps show every pair at {moment(time)}, with linked variables side "
             "by side. Blue pairs move together, red pairs in opposite directions."
         ),
@@ -266,11 +258,11 @@ def search_section(trials: pd.DataFrame | None) -> Markup:
     hidden = ("split", "error", "objective", "steps", "seconds")
     columns = [name for name in trials.dropna(axis=1, how="all") if not name.startswith(hidden)]
     best = trials.sort_values("objective", ascending=False, kind="stable").head(5)[columns]
-    return _section(
+    return section(
         "search",
         "The search for settings",
         picture(lambda ax: plot_search(trials, ax=ax), _WIDE, "Score of each trial"),
-        _note(f"The best {len(best)} of {count(len(trials), 'trial')}, counted from 0."),
+        note(f"The best {len(best)} of {count(len(trials), 'trial')}, counted from 0."),
         table(columns, ([_value(cell) for cell in row] for row in best.itertuples(index=False))),
     )
 
@@ -278,9 +270,7 @@ def search_section(trials: pd.DataFrame | None) -> Markup:
 def data_section(model: NetworkEstimator, notes: Sequence[str]) -> Markup:
     fallback = "The model holds no record of the file that its data came from."
     rows = f"Each time has {_value(model.n_samples_)} rows." if not notes else ""
-    return _section(
-        "data", "What was read", *(tag("p", n) for n in notes or [f"{rows} {fallback}"])
-    )
+    return section("data", "What was read", *(tag("p", n) for n in notes or [f"{rows} {fallback}"]))
 
 
 def settings_section(model: NetworkEstimator, extra: Mapping[str, Any]) -> Markup:
@@ -307,17 +297,17 @@ def settings_section(model: NetworkEstimator, extra: Mapping[str, Any]) -> Marku
     others = [(name, _value(value)) for name, value in extra.items()]
     solver = join(
         picture(lambda ax: plot_convergence(model, ax=ax), _HALF, "Residuals at each step"),
-        _note(
+        note(
             "A penalty defines only its prox, so there is no objective and no certificate."
             if np.isnan(model.objective_)
             else f"The objective is {model.objective_:.7g}, {bound}."
         ),
         table(["Other settings", "Value"], others) if others else "",
     )
-    return _section(
+    return section(
         "settings",
         "Settings and convergence",
-        _note(f"The estimator is {type(model).__name__}."),
+        note(f"The estimator is {type(model).__name__}."),
         tag("div", table(["Setting", "Value", "Meaning"], rows), tag("div", solver), class_="pair"),
     )
 

@@ -57,21 +57,39 @@ def select(moments: Moments, scale: np.ndarray, rounds: Rounds) -> Iterator[Stag
     yield stage
     stage = yield from _annealed(stage, rounds, rank)
     stage, base = yield from _descend(stage, rounds, rank, _EM_ROUNDS)
-    # Factors that change have their own ranks.
-    if len(moments.times) == 1 or rounds.n_factors is not None or base.pattern.runs.any():
+    if len(moments.times) == 1 or rounds.n_factors is not None:
         return
 
-    # With all times pooled, a mixture of networks passes for faint factors.
-    best = rank
-    for fewer_rank in range(rank - 1, -1, -1):
-        if is_contender(readings, fewer_rank, sample, rounds.strictness):
-            start = stage._replace(fit=_at_all_times(readings[fewer_rank], moments))
-            start = yield from _annealed(start, rounds, fewer_rank)
-            other = (yield from _descend(start, rounds, fewer_rank, 0, is_trial=True))[1]
-            if other.score < base.score and len(other.theta) > 1:
-                base, best = other, fewer_rank
-    if best != rank:
-        yield from _descend(stage._replace(fit=base), rounds, best, _EM_ROUNDS)
+    def trial(fewer_rank: int) -> Generator[Stage, None, Fit]:
+        start = stage._replace(fit=_at_all_times(readings[fewer_rank], moments))
+        start = yield from _annealed(start, rounds, fewer_rank)
+        return (yield from _descend(start, rounds, fewer_rank, 0, is_trial=True))[1]
+
+    # With all times pooled, a mixture of networks passes for factors. Faint ones are always in
+    # doubt, unless they change and so have their own ranks.
+    lower, trials = [k for k in readings if k < rank], {}
+    for k in [] if base.pattern.runs.any() else lower:
+        if is_contender(readings, k, sample, rounds.strictness):
+            trials[k] = yield from trial(k)
+    # Strong ones can save no more than pooling lost. Those ranks are tried until the score rises.
+    last, lost = math.inf, _lost_by_pooling(base)
+    for k in (k for k in lower if readings[k].score - readings[rank].score < lost):
+        trials[k] = trials.get(k) or (yield from trial(k))
+        if last < (last := trials[k].score):
+            break
+    fits = {rank: base} | {k: fit for k, fit in trials.items() if len(fit.theta) > 1}
+    if (best := min(fits, key=lambda k: fits[k].score)) != rank:
+        yield from _descend(stage._replace(fit=fits[best]), rounds, best, _EM_ROUNDS)
+
+
+def _lost_by_pooling(fit: Fit) -> float:
+    """Return the deviance that the changes in the edges save, to second order."""
+    if fit.edges is None:
+        return 0.0
+    i, j = np.triu_indices(fit.theta.shape[-1])
+    values, weights = fit.theta[:, i, j][fit.regimes.labels], fit.edges.information * (i != j)
+    means = (weights * values).sum(0) / weights.sum(0).clip(1e-300)
+    return float((weights * (values - means) ** 2).sum())
 
 
 def _annealed(stage: Stage, rounds: Rounds, rank: int) -> Generator[Stage, None, Stage]:

@@ -71,18 +71,23 @@ def assemble(table: Table, request: Request, time_parts: list[Column]) -> Sample
     found = [
         cautions.of_wild_cells(measured, values, rows),
         cautions.of_price_bars(measured.variables),
-        cautions.of_pooling(measured, [] if groups else labels, values, rows, y),
+        cautions.of_pooling(
+            measured, [] if groups or request.window == "row" else labels, values, rows, y
+        ),
         "" if request.most_variable else cautions.of_many_variables(values),
     ]
     table.cautions += filter(None, found)
+    codes = combined(groups, rows) if groups else None
+    firsts = [] if codes is None else rows[np.unique(codes, return_index=True)[1]]
     return Samples(
         pd.DataFrame(values, columns=[column.name for column in measured.variables], copy=False),
         y.reset_index(drop=True),
-        combined(groups, rows) if groups else None,
+        codes,
         left_out,
         (*table.notes, *table.cautions),
         table.source,
         pd.DataFrame({c.name: x[rows] for c, x in covariates.items()}) if covariates else None,
+        tuple(", ".join(str(c.text[row].as_py()) for c in groups) for row in firsts),
     )
 
 

@@ -82,7 +82,7 @@ def of_pooling(
             return (
                 f"Rows with different {quote(column.name)} are pooled, and differ widely in "
                 f"{names((measured.variables[j] for j in found), 4)}. Such differences pass for "
-                f"links. To subtract each one's own mean, set {setting(groups=own, center='group')}"
+                f"edges. To subtract each one's own mean, set {setting(groups=own, center='group')}"
                 f"; or choose one with {option('where')}."
             )
         is_source = is_called(column.name, SOURCE, ASSET, FEATURE, CAPTION)

@@ -33,6 +33,8 @@ class Samples:
         The path, and what was detected: format, encoding, delimiter, decimal mark, sheet, key,
         and the shape of a table that was pivoted or transposed.
     covariates : DataFrame of shape (rows, covariates), or None
+    group_labels : tuple of str
+        The text of each group's cells, in the order of their numbers.
     """
 
     X: pd.DataFrame
@@ -42,6 +44,7 @@ class Samples:
     notes: tuple[str, ...] = ()
     source: dict[str, str] = field(default_factory=dict)
     covariates: pd.DataFrame | None = None
+    group_labels: tuple[str, ...] = ()
 
     def summary(self) -> dict[str, Any]:
         """The facts of :meth:`describe`, unabridged and ready for ``json.dumps``.

@@ -19,6 +19,8 @@ def label_windows(
     window: str | int, times: pd.Series | None, n_rows: int, short: str, notes: list[str]
 ) -> pd.Series:
     """Each row's window, named by its start. The index lacks the rows that were dropped."""
+    if window == "row":
+        return pd.Series(np.arange(n_rows)) if times is None else times
     if window in CALENDAR:
         assert times is not None
         labels = periods(times, str(window))

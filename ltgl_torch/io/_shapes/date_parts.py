@@ -46,8 +46,9 @@ def time_columns(table: Table, request: Request) -> list[Column]:
     if request.window is None:
         raise ValueError(
             f"Say which rows belong to which time: name a column with {option('time')}, or cut "
-            f"the rows with {option('window')}. The columns are {table.names()}."
-            + sideways_hint(table)
+            f"the rows with {option('window')}. In one long recording, RegimeLTGL and "
+            f"'ltgl regimes' find the recurring networks without either. The columns are "
+            f"{table.names()}." + sideways_hint(table)
         )
     found = date_columns(table)
     if not found and request.window in CALENDAR:

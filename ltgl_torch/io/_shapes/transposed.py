@@ -109,7 +109,7 @@ def _is_plainly_sideways(
     if not (has_samples := _names_samples(header, first)) and not lists_genes:
         return False
     advice = _advice([header], n_rows, transpose=True)
-    if request.window not in (None, "all") and guess_pattern(header):
+    if request.window not in (None, "all", "row") and guess_pattern(header):
         advice += " Times from the names need no window."
     if not (has_samples and lists_genes):
         advice += " If the rows are samples, set transpose to false (--no-transpose)."

@@ -1,0 +1,61 @@
+"""What a run of `RegimeLTGL` does differently: its rows have no labels until the fit."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._runtime._warnings import warn
+from ..inputs._times import order_times
+from . import _folder as files
+from ._console import Console
+from ._options import REGIME_KEYS, Settings
+from ._source import Source
+
+
+def check_settings(settings: Settings) -> None:
+    """Refuse the keys of a config that `ltgl regimes` has no flags for."""
+    for name, values in settings.items():
+        if name not in REGIME_KEYS:
+            raise ValueError(f"The estimator regimes reads a file, and takes no [{name}].")
+        if extra := values.keys() - REGIME_KEYS[name] - {"estimator", "test_changes"}:
+            raise ValueError(f"{min(extra)} does not apply to the estimator regimes. Remove it.")
+    if settings["run"].get("test_changes"):
+        raise ValueError("The estimator regimes always tests its differences. Remove test_changes.")
+    settings["data"].setdefault("on_missing", "keep")
+
+
+def fit(
+    model: Any, source: Source, seed: int, console: Console
+) -> tuple[Source, dict[str, pd.DataFrame]]:
+    """Return the source with the regimes as its times, and the tables of the regimes."""
+    samples = source.samples
+    order = order_times(samples.y)[1].argsort(kind="stable")
+    X, times = samples.X.iloc[order], samples.y.iloc[order].reset_index(drop=True)
+    rows = pd.DataFrame({"time": times})
+    if samples.groups is not None:
+        codes = np.unique(samples.groups, return_inverse=True)[1]
+        rows.insert(0, "group", np.array(samples.group_labels, dtype=object)[codes[order]])
+    if repeats := int(rows.duplicated().sum()):
+        warn(
+            f"{repeats:,} rows repeat the time of an earlier row, and were taken to follow it. If "
+            "the file holds several recordings, name their column with groups (--groups)."
+        )
+    given = {
+        "groups": rows.get("group"),
+        "covariates": None if samples.covariates is None else samples.covariates.iloc[order],
+    }
+    model.set_params(verbose=not console.quiet, random_state=seed).fit(X, **given)
+    model.set_params(verbose=False)
+    chances = pd.DataFrame(model.predict_proba(X, **given).round(4)).add_prefix("probability_")
+    segments = model.segments()
+    for name, column in (("start", "first_row"), ("end", "last_row")):
+        segments[name] = times.to_numpy()[segments[column]]
+    tables = {
+        files.LABELS: rows.assign(regime=model.labels_).join(chances),
+        files.SEGMENTS: segments,
+        files.OCCUPANCY: model.occupancy(),
+    }
+    labels = pd.Series(model.labels_[order.argsort()], name="regime")
+    return Source(replace(samples, y=labels), model.times_), tables

@@ -1,0 +1,333 @@
+"""The estimator: its parameters, the steps of a fit, and its answers on new rows."""
+
+from collections.abc import Iterable
+from dataclasses import KW_ONLY, dataclass, field, fields, replace
+from typing import Any, NoReturn, Self
+
+import numpy as np
+import pandas as pd
+import torch
+from sklearn.utils import _safe_indexing
+from sklearn.utils.validation import check_is_fitted
+from tqdm.auto import tqdm
+
+from .. import _constants as constants
+from .._runtime._checks import as_seed, check_count
+from .._runtime._devices import resolve_device
+from .._runtime._threads import threads_for
+from .._runtime._warnings import quietly, warn
+from ..admm._callbacks import CallbackLike
+from ..constraints import Constraint
+from ..inputs._foreign import along_rows
+from ..inputs._rows import Rows
+from ..models._automatic import AutoLTGL, Refused
+from ..models._reading import check_size, check_variables, read_rows
+from . import _tables
+from ._chain import Posterior
+from ._em import Emissions, Fit, Innovations, Settings
+from ._memory import Memory
+from ._reading import Reader
+from ._search import Search, has_all_regimes
+
+_FIXED = {"coupling": "unordered", "latent_coupling": None, "dynamics": "auto", "center": "auto"}
+_FIXED["covariance"] = "empirical"
+
+
+@dataclass(eq=False, repr=False)
+class RegimeLTGL(AutoLTGL):
+    """Recurring regimes in a long recording, each with its own network, factors and mean.
+
+    The regime ``s_t`` of row t is a hidden Markov chain, and::
+
+        x_t = (a prediction from earlier rows) + c[s_t] + volatility_t ∘ e_t
+
+    where ``e_t`` is Student-t with a covariance for each regime. All regimes share the
+    autoregression and the volatility model. The number of regimes maximises an approximate
+    marginal likelihood. `AutoLTGL` then selects the regimes' sparse precision matrices and hidden
+    factors jointly, and a second run of EM shrinks each regime's covariance towards its own.
+
+    Parameters
+    ----------
+    n_regimes : int or "auto", default "auto"
+        "auto" chooses it, and may choose one.
+    max_regimes : int, default 8
+        The most that "auto" tries.
+    random_state : int, Generator or None, default 0
+        Seeds the starting values and the permutation tests.
+    heavy_tails, volatility, missing, autocorrelated, margins, device, verbose
+        As in `AutoLTGL`. They apply to the Markov model too, which always computes in float64.
+    strictness, psi, phi, beta, eta, terms, n_factors, edge_weights, likelihood
+        As in `AutoLTGL`, with the regimes as unordered conditions. They apply to the networks.
+    tol, max_iter, dtype
+        Of the last solve for the networks.
+    coupling, latent_coupling, dynamics, center, covariance
+        These must keep their defaults.
+
+    Attributes
+    ----------
+    n_regimes_ : int
+    labels_ : ndarray of shape (n,)
+        Each row's most probable regime. Regimes are numbered in order of first appearance.
+    transition_matrix_ : ndarray of shape (K, K)
+        The probability of going from one regime (the row) to another at the next step.
+    regime_evidence_ : DataFrame
+        For each ``n_regimes`` that was tried: its ``log_likelihood`` and ``log_bayes_factor``
+        against one regime, its ``persistence`` (the log-likelihood ratio against the same regimes
+        drawn independently), and whether it was ``chosen``.
+    differences_ : DataFrame
+        For each pair of regimes, whether they differ in ``network``, ``latent`` (the hidden
+        factors), ``scale`` and ``mean``, by the permutation tests of `detect_changes`. The labels
+        come from the same rows, so these tests are descriptive and have no exact level.
+    precision_, latent_ : ndarray of shape (K, d, d)
+        These and the other attributes and read-outs are those of `AutoLTGL`, with the regime's
+        number in the place of the time.
+
+    References
+    ----------
+    Hamilton (1989), "A new approach to the economic analysis of nonstationary time series and the
+    business cycle", Econometrica 57.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from ltgl_torch import RegimeLTGL
+    >>> X = np.random.default_rng(0).normal(size=(800, 4))
+    >>> X[np.arange(800) // 100 % 2 == 1, :2] @= [[1, 0.9], [0, 0.4]]
+    >>> model = RegimeLTGL().fit(X)
+    >>> model.n_regimes_
+    2
+    >>> model.edges()[["time", "source", "target"]].to_numpy().tolist()
+    [[1, 0, 1]]
+    """
+
+    n_regimes: int | str = "auto"
+    _: KW_ONLY
+    max_regimes: int = 8
+    random_state: Any = 0
+    strictness: float = field(default=1.0, kw_only=True)
+    coupling: str | Constraint | None = "unordered"
+
+    fit_covariances = Refused("the regimes are found in the order of the rows. Use fit.")  # type: ignore[assignment]
+    segments = _tables.segments
+    occupancy = _tables.occupancy
+
+    def fit(
+        self,
+        X: Any,
+        y: Any = None,
+        *,
+        sample_weight: Any = None,
+        groups: Any = None,
+        covariates: Any = None,
+        callbacks: Iterable[CallbackLike] = (),
+    ) -> Self:
+        """Find the regimes, and estimate their networks.
+
+        Parameters
+        ----------
+        X : (n, d) array or DataFrame, list of (n_r, d), or (recordings, n, d) array
+            Rows in the order of time, at equal intervals. They may hold NaN.
+        y, sample_weight : None
+            Neither is accepted. To leave a row out, set it to NaN.
+        groups : sequence, optional
+            Each row's recording or subject. No transition or lag crosses from one to another.
+        covariates, callbacks
+            As in `AutoLTGL.fit`.
+
+        Returns
+        -------
+        self
+        """
+        most, seed = self._most_regimes(), as_seed(self.random_state)
+        rows, names = self._read(X, y, groups, sample_weight, covariates)
+        check_size(self, most, rows.values.shape[1])
+        networks = AutoLTGL(**{x.name: getattr(self, x.name) for x in fields(AutoLTGL)})
+        networks.verbose, order = False, Reader.order(rows)
+        # The networks see each recording's rows together too, since they measure autocorrelation.
+        table, back = pd.DataFrame(rows.values[order], columns=rows.names), order.argsort()
+        table = table.to_numpy() if rows.names is None else table
+        if covariates is not None:
+            covariates = _safe_indexing(along_rows(covariates, X), order)
+        given = {"covariates": covariates, "callbacks": tuple(callbacks)}
+        with (
+            threads_for(rows.values.size // 4),
+            tqdm(desc="RegimeLTGL", unit=" EM steps", disable=not self.verbose) as bar,
+        ):
+            reader = Reader.fit(rows, self._row_options(np.array([len(rows.values)])))
+            series = reader.series(rows)[0]
+            settings = Settings(resolve_device(self.device), self.heavy_tails, reader.rounding)
+            if is_fixed := self.n_regimes != "auto":
+                # Regimes that the user asks for must not be shrunk into one.
+                settings = settings._replace(most_prior_rows=len(back) / most)
+            search = Search(
+                series, settings, self.autocorrelated, self.volatility, is_fixed, seed, bar.update
+            )
+            fit, evidence = search.run(most)
+            if len(fit.emissions.means) > 1 and has_all_regimes(fit):
+                with quietly():
+                    networks.fit(table, fit.labels, **given)
+                scaled = networks.covariance_ / np.outer(reader.spreads, reader.spreads)
+                refined = search.refined(fit.labels, fit, scaled.astype(np.float64))
+                fit = (
+                    refined if has_all_regimes(refined) and refined.evidence > fit.evidence else fit
+                )
+            emissions = _renumbered(fit, back)
+            posterior = Innovations(series, fit.memory, settings._replace(most_lags=0)).posterior(
+                emissions
+            )
+            labels = posterior.smoothed.argmax(1).cpu().numpy()
+            bar.set_postfix_str("selecting the networks")
+            networks.fit(table, labels, **given)
+            bar.set_postfix_str("testing their differences")
+            differences = _tables.differences(networks, table, labels, covariates, seed)
+        for name in [x for x in vars(self) if x.endswith("_") and not x.startswith("_")]:
+            delattr(self, name)
+        vars(self).update({k: x for k, x in vars(networks).items() if "_" in (k[0], k[-1])})
+        self.row_weights_ = networks.row_weights_[back]
+        self.labels_, self.n_regimes_ = labels[back], len(emissions.means)
+        self.transition_matrix_ = emissions.transition.cpu().numpy()
+        self.regime_evidence_, self.differences_ = evidence, differences
+        self._markov = {
+            "reader": reader.to_dict(),
+            "memory": fit.memory._asdict(),
+            "emissions": {
+                k: x if k == "nu" else x.cpu().numpy() for k, x in emissions._asdict().items()
+            },
+            "heavy_tails": bool(self.heavy_tails),
+            "groups": rows.groups,
+            "group_names": names,
+        }
+        self._review(fit.memory, most)
+        return self
+
+    def fit_predict(self, X: Any, y: Any = None, **arguments: Any) -> np.ndarray:
+        """Run `fit` with these arguments, and return ``labels_``."""
+        return self.fit(X, y, **arguments).labels_
+
+    def predict_proba(
+        self, X: Any, *, groups: Any = None, covariates: Any = None, causal: bool = False
+    ) -> np.ndarray:
+        """Return each row's posterior probability of each regime.
+
+        Parameters
+        ----------
+        X, groups, covariates
+            As in `fit`. Each recording starts anew, from the regimes' overall shares.
+        causal : bool, default False
+            Use only the rows up to each row (filtering), as a monitor must. By default the later
+            rows count too (smoothing).
+
+        Returns
+        -------
+        ndarray of shape (n, K)
+        """
+        posterior, back, _ = self._posterior(X, None, groups, None, covariates)
+        return (posterior.filtered if causal else posterior.smoothed).cpu().numpy()[back]
+
+    def predict(
+        self, X: Any, *, groups: Any = None, covariates: Any = None, causal: bool = False
+    ) -> np.ndarray:
+        """Return each row's most probable regime. The arguments are those of `predict_proba`."""
+        return self.predict_proba(X, groups=groups, covariates=covariates, causal=causal).argmax(1)
+
+    def score_samples(  # type: ignore[override]
+        self, X: Any, y: Any = None, groups: Any = None, *, covariates: Any = None
+    ) -> np.ndarray:
+        """Return ``log p(x_t | earlier rows)`` in the data's units, which is always causal.
+
+        Parameters
+        ----------
+        X, y, groups, covariates
+            As in `fit`. An autoregression is conditional on a recording's first rows, which then
+            score 0.
+
+        Returns
+        -------
+        ndarray of shape (n,)
+        """
+        posterior, back, jacobians = self._posterior(X, y, groups, None, covariates)
+        logs = posterior.log_densities.cpu().numpy()
+        return (logs + jacobians)[back]
+
+    def score(  # type: ignore[override]
+        self, X: Any, y: Any = None, groups: Any = None, *, covariates: Any = None
+    ) -> float:
+        """Return the mean of `score_samples`, whose arguments it takes."""
+        return float(self.score_samples(X, y, groups, covariates=covariates).mean())
+
+    def _posterior(self, *arguments: Any) -> tuple[Posterior, np.ndarray, np.ndarray]:
+        check_is_fitted(self)
+        rows, kept, device = self._read(*arguments)[0], self._markov, resolve_device(self.device)
+        check_variables(self, rows)
+        reader, memory = Reader.from_dict(kept["reader"]), Memory(**kept["memory"])
+        parts = {
+            k: x if k == "nu" else torch.tensor(x, device=device)
+            for k, x in kept["emissions"].items()
+        }
+        with threads_for(rows.values.size // 4):
+            series, jacobians = reader.series(rows)
+            settings = Settings(device, kept["heavy_tails"], reader.rounding)
+            posterior = Innovations(series, memory, settings).posterior(Emissions(**parts))
+        jacobians *= series.ages >= memory.order
+        return posterior, Reader.order(rows).argsort(), jacobians
+
+    def _read(
+        self, X: Any, y: Any, groups: Any, weights: Any, covariates: Any
+    ) -> tuple[Rows, np.ndarray | None]:
+        """Return the rows as one time, and the labels of their groups."""
+        if y is not None:
+            raise ValueError(
+                "RegimeLTGL finds the labels itself, and takes no y. Pass recordings or subjects "
+                "as groups=..., or use AutoLTGL(coupling='unordered') for known labels."
+            )
+        if weights is not None:
+            raise ValueError(
+                "RegimeLTGL takes no sample_weight. To leave a row out, set it to NaN."
+            )
+        rows = read_rows(self, X, None, groups, None, covariates)
+        names = None if groups is None else _tables.group_names(groups, X)
+        if len(rows.times) > 1 and groups is None:
+            rows, names = replace(rows, groups=rows.time_index), rows.times
+        return replace(rows, time_index=0 * rows.time_index, times=np.zeros(1, int)), names
+
+    def _most_regimes(self) -> int:
+        for name, value in _FIXED.items():
+            if type(given := getattr(self, name)) is not type(value) or given != value:
+                raise ValueError(
+                    f"RegimeLTGL needs {name}={value!r}, not {given!r}: its regimes are unordered, "
+                    "and each has its own mean and covariance. For other settings, fit "
+                    "AutoLTGL(...).fit(X, model.labels_)."
+                )
+        most = check_count("max_regimes", self.max_regimes, 1)
+        if isinstance(self.n_regimes, str) and self.n_regimes == "auto":
+            return most
+        return check_count('n_regimes, unless it is "auto",', self.n_regimes, 1)
+
+    def _review(self, memory: Memory, most: int) -> None:
+        self.notes_ = [*self.notes_, *_tables.memory_notes(memory)]
+        if self.n_regimes != "auto" and self.n_regimes_ < most:
+            warn(
+                f"Only {self.n_regimes_} of the {most} regimes are the most probable one for "
+                f"{constants.LEAST_STAY:g} rows or more. The others were left out."
+            )
+        elif self.n_regimes == "auto" and self.n_regimes_ == most > 1:
+            warn(f"The evidence was still rising at max_regimes={most}. There may be more.")
+
+    def _fitting(self, *_: Any) -> NoReturn:  # type: ignore[override]
+        raise ValueError(
+            "RegimeLTGL needs the rows in their order, and so cannot be fitted from the "
+            "covariances of folds or resamples. Fit it alone, and pass "
+            "AutoLTGL(coupling='unordered') here with y=model.labels_."
+        )
+
+
+def _renumbered(fit: Fit, back: np.ndarray) -> Emissions:
+    """Number the regimes as they first appear, without those that hardly do."""
+    labels, old = fit.labels[back], fit.emissions
+    counts = np.bincount(labels)
+    order = [k for k in pd.unique(labels) if counts[k] >= min(constants.LEAST_STAY, counts.max())]
+    transition, shares = old.transition[order][:, order], old.shares[order]
+    transition = transition / transition.sum(1, keepdim=True)
+    return Emissions(
+        old.means[order], old.scatter[order], old.nu, transition, shares / shares.sum()
+    )

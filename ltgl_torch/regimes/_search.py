@@ -1,0 +1,124 @@
+"""The choice of the number of regimes."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import torch
+
+from .. import _constants as constants
+from ..covariance._serial import cross_fitted, variance_inflation
+from ._em import Fit, Innovations, Settings
+from ._memory import MAX_LAGS, Memory, Series, fit_memory
+from ._starts import Starts
+
+# Every start gets a few steps of EM, and the best one goes on (Biernacki et al., 2003).
+_TRIAL_STEPS, _MAX_STEPS = 6, 40
+# The search ends after so many numbers in a row that were no better.
+_PATIENCE = 2
+
+
+@dataclass
+class Search:
+    """Fits one, two and more regimes to a series."""
+
+    series: Series
+    settings: Settings
+    autocorrelated: bool
+    volatility: bool
+    is_fixed: bool  # whether the user gave the number
+    seed: int
+    tick: Callable[[], object]
+
+    def run(self, most: int) -> tuple[Fit, pd.DataFrame]:
+        """Return the chosen fit, and the evidence for every number that was tried."""
+        labels = np.zeros(len(self.series.values), dtype=int)
+        memory = fit_memory(self.series, labels, MAX_LAGS * self.autocorrelated, self.volatility)
+        self.settings = self.settings._replace(most_lags=memory.order)
+        rest = memory.innovations(self.series)
+        rest = rest * np.exp(-memory.log_scales(self.series, rest))
+        if self.autocorrelated:
+            self.settings = self.settings._replace(inflation=_inflation(rest))
+        fits = [best := self._innovations(memory).run(labels, _MAX_STEPS, self.tick)]
+        starts = Starts(self.series.known, rest, self.seed)
+        while len(fits) < most and (self.is_fixed or len(fits) < _count(best) + _PATIENCE):
+            if (fit := self._best_start(starts, len(fits) + 1, fits[-1].labels)) is None:
+                break
+            fits.append(fit)
+            best = fit if self.is_fixed or _is_better(fit, best) else best
+        columns = {
+            "n_regimes": [*map(_count, fits)],
+            "log_likelihood": [x.log_likelihood - fits[0].log_likelihood for x in fits],
+            "log_bayes_factor": [x.evidence - fits[0].evidence for x in fits],
+            "persistence": [x.persistence for x in fits],
+            "chosen": [x is best for x in fits],
+        }
+        return best, pd.DataFrame(columns)
+
+    def refined(self, labels: np.ndarray, fit: Fit, covariances: np.ndarray) -> Fit:
+        """Run EM again, with each regime shrunk to the correlations of its own sparse model."""
+        variances = np.diagonal(covariances, 0, 1, 2)
+        # The innovations' variances are a share of the rows', which the regimes have in common.
+        own = fit.emissions.scatter.diagonal(0, 1, 2).cpu().numpy()
+        shares = np.exp(np.log(own).mean(0) - np.log(variances).mean(0)) ** 0.5
+        targets = torch.tensor(covariances * np.outer(shares, shares), device=self.settings.device)
+        return self._innovations(fit.memory).run(labels, _MAX_STEPS, self.tick, targets)
+
+    def _best_start(self, starts: Starts, count: int, fewer: np.ndarray) -> Fit | None:
+        labels = [x for x in starts.labels(count, fewer) if len(np.unique(x)) == count]
+        memories = [self._memory(x) for x in labels]
+        finalists = [self._best_trial(labels, memories)]
+        # A window's label is wrong near a switch, and there the switch passes for memory.
+        if any(x.n_parameters for x in memories):
+            plain = fit_memory(self.series, fewer, 0, False)
+            finalists.append(self._best_trial(labels, [plain] * len(labels)))
+        return _best(self._finished(x) for x in finalists if x is not None)
+
+    def _best_trial(self, labels: list[np.ndarray], memories: list[Memory]) -> Fit | None:
+        both = zip(labels, memories, strict=True)
+        return _best(self._innovations(y).run(x, _TRIAL_STEPS, self.tick) for x, y in both)
+
+    def _finished(self, trial: Fit) -> Fit:
+        if not has_all_regimes(trial):
+            return trial
+        # If the scale still varies within the regimes, they would only cut its range into steps.
+        memory = self._memory(trial.labels)
+        settings = self.settings._replace(ties_scales=memory.predicts_scale and not self.is_fixed)
+        return Innovations(self.series, memory, settings).run(trial.labels, _MAX_STEPS, self.tick)
+
+    def _memory(self, labels: np.ndarray) -> Memory:
+        return fit_memory(self.series, labels, self.settings.most_lags, self.volatility)
+
+    def _innovations(self, memory: Memory) -> Innovations:
+        return Innovations(self.series, memory, self.settings)
+
+
+def has_all_regimes(fit: Fit) -> bool:
+    """Tell whether every regime is the most probable one for enough rows."""
+    return bool(np.bincount(fit.labels, minlength=_count(fit)).min() >= constants.LEAST_STAY)
+
+
+def _best(fits: Iterable[Fit]) -> Fit | None:
+    return max(fits, key=lambda x: (has_all_regimes(x), x.evidence), default=None)
+
+
+def _count(fit: Fit) -> int:
+    return len(fit.emissions.means)
+
+
+def _is_better(fit: Fit, best: Fit) -> bool:
+    """More regimes must also persist more: a mixture alone just imitates a non-normal law."""
+    gain = min(fit.evidence - best.evidence, fit.persistence - best.persistence)
+    return has_all_regimes(fit) and 2 * gain > constants.HURDLE
+
+
+def _inflation(innovations: np.ndarray) -> float:
+    x = np.nan_to_num(innovations - np.nanmedian(innovations, 0))
+    bounds = np.quantile(np.abs(x), 0.99, axis=0)
+    x = x.clip(-bounds, bounds)
+    return float(
+        variance_inflation(
+            cross_fitted(torch.from_numpy(x - x.mean(0))), np.zeros(len(x), int)
+        ).mean()
+    )

@@ -1,0 +1,119 @@
+"""The tables that describe fitted regimes."""
+
+from itertools import combinations
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from sklearn.utils.validation import check_is_fitted
+
+from .._runtime._warnings import quietly
+from ..changes import detect_changes
+from ..changes._request import KINDS
+from ..inputs._foreign import along_rows, to_numpy
+from ..inputs._rows import per_row
+from ..models import AutoLTGL
+from ._memory import Memory
+
+if TYPE_CHECKING:
+    from ._estimator import RegimeLTGL
+
+_WORDS = {"network": "network", "latent": "hidden factors", "scale": "scale", "mean": "mean"}
+
+
+def segments(model: "RegimeLTGL", labels: Any = None, groups: Any = None) -> pd.DataFrame:
+    """List the runs of rows that share a regime.
+
+    Parameters
+    ----------
+    labels, groups : sequence, optional
+        The output of `predict` on other rows, and their groups. By default, those of the fit.
+
+    Returns
+    -------
+    DataFrame
+        ``group`` (if there are groups), ``regime``, the positions in ``X`` of the ``first_row``
+        and the ``last_row``, and the ``duration`` in rows.
+    """
+    check_is_fitted(model)
+    if labels is None and groups is not None:
+        raise ValueError("groups describes the rows of labels. Pass both, or neither.")
+    if labels is None:
+        labels, codes, names = model.labels_, model._markov["groups"], model._markov["group_names"]
+        groups = None if codes is None else names[codes]
+    labels = np.asarray(labels)
+    if labels.ndim != 1 or not np.isin(labels, model.times_).all():
+        raise ValueError(f"labels must be a sequence of regimes from 0 to {model.n_regimes_ - 1}.")
+    if groups is not None and len(groups) != len(labels):
+        raise ValueError(f"groups has {len(groups)} entries, and labels has {len(labels)}.")
+    codes = np.zeros(len(labels), int) if groups is None else pd.factorize(pd.Series(groups))[0]
+    order = codes.argsort(kind="stable")
+    firsts = np.flatnonzero(np.diff(labels[order], prepend=-1) | np.diff(codes[order], prepend=-1))
+    durations = np.diff(firsts, append=len(labels))
+    table = pd.DataFrame({"regime": labels[order[firsts]], "first_row": order[firsts]})
+    table = table.assign(last_row=order[firsts + durations - 1], duration=durations)
+    if groups is not None:
+        table.insert(0, "group", pd.Series(groups).to_numpy()[order[firsts]])
+    return table
+
+
+def occupancy(model: "RegimeLTGL", labels: Any = None, groups: Any = None) -> pd.DataFrame:
+    """Give each regime's share of the rows and its mean duration, for each group.
+
+    Parameters
+    ----------
+    labels, groups : sequence, optional
+        As in `segments`.
+
+    Returns
+    -------
+    DataFrame
+        ``group`` (if there are groups), ``regime``, its ``share`` (the fractional occupancy), its
+        number of ``visits``, and their ``mean_duration`` in rows, which is NaN without a visit.
+        A visit that the recording cuts short counts as it stands.
+    """
+    runs = segments(model, labels, groups)
+    codes, names = pd.factorize(runs.get("group", pd.Series(0, runs.index)))
+    count = model.n_regimes_
+    cells = codes * count + runs["regime"].to_numpy()
+    visits, rows = (np.bincount(cells, x, len(names) * count) for x in (None, runs["duration"]))
+    table = pd.DataFrame({"group": names.repeat(count), "regime": np.arange(len(rows)) % count})
+    table["share"] = rows / rows.reshape(-1, count).sum(1).repeat(count)
+    table = table.assign(visits=visits, mean_duration=rows / np.where(visits, visits, np.nan))
+    return table if "group" in runs else table.drop(columns="group")
+
+
+def differences(
+    networks: AutoLTGL, X: Any, labels: np.ndarray, covariates: Any, seed: int
+) -> pd.DataFrame:
+    """Test every pair of regimes for every kind of difference."""
+    pairs = [*combinations(networks.times_.tolist(), 2)]
+    table = pd.DataFrame(pairs, columns=["regime_a", "regime_b"], dtype=int)
+    with quietly():
+        found = detect_changes(
+            networks, X, labels, random_state=seed, kinds="all", covariates=covariates
+        )
+    passed = {(*sorted(x[:2]), x[2]) for x in found[["time_from", "time_to", "kind"]].to_numpy()}
+    return table.assign(**{k: np.array([(*x, k) in passed for x in pairs], bool) for k in KINDS})
+
+
+def group_names(groups: Any, X: Any) -> np.ndarray:
+    """Return the distinct labels, in the order of their codes."""
+    labels = to_numpy(per_row(along_rows(groups, X), to_numpy(X)))
+    return pd.unique(np.asarray(labels, dtype=object))
+
+
+def about_regimes(model: "RegimeLTGL") -> str:
+    """Say in what the regimes differ."""
+    if (count := model.n_regimes_) == 1:
+        return "The series has one regime."
+    if not (kinds := [word for kind, word in _WORDS.items() if model.differences_[kind].any()]):
+        return f"No test shows in what the {count} regimes differ."
+    listed = " and ".join(filter(None, [", ".join(kinds[:-1]), kinds[-1]]))
+    rest = "" if "network" in kinds else ", but no test shows that their networks differ"
+    return f"The {count} regimes differ in their {listed}{rest}."
+
+
+def memory_notes(memory: Memory) -> list[str]:
+    notes = ["The regimes were found in the residuals of an autoregression."] * bool(memory.order)
+    return notes + ["The volatility also varies within the regimes."] * memory.predicts_scale
