@@ -1,5 +1,6 @@
 """Whether the requested device and dtype exist, and how a module gets there."""
 
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numpy as np
@@ -64,3 +65,16 @@ def to_host(x: Tensor) -> np.ndarray:
 def identity(like: Tensor, size: int | None = None) -> Tensor:
     """Return the identity matrix on a tensor's device, by default of its last axis's size."""
     return torch.eye(like.shape[-1] if size is None else size, dtype=like.dtype, device=like.device)
+
+
+def via_torch(
+    function: Callable[..., Tensor], *arrays: np.ndarray, device: Any = "cpu"
+) -> np.ndarray:
+    """Apply a function of tensors to arrays, in float64."""
+    return to_host(function(*(to_device(x, device) for x in arrays)))
+
+
+def to_device(x: np.ndarray, device: Any) -> Tensor:
+    """Return an array as a tensor, in float64 if it is real. It may share the array's memory."""
+    own = np.require(x, np.float64 if x.dtype.kind == "f" else x.dtype, ["C", "W"])
+    return torch.from_numpy(own).to(device)

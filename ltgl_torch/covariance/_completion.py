@@ -24,7 +24,7 @@ class Completed(NamedTuple):
     @property
     def distances(self) -> Tensor:
         """The squared Mahalanobis length of each row's observed part."""
-        return torch.linalg.vecdot(self.values, self.residuals)
+        return torch.einsum("ni,ni->n", self.values, self.residuals)
 
 
 class _Batch(NamedTuple):

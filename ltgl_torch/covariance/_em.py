@@ -10,7 +10,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 
+from .._runtime._devices import resolve_device, via_torch
 from ..inputs._rows import Rows, rows_by_time, variable_text
 from ..inputs._values import are_discrete
 from ._adjustment import Adjustment, fit_adjustment
@@ -123,7 +125,9 @@ def pooled_precision(moments: Moments) -> np.ndarray:
         1 if moments.noise is None else moments.noise.typical_inflation
     )
     units, share = np.outer(spreads, spreads), size / (size + float(rows))
-    precision = np.linalg.inv((1 - share) * pooled / units + share * np.eye(size)) / units
+    shrunk = (1 - share) * pooled / units + share * np.eye(size)
+    device = resolve_device("cpu" if moments.noise is None else moments.noise.options.device)
+    precision = via_torch(torch.linalg.inv, shrunk, device=device) / units
     return np.broadcast_to(precision, moments.covariances.shape)
 
 

@@ -89,7 +89,8 @@ def pass_over_rows(noise: Noise, precision: np.ndarray) -> tuple[np.ndarray, np.
         shares = given / np.bincount(times, given).clip(1e-300)[times]
         scatter += completion.uncertainty(filled, moved(shares))
     covariances = to_host(scatter)
-    covariances[is_empty] = np.linalg.inv(precision[is_empty])
+    for time in np.flatnonzero(is_empty):
+        covariances[time] = np.linalg.inv(precision[time])
     # Kish's effective number of rows, both among a time's own rows and among all.
     worth = np.minimum(
         total / np.bincount(times, given * kept).clip(1e-300), given.sum() / (given @ given)

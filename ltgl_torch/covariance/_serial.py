@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .. import _constants as constants
-from .._runtime._devices import identity, to_host
+from .._runtime._devices import identity, to_device, to_host
 from ..inputs._times import runs_of
 
 _MAX_LAG = 200
@@ -21,7 +21,7 @@ def variance_inflation(residuals: np.ndarray | Tensor, sets: np.ndarray) -> np.n
 
     ``residuals`` are in time order; rows with one label in ``sets`` were centred together.
     """
-    x = torch.as_tensor(residuals)
+    x = residuals if isinstance(residuals, Tensor) else to_device(residuals, "cpu")
     (count, size), places = x.shape, torch.tensor(sets, device=x.device)
     units = x / torch.linalg.vector_norm(x, dim=0).clamp_min(1e-300)
     # Centring m rows correlates them by -1 / (m - 1), a loss that is counted elsewhere.

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from .._runtime._devices import to_host, via_torch
 from ..admm import Result, Term
 from ..constraints import Variable
 from ..constraints._base import matrix_of
@@ -25,8 +26,8 @@ from ..objective._preset import Drift, Objective
 from ..objective._settings import PENALTY_OF, as_penalty, checked_weight, extra_terms
 from ..objective._solving import Solving
 from ..penalties import HardConstraint, WeightedTrace
+from ._algebra import without_factors
 from ._estimate import Effort, Solver, start_at, with_latent, without_shared
-from ._evidence import without_factors
 from ._factors import noise_edge
 from ._pattern import InPattern
 from ._rounds import Fit, Rounds
@@ -113,7 +114,7 @@ def estimate_course(
         goal = _with_drift(goal, name, drifts[name])
     start = folds.starts[0]
     for doubling in range(1, _DOUBLINGS + 1):
-        start = result = yield from folds.solved(sample.covariances, goal, start, None)
+        start = result = yield from folds.solved(to_host(sample.covariances), goal, start, None)
         ranks = torch.linalg.matrix_rank(result["latent"].double(), atol=1e-6).numpy()
         if not has_latent or (ranks <= loadings.any(1).sum(1)).all():
             break
@@ -125,7 +126,7 @@ def _rank_penalty(fit: Fit, counts: np.ndarray, strictness: float) -> WeightedTr
     """Return a trace norm that is cheap along the selected factors, and dear across them."""
     labels, size = fit.regimes.labels, fit.theta.shape[-1]
     inverses, runs = np.linalg.inv(fit.theta), fit.pattern.runs[labels]
-    outside = without_factors(inverses, fit.theta @ fit.loadings)[0][labels]
+    outside = via_torch(without_factors, inverses, fit.theta @ fit.loadings)[labels]
     high = noise_edge(counts, size, strictness) - 1
     # A factor's sample eigenvalue is too large by about d / n, which this takes back.
     low = size / np.bincount(runs, counts).clip(1)[runs]
@@ -165,7 +166,7 @@ class _Folds:
             return (yield from self.solve(S, goal, start, effort))
         fit = self.stage.fit
         theta, loadings = fit.theta[fit.regimes.labels], fit.loadings[fit.regimes.labels]
-        S = without_shared(S, theta, loadings, self.sample.counts.sum())
+        S = without_shared(self.sample.moved(S), theta, loadings, self.sample.counts.sum())
         return with_latent(
             (yield from self.solve(S, goal, start, effort)), loadings, np.arange(len(S))
         )

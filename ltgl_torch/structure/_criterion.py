@@ -4,10 +4,9 @@ It is the deviance, plus a cost for choosing the edges and the changes, and one 
 """
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf
 
 from .. import _constants as constants
-from ..objective._adaptive import partial_correlations
+from .._runtime._devices import to_host
 from ._costs import choice_cost, value_cost, vectors_cost
 from ._factors import factor_cost
 from ._likelihood import Maximum
@@ -30,14 +29,16 @@ def score_of(
     """Return the score, but for the cost of the network's changes."""
     (i, j, _, runs, _), size, rows = best.pattern, sample.size, sample.counts.sum()
     a, b = i[i != j], j[i != j]
-    own = edge_prices(sample, prices, a, b, partial_correlations(best.point.theta.mean(0))[a, b])
+    mean = to_host(best.point.theta.mean(0))
+    strengths = -mean[a, b] / np.sqrt(mean[a, a] * mean[b, b])
+    own = edge_prices(sample, prices, a, b, strengths)
     pairs = n_series * (np.isfinite(prices).any(0).sum() - size) // 2
     edges = choice_cost(n_edges, pairs) - choice_cost(0, pairs)
     # An edge's parameters share one scale, so that their cost does not depend on the profiles.
     entries = np.unique(a * size + b, return_inverse=True)[1]
-    z_squared = (np.bincount(entries, best.z_squared[i != j]) / np.bincount(entries))[entries]
+    z_squared = (np.bincount(entries, best.z_squared) / np.bincount(entries))[entries]
     edges = (edges + value_cost(z_squared).sum()) * (own.mean() if len(own) else 0)
-    edges += _dependence(best.spread[np.ix_(i != j, i != j)])
+    edges += best.dependence  # This completes Laplace's approximation.
 
     # A change on the diagonal is worth a value, as in BIC.
     rest = (len(i) - len(a) - n_series * size) * np.log1p(rows)
@@ -46,11 +47,3 @@ def score_of(
         loadings = vectors_cost(gains, size).clip(factor_cost(rows, size, 1.0))
         rest += np.sum(loadings + constants.HURDLE)
     return float(best.point.deviance + edges + prices[0, 0, 0] ** 2 * rest)
-
-
-def _dependence(spread: np.ndarray) -> float:
-    """Return -logdet of the estimates' correlations, which completes Laplace's approximation."""
-    if not len(spread):
-        return 0.0
-    root, failed = dpotrf(spread + np.diag(1e-9 * spread.diagonal()), lower=True)
-    return np.inf if failed else float(np.log(spread.diagonal() / root.diagonal() ** 2).sum())

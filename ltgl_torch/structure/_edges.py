@@ -1,19 +1,24 @@
 """Which edges exist, and when each changes: every entry's series, under some dynamics."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from scipy.special import chdtri
+from torch import Tensor
 
 from .. import _constants as constants
+from .._runtime._devices import to_host
 from ._costs import changes_cost
 from ._drift import drifting_edges
 from ._dynamics import Dynamics
 from ._evidence import Evidence
-from ._posterior import Pairs, infer
+from ._posterior import Entries, Found, Pairs, infer
+from ._sample import Sample
 from ._segmentation import best_runs, run_means
-from ._sizes import STRONGEST, Runs, learn_sizes
+from ._sizes import MANY_PAIRS, STRONGEST, Runs, learn_sizes
 
 # Pairs are of one kind if they share equally many neighbours, up to this many.
 _MAX_SHARED = 3
@@ -27,60 +32,119 @@ _AIC = 2.0
 class Edges(NamedTuple):
     """The proposed network at every time."""
 
-    levels: np.ndarray  # (T, d, d): zero for an absent edge, and repeated until it changes
-    probability: np.ndarray  # (T, d (d + 1) / 2), over the upper triangle
-    information: np.ndarray  # the same shape; see `Evidence`
+    # Each is (T, d (d + 1) / 2), over the upper triangle.
+    levels: np.ndarray  # zero for an absent edge, and repeated until it changes
+    probability: np.ndarray
+    information: np.ndarray  # see `Evidence`
     dynamics: Dynamics
     cost: float  # of the dynamics, and of saying which entries change
     is_free: np.ndarray  # over the upper triangle: see `Drifting`
 
 
 def propose_edges(
-    evidence: Evidence, theta: np.ndarray, dynamics: Dynamics, prices: np.ndarray, skews: np.ndarray
+    evidence: Evidence,
+    theta: np.ndarray,
+    labels: np.ndarray,
+    dynamics: Dynamics,
+    sample: Sample,
+    prices: np.ndarray,
 ) -> Edges:
-    """Weigh the evidence. ``prices`` (1 or T, d, d) multiply each entry's standard error."""
-    i, j = np.triu_indices(theta.shape[-1])
-    values, information = evidence
+    """Weigh the evidence, given a Θ for each label. ``prices`` multiply the standard errors."""
+    i, j = np.triu_indices(size := theta.shape[-1])
     # As partial correlations, so that one prior suits all entries.
-    roots = np.sqrt(np.einsum("tii->i", theta) / len(theta))
-    units = roots[i] * roots[j]
-    prices = np.broadcast_to(prices[:, i, j], values.shape)
-    values, information = values / units, information * units**2 * np.isfinite(prices)
+    roots = np.sqrt(np.einsum("tii->ti", theta)[labels].mean(0))
+    units, prices, own = roots[i] * roots[j], prices[:, i, j], np.flatnonzero(i == j)
+    values = sample.moved(evidence.values) / sample.moved(units)
+    information = sample.moved(evidence.information) * sample.moved(units**2 * np.isfinite(prices))
     proposal, probability = np.zeros((2, *values.shape))
     cost, is_free = dynamics.cost, np.zeros(len(i), dtype=bool)
     for path, firsts in zip(dynamics.paths, dynamics.firsts, strict=True):
-        weights = np.add.reduceat(information[path], firsts)
-        means = np.add.reduceat((information * values)[path], firsts) / weights.clip(1e-300)
-        least = np.minimum.reduceat(prices[path], firsts).clip(0.01, 1e6)
-        odds = np.maximum.reduceat(dynamics.odds[path], firsts)
+        blocks = dynamics.blocks[path]
+        at, into = sample.moved(path), (sample.moved(blocks),)
+        weights, means = (
+            x.new_zeros(len(firsts), len(i)).index_put_(into, x[at], accumulate=True)
+            for x in (information, information * values)
+        )
+        means /= weights.clamp_min(1e-300)
+        least = prices if len(prices) == 1 else np.minimum.reduceat(prices[path], firsts)
         # An edge that the user demands changes no more readily than any other.
-        least = np.where(least > 0.01, least, least[0, 0])
-        (fitted, chances), own = np.zeros((2, *means.shape)), i == j
-        if (pairs := ~own & (least < 1e6).any(0)).any():
-            neighbours = 1.0 * (theta[path].any(0) & ~np.eye(theta.shape[-1], dtype=bool))
-            kinds = (neighbours @ neighbours)[i, j].clip(max=_MAX_SHARED).astype(int)
-            series = Runs(means, weights, skews[i] * skews[j]).take(pairs)
-            known = Pairs(np.stack([i, j])[:, pairs], kinds[pairs])
-            if dynamics.basis is None:
-                current = theta[:, i, j][path[firsts]][:, pairs]
-                found = _stepping_edges(series, current, least[:, pairs], odds, known)
-            else:
-                drift = drifting_edges(series, dynamics.basis[path[firsts]], least[:, pairs], known)
-                found, is_free[pairs], cost = drift[:2], drift.is_free, cost + drift.cost
-            fitted[:, pairs], chances[:, pairs] = found
+        least = np.where(least > 0.01, least, least[0, 0]).clip(max=1e6)
         # A change in a variable's own precision is all but volatility, and its noise is skewed.
         price = 2 * math.log(len(means)) + 4 * math.log(len(i) + 1)
-        fitted[:, own] = best_runs(means[:, own], weights[:, own] / least[:, own] ** 2, price, None)
-        for kind in (own, ~own & fitted.any(0))[: 1 + (dynamics.basis is None)]:
-            cost += changes_cost(np.diff(fitted[:, kind], axis=0) != 0)
-        lengths = np.diff(firsts, append=len(path))
-        proposal[path], probability[path] = (np.repeat(x, lengths, 0) for x in (fitted, chances))
-    is_demanded = (prices <= 0.01) | (i == j)
-    proposal[np.isinf(prices)] = probability[np.isinf(prices)] = 0
-    proposal[is_demanded & (proposal == 0)], probability[is_demanded & (i != j)] = _TOKEN, 1
+        diagonal = [to_host(x[:, sample.moved(own)]) for x in (means, weights)]
+        fitted = best_runs(diagonal[0], diagonal[1] / least[:, own] ** 2, price, None)
+        proposal[np.ix_(path, own)] = fitted[blocks]
+        cost += changes_cost(np.diff(fitted, axis=0) != 0)
+        if not len(pairs := np.flatnonzero((i != j) & (least < 1e6).any(0))):
+            continue
+        linked = theta[np.unique(labels[path])].any(0) & ~np.eye(size, dtype=bool)
+        neighbours = sample.moved(1.0 * linked)
+        kinds = to_host(neighbours @ neighbours)[i, j].clip(max=_MAX_SHARED).astype(int)
+        known = Pairs(np.stack([i, j])[:, pairs], kinds[pairs])
+        least, skews = least[:, pairs], (sample.skews[i] * sample.skews[j])[pairs]
+        means, weights = (x.index_select(1, sample.moved(pairs)) for x in (means, weights))
+        total = weights.sum(0) + 1e-9
+        pooled = Runs(to_host((means * weights).sum(0) / total), to_host(total), skews)
+        lenient = weights / sample.moved(least.clip(max=1) ** 2)
+        live = np.flatnonzero(_may_change(means, lenient) | linked[*known.ends])
+        levels, worth = (to_host(x[:, sample.moved(live)]) for x in (means, weights))
+        series = Runs(levels, worth, skews[live])
+        entries = Entries(pooled, live, series, least, known)
+        if dynamics.basis is None:
+            current = theta[:, *known.ends[:, live]][labels[path[firsts]]]
+            odds = np.maximum.reduceat(dynamics.odds[path], firsts)
+            steady, moving = _stepping_edges(entries, current, odds)
+        else:
+            steady, moving, is_free[pairs[live]], extra = drifting_edges(
+                entries, dynamics.basis[path[firsts]]
+            )
+            cost += extra
+        for target, whole, part in zip((proposal, probability), steady, moving, strict=True):
+            shown = np.flatnonzero(whole)
+            target[np.ix_(path, pairs[shown])] = whole[shown]
+            target[np.ix_(path, pairs[live])] = part[blocks]
+        if dynamics.basis is None:
+            used = proposal[np.ix_(path[firsts], np.flatnonzero(proposal[path].any(0) & (i != j)))]
+            cost += changes_cost(np.diff(used, axis=0) != 0)
+    special = np.flatnonzero(((prices <= 0.01) | np.isinf(prices)).any(0) | (i == j))
+    _obey(proposal, probability, np.broadcast_to(prices, proposal.shape), special, i != j)
     return Edges(
-        symmetric(proposal * units), probability, evidence.information, dynamics, cost, is_free
+        np.multiply(proposal, units, out=proposal),
+        probability,
+        evidence.information,
+        dynamics,
+        cost,
+        is_free,
     )
+
+
+def _obey(
+    levels: np.ndarray, chances: np.ndarray, prices: np.ndarray, at: np.ndarray, is_pair: np.ndarray
+) -> None:
+    """Put in the edges that the user demands, and take out those that are forbidden."""
+    is_allowed, is_demanded = np.isfinite(prices[:, at]), (prices[:, at] <= 0.01) | ~is_pair[at]
+    levels[:, at] = np.where(is_demanded & (levels[:, at] == 0), _TOKEN, levels[:, at] * is_allowed)
+    chances[:, at] = np.where(is_demanded & is_pair[at], 1, chances[:, at] * is_allowed)
+
+
+def _may_change(values: Tensor, information: Tensor) -> np.ndarray:
+    """Tell for each entry whether any run of times stands out. The others are taken as constant.
+
+    The more pairs there are, the larger the z² that an edge needs, and so the screen rises too.
+    """
+    length, count = values.shape
+    screen = constants.SCREEN + 2 * math.log(max(count / MANY_PAIRS, 1))
+    sums, totals = (
+        torch.cat([0 * x[:1], x.cumsum(0)]) for x in (values * information, information)
+    )
+    best = values.new_zeros(count)
+    for first in range(length):
+        gains = (sums[first + 1 :] - sums[first]).square_().sub_(constants.SHORT_RUN)
+        gains /= (totals[first + 1 :] - totals[first]).add_(1e-9)
+        # Each end of a run within the series is a change, which has a price.
+        gains[:-1] -= 1.5 * math.log(length)
+        best = best.maximum(gains.amax(0) - 1.5 * math.log(length) * bool(first))
+    return to_host(best > screen)
 
 
 def symmetric(upper: np.ndarray) -> np.ndarray:
@@ -92,25 +156,30 @@ def symmetric(upper: np.ndarray) -> np.ndarray:
     return matrices
 
 
-def _stepping_edges(
-    series: Runs, current: np.ndarray, prices: np.ndarray, odds: np.ndarray, pairs: Pairs
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return each entry's levels where it is selected, and its probability of being an edge."""
-    values, information, skews = series
+def _stepping_edges(entries: Entries, current: np.ndarray, odds: np.ndarray) -> tuple[Found, Found]:
+    """Return the proposal for all entries as constants, and that for the live ones over time."""
+    pooled, live, series = entries[:3]
+    (values, information, skews), prices = series, entries.prices[:, live]
     lenient = information / prices.clip(max=1) ** 2
     screened = best_runs(values, lenient, 1.5 * math.log(len(values)), constants.SCREEN)
     found = Runs(*run_means(values, information, np.diff(screened, axis=0, prepend=0) != 0), skews)
-    certain = chdtri(1, constants.CERTAIN / values.size) * prices**2
+    certain = chdtri(1, constants.CERTAIN / len(values) / len(pooled.levels)) * prices**2
     is_certain = _deviance(found.levels, found.usable) > certain
-    error = np.median(information.sum(0)) ** -0.5
+    error, rest = (
+        np.median(pooled.information) ** -0.5,
+        pooled.take(np.delete(np.arange(len(pooled.levels)), live)),
+    )
     # Runs that were picked for their size would mislead, so the sizes come from the fit's own
     # runs, and then from the posterior's.
     begins = np.diff(current, axis=0, prepend=np.nan) != 0
     begins[1:] &= begins.mean(0) <= 0.5  # A drifting entry has no runs.
     for _ in range(_PASSES):
         runs = (*run_means(values, information, begins), np.broadcast_to(skews, values.shape))
-        sizes = learn_sizes(Runs(*(x[begins & (runs[1] > 0)] for x in runs)), error)
-        posterior = infer(series, np.count_nonzero(screened, 0) > 0, prices, odds, sizes, pairs)
+        both = zip(runs, rest, strict=True)
+        sizes = learn_sizes(
+            Runs(*(np.append(x[begins & (runs[1] > 0)], y) for x, y in both)), error
+        )
+        posterior = infer(entries, odds, sizes)
         probability = posterior.is_edge.clip(is_certain * (1 - constants.CERTAIN), 1)
         is_edge, before = probability > 0.5, begins
         # The expected count of moves passes k - 1/2 at the median place of the k-th.
@@ -118,12 +187,20 @@ def _stepping_edges(
         begins = _worthwhile(begins, np.diff(is_edge, axis=0, prepend=-1) != 0, series)
         if np.array_equal(begins, before):
             break
-    levels, weights = run_means(values, information, begins)
-    # Where the posterior is all prior, it must not be enough.
-    least = np.maximum(constants.SCREEN * (prices**2 - 1), _AIC * prices**2)
-    least = np.where(begins[1:].any(0), least.clip(constants.SCREEN), least)
-    is_edge &= levels**2 * weights > least * (1 + sizes.blur * weights)
-    return levels * is_edge, np.where(is_edge, probability, probability.clip(max=0.5))
+
+    def selected(
+        runs: Sequence[np.ndarray], chances: np.ndarray, prices: np.ndarray, changes: Any
+    ) -> Found:
+        # Where the posterior is all prior, it must not be enough.
+        least = np.maximum(constants.SCREEN * (prices**2 - 1), _AIC * prices**2)
+        least = np.where(changes, least.clip(constants.SCREEN), least)
+        is_edge = (chances > 0.5) & (runs[0] ** 2 * runs[1] > least * (1 + sizes.blur * runs[1]))
+        return Found(runs[0] * is_edge, np.where(is_edge, chances, chances.clip(max=0.5)))
+
+    steady = selected(pooled, posterior.exists, entries.prices.min(0), False)
+    return steady, selected(
+        run_means(values, information, begins), probability, prices, begins[1:].any(0)
+    )
 
 
 def _worthwhile(moves: np.ndarray, fixed: np.ndarray, series: Runs) -> np.ndarray:

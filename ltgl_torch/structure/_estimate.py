@@ -5,13 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 import torch
+from torch import Tensor
 
+from .._runtime._devices import identity, to_device, to_host, via_torch
 from ..admm import Result, Status
 from ..admm._result import Iterate
 from ..objective._adaptive import partial_correlations
 from ..objective._preset import Objective
 from ..objective._solving import Solving
-from ._likelihood import latent_of
+from ._algebra import latent_of
 from ._pattern import InPattern
 from ._rounds import Fit
 from ._sample import Sample
@@ -22,14 +24,13 @@ Effort = tuple[float, int] | None
 Solver = Callable[[np.ndarray, Objective, Result | None, Effort], Solving[Result]]
 
 
-def without_shared(
-    S: np.ndarray, theta: np.ndarray, loadings: np.ndarray, rows: float
-) -> np.ndarray:
+def without_shared(S: Tensor, theta: np.ndarray, loadings: np.ndarray, rows: float) -> np.ndarray:
     """Return the expected covariance of ``x - B f``, with the ridge of `maximise`: EM's E step."""
-    pulled, eye = theta @ loadings, np.eye(S.shape[-1])
-    dual = loadings @ np.linalg.inv(np.eye(pulled.shape[-1]) + loadings.swapaxes(1, 2) @ pulled)
-    rest = eye - dual @ pulled.swapaxes(1, 2)
-    return rest @ S @ rest.swapaxes(1, 2) + dual @ loadings.swapaxes(1, 2) + eye / max(rows, 1)
+    B = to_device(loadings, S.device)
+    pulled = to_device(theta, S.device) @ B
+    dual = B @ torch.linalg.inv(identity(pulled) + B.mT @ pulled)
+    half = S - dual @ (pulled.mT @ S)
+    return to_host(half + (B - half @ pulled) @ dual.mT + identity(S) / max(rows, 1))
 
 
 def start_at(theta: np.ndarray) -> Result:
@@ -43,7 +44,7 @@ def start_at(theta: np.ndarray) -> Result:
 def with_latent(result: Result, loadings: np.ndarray, labels: np.ndarray) -> Result:
     """Add the L that the loadings imply, and give each time the matrices of its regime."""
     theta = result["theta"]
-    latent = torch.from_numpy(latent_of(theta.double().numpy(), loadings)).to(theta.dtype)
+    latent = torch.from_numpy(via_torch(latent_of, theta.numpy(), loadings)).to(theta.dtype)
     return replace(
         result, variables=result.variables | {"theta": theta[labels], "latent": latent[labels]}
     )
@@ -52,8 +53,8 @@ def with_latent(result: Result, loadings: np.ndarray, labels: np.ndarray) -> Res
 def estimate_pattern(fit: Fit, sample: Sample, solve: Solver) -> Solving[Result]:
     """Solve for Θ within the selected pattern, given the loadings."""
     totals = fit.regimes.totals(sample.counts)
-    S = fit.regimes.mean(sample.covariances, sample.counts)
-    S = without_shared(S, fit.theta, fit.loadings, totals.sum())
+    pooled = fit.regimes.mean(sample.covariances, sample.counts)
+    S = without_shared(pooled, fit.theta, fit.loadings, totals.sum())
     goal = Objective(
         totals / totals.sum(), np.ones(()), None, None, None, sparsity=InPattern(*fit.pattern[:3])
     )

@@ -8,10 +8,13 @@ much, it is over all entries: the debiased estimate of Janková and van de Geer 
 from typing import NamedTuple
 
 import numpy as np
+import torch
+from torch import Tensor
 
+from .._runtime._devices import identity, to_host
 from ..inputs._rows import rows_by_time
+from ._algebra import dual_loadings, entry_information, factored
 from ._factors import Factors
-from ._likelihood import entry_information
 from ._sample import Sample
 
 # Beyond this many present entries their own step would cost more than the solve.
@@ -28,61 +31,69 @@ class Evidence(NamedTuple):
     information: np.ndarray
 
 
-def without_factors(theta: np.ndarray, loadings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return ``Q = Θ - Θ B (Bᵀ Θ B)⁻¹ Bᵀ Θ`` and ``M = Q Θ⁻¹``. ``B`` may lack full rank."""
-    pulled = theta @ loadings
-    dual = pulled @ np.linalg.pinv(loadings.swapaxes(1, 2) @ pulled, 1e-12, hermitian=True)
-    residual = np.eye(theta.shape[-1]) - dual @ loadings.swapaxes(1, 2)
-    return theta - dual @ pulled.swapaxes(1, 2), residual
-
-
 def weigh_evidence(
-    sample: Sample, theta: np.ndarray, labels: np.ndarray, factors: Factors
+    sample: Sample, theta: Tensor, inverses: Tensor, labels: np.ndarray, factors: Factors
 ) -> Evidence:
-    """Return the evidence, given one Θ for each label."""
-    i, j = np.triu_indices(sample.size)
-    steps, information = np.empty((2, len(labels), len(i)))
+    """Return the evidence, given one Θ and its inverse for each label."""
+    i, j = upper = torch.triu_indices(sample.size, sample.size, device=theta.device)
+    places = i * sample.size + j
+    values, information = theta.new_empty(2, len(labels), len(i))
+    shares, worth = (_at(sample.moved(x), places) for x in (sample.shares, sample.worth))
     alike = np.unique([labels, factors.runs], axis=1, return_inverse=True)[1].ravel()
     for times in rows_by_time(alike, alike.max() + 1):
-        matrices = theta[labels[times[:1]]], factors.loadings[times[:1]]
-        steps[times], information[times] = _newton_steps(sample.covariances[times], *matrices)
-    values = theta[:, i, j][labels] + steps / sample.shares[:, i, j].clip(1e-9)
-    return Evidence(values, information * sample.counts[:, None] * sample.worth[:, i, j])
+        label, at = labels[times[0]], sample.moved(times)
+        matrices = theta[label], inverses[label], sample.moved(factors.loadings[times[0]])
+        values[at], information[at] = _newton_steps(sample.covariances[at], *matrices, upper)
+    values = values.div_(shares.clamp_min(1e-9)).add_(_at(theta, places)[sample.moved(labels)])
+    information.mul_(sample.moved(sample.counts)[:, None]).mul_(worth)
+    return Evidence(to_host(values), to_host(information))
+
+
+def _at(stack: Tensor, places: Tensor) -> Tensor:
+    return stack.flatten(-2).index_select(-1, places)
 
 
 def _newton_steps(
-    covariances: np.ndarray, theta: np.ndarray, loadings: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+    covariances: Tensor, theta: Tensor, inverse: Tensor, loadings: Tensor, upper: Tensor
+) -> tuple[Tensor, Tensor]:
     """Return a step for each covariance, and the information of one row."""
-    free, residual = (x[0] for x in without_factors(theta, loadings))
-    i, j = np.triu_indices(len(free))
+    (i, j), places = upper, upper[0] * len(theta) + upper[1]
+    pulled, dual = dual_loadings(theta, loadings)
+    free, residual = theta - dual @ pulled.T, identity(theta) - dual @ loadings.T
     own, spread = residual.diagonal(), free.diagonal()
     # The share of an entry's own error that the factors leave to be seen.
-    gains = (own[i] * own[j] + residual[i, j] * residual[j, i] * (i != j)).clip(1e-3)
-    errors = free - free @ covariances @ free
-    steps = errors[:, i, j] / gains
-    information = gains**2 / (spread[i] * spread[j] + free[i, j] ** 2).clip(1e-6)
-    if len(present := np.flatnonzero(theta[0, i, j])) > _MAX_PRESENT:
+    gains = _at(own.outer(own) + (residual * residual.T).fill_diagonal_(0), places).clamp_min(1e-3)
+    # Θ⁻¹ times the errors times Θ⁻¹ needs only thin products.
+    metric = inverse - (inverse @ dual) @ loadings.T
+    seen = covariances - loadings @ (dual.T @ covariances)
+    pulls = metric - seen + (seen @ dual) @ loadings.T
+    steps = _at(theta @ pulls @ theta, places) / gains
+    information = gains**2 / _at(spread.outer(spread) + free**2, places).clamp_min(1e-6)
+    if len(present := _at(theta, places).nonzero()[:, 0]) > _MAX_PRESENT:
         return steps, information
 
-    inverse, known = np.linalg.inv(theta[0]), (i[present], j[present])
-    metric, pulls = inverse @ residual, (inverse @ errors @ inverse)[:, i, j]
+    known, pulls = (i[present], j[present]), _at(pulls, places)
     fisher = entry_information(metric, known, known)
-    fisher += np.diag(_RIDGE * inverse.diagonal()[known[0]] * inverse.diagonal()[known[1]])
-    solver = np.linalg.inv(fisher)
-    moves, copies = pulls[:, present] @ solver, np.where(known[0] == known[1], 2.0, 1.0)
+    fisher.diagonal().add_(_RIDGE * inverse.diagonal()[known[0]] * inverse.diagonal()[known[1]])
+    if (root := factored(fisher.T)) is None:
+        return steps, information
+    solver = torch.cholesky_inverse(root)
+    moves, copies = pulls[:, present] @ solver, 1.0 + (known[0] == known[1])
 
-    plain = metric[i, i] * metric[j, j] + metric[i, j] ** 2
-    promise = np.maximum(pulls.mean(0) ** 2 / plain.clip(1e-12), steps.mean(0) ** 2 * information)
+    plain = _at(metric.diagonal().outer(metric.diagonal()) + metric**2, places)
+    promise = (pulls.mean(0) ** 2 / plain.clamp_min(1e-12)).maximum(
+        steps.mean(0) ** 2 * information
+    )
     promise[present] = -1
     most = max(int(_BUDGET / len(present) ** 2), _FOR_EACH * len(free))
-    absent = np.argsort(-promise)[: min(most, len(i) - len(present))]
-    shared = entry_information(metric, known, (i[absent], j[absent]))
-    left = (plain[absent] - np.einsum("pa,pa->a", shared, solver @ shared)).clip(1e-12)
+    absent = promise.topk(min(most, len(i) - len(present))).indices
+    shared = entry_information(metric, (i[absent], j[absent]), known).T
+    explained = torch.linalg.solve_triangular(root, shared, upper=False).square().sum(0)
+    left = (plain[absent] - explained).clamp_min(1e-12)
 
-    for places, own, sharper in (
+    for at, own, sharper in (
         (present, moves * copies, 1 / (solver.diagonal() * copies**2)),
         (absent, (pulls[:, absent] - moves @ shared) / left, left),
     ):
-        steps[:, places], information[places] = own, sharper
+        steps[:, at], information[at] = own, sharper
     return steps, information

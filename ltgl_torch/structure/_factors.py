@@ -6,16 +6,17 @@ the directions in which the rows vary more than ``Θ⁻¹`` explains, by more th
 
 import math
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy.linalg import eigh
-from torch.linalg import eigvalsh
+from torch import Tensor
 
 from .. import _constants as constants
-from ._likelihood import factor_gain, savings
+from .._runtime._devices import to_device, to_host
+from ._algebra import MANY_VARIABLES, leading_pairs, savings, whitened
+from ._likelihood import factor_gain
 from ._segmentation import split_while
 
 # A long run is first split only at this many places, and then near the best of them.
@@ -64,9 +65,9 @@ class _Run(NamedTuple):
 class FactorSearch:
     """Binary segmentation of the times, by the deviance that their factors save."""
 
-    covariances: np.ndarray
-    theta: np.ndarray
-    inverses: np.ndarray  # of Θ
+    covariances: Tensor
+    theta: Tensor
+    inverses: Tensor  # of Θ
     counts: np.ndarray
     skews: np.ndarray
     strictness: float
@@ -74,14 +75,17 @@ class FactorSearch:
 
     def shared(self, most: int) -> Factors:
         """Return one set of factors for all times, of at most this rank."""
-        whole = self._fit(np.arange(len(self.counts)))
-        return self._as_factors([whole._replace(loadings=whole.loadings[:, :most])])
+        return self._as_factors([self._whole._replace(loadings=self._whole.loadings[:, :most])])
+
+    @cached_property
+    def _whole(self) -> _Run:
+        return self._fit(np.arange(len(self.counts)))
 
     def changing(self, paths: list[np.ndarray]) -> Factors:
         """Return factors for each path, split where they change."""
         runs = []
         for path in paths:
-            whole = self._fit(path)
+            whole = self._whole._replace(times=path) if len(paths) == 1 else self._fit(path)
             price = 2 * math.log(len(path)) * self.strictness**2
             parts = self._join(split_while(whole, partial(self._split, price=price)), price)
             is_free = len(parts) > 1 and self.rank is None
@@ -96,25 +100,37 @@ class FactorSearch:
             loadings[run.times, :, : run.loadings.shape[1]], labels[run.times] = run.loadings, label
         return Factors(loadings, labels)
 
-    def _mean(self, stack: np.ndarray, times: np.ndarray) -> np.ndarray:
-        return np.tensordot(self.counts[times] / self.counts[times].sum(), stack[times], 1)
+    def _mean(self, stack: Tensor, times: np.ndarray) -> Tensor:
+        shares = self.counts[times] / self.counts[times].sum()
+        return torch.tensordot(self._moved(shares), stack[self._moved(times)], 1)
+
+    def _moved(self, x: np.ndarray) -> Tensor:
+        return to_device(x, self.theta.device)
 
     def _fit(self, times: np.ndarray) -> _Run:
         counts, size = self.counts[times], self.theta.shape[-1]
-        edge = float(noise_edge(counts.sum(), size, self.strictness)) if self.rank is None else 0
-        noise, pooled = self._mean(self.inverses, times), self._mean(self.covariances, times)
-        values, vectors = eigh(pooled, noise, subset_by_value=(edge or -np.inf, np.inf))
+        edge = (
+            float(noise_edge(counts.sum(), size, self.strictness)) if self.rank is None else -np.inf
+        )
+        root = torch.linalg.cholesky(self._mean(self.inverses, times))
+        found, directions = leading_pairs(self._mean(self.covariances, times), root, size)
+        values = to_host(found)[to_host(found) > edge][: self.rank]
+        directions = directions[:, : len(values)]
+        vectors = to_host(root @ directions)
         if self.rank is None:
             # A direction that is all but one variable shows a change in its variance. One that
             # lies on few discrete variables is noisier, by their kurtosis of about skewness².
-            leverages = noise @ vectors * vectors
+            leverages = vectors * to_host(
+                torch.linalg.solve_triangular(root.T, directions, upper=True)
+            )
             rows = counts.sum() / (1 + self.skews**2 @ leverages**2 / 2)
             is_kept = leverages.max(0) <= constants.MAX_LEVERAGE
             is_kept &= values > noise_edge(rows, size, self.strictness)
             values, vectors = values[is_kept], vectors[:, is_kept]
         most = most_factors(size) if self.rank is None else self.rank
-        loadings = (noise @ vectors * np.sqrt((values - 1).clip(1e-6)))[:, ::-1][:, :most]
-        saved = savings(self.covariances[times], self.theta[times], loadings)
+        loadings = (vectors * np.sqrt((values - 1).clip(1e-6)))[:, :most]
+        at = self._moved(times)
+        saved = to_host(savings(self.covariances[at], self.theta[at], self._moved(loadings)))
         cost = loadings.shape[1] * factor_cost(counts.sum(), size, self.strictness)
         return _Run(times, loadings, float(counts @ saved - cost))
 
@@ -136,39 +152,44 @@ class FactorSearch:
 
     def _inherit(self, run: _Run, whole: _Run) -> _Run:
         """Add the whole series' factors that go on in a run too short to find them by itself."""
-        noise, pooled = (
-            self._mean(self.inverses, run.times),
-            self._mean(self.covariances, run.times),
-        )
-        root = np.linalg.cholesky(noise)
-        own, shared = (np.linalg.solve(root, x.loadings) for x in (run, whole))
-        if not shared.size:
+        if not whole.loadings.size:
             return run
+        root = torch.linalg.cholesky(self._mean(self.inverses, run.times))
+        own, shared = (
+            to_host(torch.linalg.solve_triangular(root, self._moved(x.loadings), upper=False))
+            for x in (run, whole)
+        )
         basis, taken = np.linalg.qr(shared)[0], np.linalg.qr(own)[0]
         directions, novelty, _ = np.linalg.svd(basis - taken @ (taken.T @ basis), False)
         directions = directions[:, novelty**2 > 0.5]
-        probes = np.linalg.solve(root.T, directions)
-        values, vectors = np.linalg.eigh(probes.T @ pooled @ probes)
+        probes = torch.linalg.solve_triangular(root.T, self._moved(directions), upper=True)
+        pooled = self._mean(self.covariances, run.times)
+        values, vectors = np.linalg.eigh(to_host(probes.T @ pooled @ probes))
         directions = directions @ vectors
         # A known direction needs less evidence, but must show much of the strength it had.
         edge = noise_edge(self.counts[run.times].sum(), max(len(values), 1), self.strictness)
         expected = np.square(shared.T @ directions).sum(0)
         goes_on = values > np.maximum(edge, 1 + constants.LEAST_INHERITED * expected)
-        added = root @ directions[:, goes_on] * np.sqrt(values[goes_on] - 1)
+        added = to_host(root @ self._moved(directions[:, goes_on])) * np.sqrt(values[goes_on] - 1)
         return run._replace(loadings=np.hstack([run.loadings, added])[:, : most_factors(len(root))])
 
     def _best_cut(self, times: np.ndarray) -> int:
         """Compare the cuts as if all the times had the mean network."""
-        whiten = np.linalg.inv(np.linalg.cholesky(self._mean(self.inverses, times)))
-        excess = (self.covariances[times] - self.inverses[times]) * self.counts[times, None, None]
-        sums, totals = excess.cumsum(0), self.counts[times].cumsum()
-        low, high = 1, len(times) - 1
+        root, at = torch.linalg.cholesky(self._mean(self.inverses, times)), self._moved(times)
+        excess = (self.covariances[at] - self.inverses[at]) * self._moved(
+            self.counts[times, None, None]
+        )
+        sums, totals = whitened(excess, root).cumsum(0), self.counts[times].cumsum()
+        low, high, is_large = 1, len(times) - 1, len(root) >= MANY_VARIABLES
+        sums = sums.float() if is_large else sums
         while True:
             cuts = np.unique(np.linspace(low, high, _MAX_CANDIDATES).round().astype(int))
-            sides = np.concatenate([sums[cuts - 1], sums[-1] - sums[cuts - 1]])
+            before = sums[self._moved(cuts - 1)]
             counts = np.concatenate([totals[cuts - 1], totals[-1] - totals[cuts - 1]])[:, None]
-            values = 1 + eigvalsh(torch.from_numpy(whiten @ sides @ whiten.T)).numpy() / counts
-            edges = noise_edge(counts, len(whiten), self.strictness)
+            values = (
+                1 + to_host(torch.linalg.eigvalsh(torch.cat([before, sums[-1] - before]))) / counts
+            )
+            edges = noise_edge(counts, len(root), self.strictness)
             savings = (counts * (factor_gain(np.maximum(values, edges)) - factor_gain(edges))).sum(
                 1
             )

@@ -1,11 +1,13 @@
 """A structure as a linear model: Θ's entries over time are sums of parameters times profiles."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .._runtime._devices import to_device
 from ..penalties import HardConstraint
 from ._edges import Edges
 from ._factors import Factors
@@ -21,12 +23,14 @@ class Regimes:
     def totals(self, counts: np.ndarray) -> np.ndarray:
         return np.bincount(self.labels, counts)
 
-    def mean(self, stack: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    def mean(self, stack: Tensor, counts: np.ndarray) -> Tensor:
         """Average a stack over each regime's rows."""
-        order = self.labels.argsort(kind="stable")
-        firsts = np.flatnonzero(np.diff(self.labels[order], prepend=-1))
-        sums = np.add.reduceat(stack[order] * counts[order, None, None], firsts)
-        return sums / self.totals(counts)[:, None, None]
+        shares = to_device(counts / self.totals(counts)[self.labels], stack.device)
+        sums, labels = (
+            stack.new_zeros(self.labels.max() + 1, *stack.shape[1:]),
+            to_device(self.labels, stack.device),
+        )
+        return sums.index_put_((labels,), stack * shares[:, None, None], accumulate=True)
 
     def first(self, stack: np.ndarray) -> np.ndarray:
         """Return each regime's first entry."""
@@ -35,9 +39,10 @@ class Regimes:
 
 def pattern_of(edges: Edges, factors: Factors) -> tuple[Regimes, Pattern]:
     """Return the model in which Θ has the zeros and the changes of a proposal."""
-    levels, dynamics, upper = edges.levels, edges.dynamics, np.triu_indices(edges.levels.shape[-1])
-    i, j, is_free = (x[levels[:, *upper].any(0)] for x in (*upper, edges.is_free))
-    series, keys = levels[:, i, j], np.zeros((len(levels), 3), dtype=int)
+    levels, dynamics = edges.levels, edges.dynamics
+    upper, used = np.triu_indices(math.isqrt(2 * levels.shape[1])), np.flatnonzero(levels.any(0))
+    i, j, is_free = (x[used] for x in (*upper, edges.is_free))
+    series, keys = levels[:, used], np.zeros((len(levels), 3), dtype=int)
     runs = np.zeros(series.shape, dtype=int)
     for number, path in enumerate(dynamics.paths):
         begins = np.diff(series[path], axis=0, prepend=np.nan) != 0

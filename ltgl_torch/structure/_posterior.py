@@ -28,8 +28,25 @@ class Pairs(NamedTuple):
     kinds: np.ndarray  # (entries,): how many neighbours they share
 
 
+class Entries(NamedTuple):
+    """The evidence on all pairs. Only the live ones may change, and so only they have a series."""
+
+    pooled: Runs  # (entries,)
+    live: np.ndarray  # their places among the entries
+    series: Runs  # (length, live)
+    prices: np.ndarray  # (1 or length, entries)
+    pairs: Pairs
+
+
+class Found(NamedTuple):
+    """Proposed levels, which are zero for absent edges, and the probabilities of edges."""
+
+    levels: np.ndarray
+    probability: np.ndarray
+
+
 class Posterior(NamedTuple):
-    """Probabilities. Each of shape (length, entries) allows for the entry never being an edge."""
+    """Probabilities. Each of shape (length, live) allows for the entry never being an edge."""
 
     exists: np.ndarray  # (entries,): that it is ever an edge
     is_edge: np.ndarray
@@ -44,55 +61,45 @@ class _Prior:
     vanishes: float  # that a run is zero
     rates: np.ndarray  # (length, live entries)
 
-    def take(self, is_live: np.ndarray) -> "_Prior":
-        return _Prior(self.exists[is_live], self.vanishes, self.rates)
+    def take(self, live: np.ndarray) -> "_Prior":
+        return _Prior(self.exists[live], self.vanishes, self.rates)
 
 
-def infer(
-    series: Runs,
-    is_live: np.ndarray,
-    prices: np.ndarray,
-    step_odds: np.ndarray,
-    sizes: Sizes,
-    pairs: Pairs,
-) -> Posterior:
-    """Return the posterior of every entry. Only the live ones may change.
+def infer(entries: Entries, step_odds: np.ndarray, sizes: Sizes) -> Posterior:
+    """Return the posterior of every entry.
 
     Each kind of entry has its own chance of being an edge. The prior is learnt at the true noise,
     and the answer is for noise ``prices`` times as large.
     """
-    length, count = series.levels.shape
-    rates = np.tile((step_odds / (2 * length)).clip(max=0.5)[:, None], is_live.sum())
-    prior = _Prior(np.full(count, min(sizes.share, 0.5)), 0.25, rates)
-
-    def evidence(series: Runs) -> tuple[list[np.ndarray], np.ndarray]:
-        return _run_tables(series.take(is_live), sizes), sizes.log_odds(series.pooled(), 1.0)
+    pooled, live, series, prices, pairs = entries
+    rates = np.tile((step_odds / (2 * len(step_odds))).clip(max=0.5)[:, None], len(live))
+    prior = _Prior(np.full(len(pooled.levels), min(sizes.share, 0.5)), 0.25, rates)
 
     def posterior(tables: list[np.ndarray], steady: np.ndarray) -> Posterior:
         never = math.log1p(-prior.vanishes) + np.log1p(-prior.rates[:, :1]).sum()
         exists = expit(logit(prior.exists) + never + steady)
-        found = Posterior(exists, np.tile(exists, (length, 1)), *np.zeros((3, length, count)))
-        if is_live.any():
-            for whole, part in zip(found, _posterior(tables, prior.take(is_live)), strict=True):
-                whole[..., is_live] = part
-        return found
+        if not len(live):
+            return Posterior(exists, *np.zeros((4, *rates.shape)))
+        found = _posterior(tables, prior.take(live))
+        exists[live] = found.exists
+        return found._replace(exists=exists)
 
-    known = evidence(series)
+    known = _run_tables(series, sizes), sizes.log_odds(pooled, 1.0)
     for _ in range(_EM_ROUNDS):
-        prior = _learn(posterior(*known), is_live, step_odds, pairs)
+        prior = _learn(posterior(*known), live, step_odds, pairs)
     if (prices != 1).any():
-        known = evidence(series._replace(information=series.information / prices**2))
+        series = series._replace(information=series.information / prices[:, live] ** 2)
+        pooled = pooled._replace(information=pooled.information * (prices**-2).mean(0))
+        known = _run_tables(series, sizes), sizes.log_odds(pooled, 1.0)
     return posterior(*known)
 
 
-def _learn(
-    posterior: Posterior, is_live: np.ndarray, step_odds: np.ndarray, pairs: Pairs
-) -> _Prior:
-    edges, changes = posterior.exists.sum(), posterior.starts[1:, is_live]
-    steady = posterior.exists[~is_live].sum()
+def _learn(posterior: Posterior, live: np.ndarray, step_odds: np.ndarray, pairs: Pairs) -> _Prior:
+    edges, changes = posterior.exists.sum(), posterior.starts[1:]
+    steady = edges - posterior.exists[live].sum()
     runs = posterior.starts.sum() + steady
     vanishes = (runs - steady - posterior.starts_edge.sum() + 0.5) / (runs + 2)
-    rates = np.zeros((len(step_odds), is_live.sum()))
+    rates = np.zeros((len(step_odds), len(live)))
     if len(changes):
         shares = step_odds[1:, None] / step_odds[1:].sum()
         # Steps get rates of their own as far as different entries agree on them.

@@ -4,6 +4,7 @@ A factor can pass for a dense set of edges, and the reverse. So each rank gets i
 selection of edges, from two starts, and the ranks are compared by their scores.
 """
 
+import itertools
 import math
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -11,16 +12,17 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.linalg.blas import dsymm
+import torch
 
 from .. import _constants as constants
+from .._runtime._devices import to_host
 from .._runtime._warnings import count
 from ..inputs._values import collinear_sets
+from ._algebra import MANY_VARIABLES, dual_loadings, entry_information
 from ._costs import choice_cost, value_cost
 from ._criterion import edge_prices, score_of
-from ._evidence import without_factors
 from ._factors import factor_cost, most_factors
-from ._likelihood import Maximum, Pattern, entry_information, maximise
+from ._likelihood import Maximum, Pattern, maximise
 from ._sample import Sample
 
 # For each variable, this many absent edges get the exact score test in one pass.
@@ -28,6 +30,8 @@ _CANDIDATES = 4
 # A search with over this many edges a variable ends once it trails by so many of its last gains.
 _MANY_EDGES, _OUT_OF_REACH = 3, 5
 _TOKEN = 1e-12
+# With many variables, the rank doubles from this one, after so many passes of selection for each.
+_FIRST_RANK, _FIRST_PASSES = 8, 4
 
 
 class Reading(NamedTuple):
@@ -37,6 +41,7 @@ class Reading(NamedTuple):
     theta: np.ndarray  # (d, d)
     loadings: np.ndarray  # (d, rank)
     is_proper: bool = True
+    n_paying: int = 0  # the factors that stand out of the noise
 
     @property
     def n_edges(self) -> int:
@@ -46,6 +51,43 @@ class Reading(NamedTuple):
 def read_ranks(sample: Sample, prices: np.ndarray, wanted: int | None) -> dict[int, Reading]:
     """Return the best reading of each rank that was tried. ``wanted`` is among them."""
     search = _Search(sample.pooled(), prices.min(0, keepdims=True))
+    if sample.size >= MANY_VARIABLES:
+        _search_once(search, wanted)
+    else:
+        _search_widely(search, wanted)
+    for rank in range(best_rank(search.found) - 1, 0, -1):
+        if rank not in search.found:
+            search.visit(rank, search.found[rank + 1].theta)
+        if not is_contender(search.found, rank, search.pooled, prices[0, 0, 0]):
+            break
+    if sample.size < MANY_VARIABLES:
+        search.polish(0)
+        search.polish(best_rank(search.found) if wanted is None else wanted)
+    return dict(sorted(search.found.items()))
+
+
+def _search_once(search: "_Search", wanted: int | None) -> None:
+    """Among many variables a factor hardly resembles a few edges, and one start is enough.
+
+    Too many factors do not hide the edges, so the search starts high and keeps those that pay.
+    """
+    rank, start = _FIRST_RANK if wanted is None else wanted, None
+    while True:
+        search.visit(rank, start, _FIRST_PASSES if wanted is None else None)
+        own = search.found[rank]
+        if wanted is not None or own.n_paying < rank or 2 * rank > most_factors(len(own.theta)):
+            break
+        rank, start = 2 * rank, own.theta
+    while wanted is None and (fewer := search.found[rank].n_paying) not in search.found:
+        search.visit(fewer, search.found[rank].theta)
+        rank = fewer
+    while search.visit_neighbours(search.lowest if wanted is None else wanted, is_wide=False):
+        pass
+    if not search.proper:
+        search.visit(0, search.found[search.lowest].theta)
+
+
+def _search_widely(search: "_Search", wanted: int | None) -> None:
     rank = search.without_edges() if wanted is None else wanted
     search.visit(rank, None)
     # Factor analysis takes edges for factors, so the rank is halved for as long as that pays.
@@ -61,14 +103,6 @@ def read_ranks(sample: Sample, prices: np.ndarray, wanted: int | None) -> dict[i
             search.polish(rank)
             while search.visit_neighbours(rank):
                 pass
-    for rank in range(best_rank(search.found) - 1, 0, -1):
-        if rank not in search.found:
-            search.visit(rank, search.found[rank + 1].theta)
-        if not is_contender(search.found, rank, search.pooled, prices[0, 0, 0]):
-            break
-    search.polish(0)
-    search.polish(best_rank(search.found) if wanted is None else wanted)
-    return dict(sorted(search.found.items()))
 
 
 def best_rank(readings: dict[int, Reading]) -> int:
@@ -77,11 +111,14 @@ def best_rank(readings: dict[int, Reading]) -> int:
 
 
 def is_contender(
-    readings: dict[int, Reading], rank: int, sample: Sample, strictness: float
+    readings: dict[int, Reading], rank: int, sample: Sample, strictness: float, doubt: float = 0.0
 ) -> bool:
-    """Tell whether the factors that the best reading has beyond this rank are all faint."""
+    """Tell whether the factors that the best reading has beyond this rank are all faint.
+
+    ``doubt`` is the deviance that a factor may save without being real.
+    """
     best, price = best_rank(readings), factor_cost(sample.counts.sum(), sample.size, strictness)
-    allowed = constants.FAINT_FACTOR * price * (best - rank)
+    allowed = constants.FAINT_FACTOR * (price + doubt) * (best - rank)
     return rank in readings and readings[rank].score - readings[best].score < allowed
 
 
@@ -155,47 +192,62 @@ class _Search:
             score, best = self._fit(theta != 0, rank, theta)
             if score >= least or not self._is_proper(best):
                 break
-            rank, least, theta = rank + 1, score, best.point.theta[0]
+            rank, least, theta = rank + 1, score, to_host(best.point.theta[0])
         return rank - 1
 
-    def visit_neighbours(self, centre: int) -> bool:
+    def _n_paying(self, best: Maximum) -> int:
+        price = factor_cost(self.pooled.counts[0], self.pooled.size, self.prices[0, 0, 0])
+        return int(np.count_nonzero(best.point.gains[0] > price))
+
+    def visit_neighbours(self, centre: int, is_wide: bool = True) -> bool:
         """Start the nearby ranks from this one's edges, and afresh. Stop at the first gain."""
         own, most = self.found[centre], most_factors(self.pooled.size)
-        for shift in (-1, 1, 0, -2, 2):
+        for shift in (-1, 1, 0, -2, 2) if is_wide else (-1, 1):
             if not 0 <= (rank := centre + shift) <= most:
                 continue
             starts = [self.found[k].theta for k in (rank - 1, rank + 1) if k in self.found]
-            for start in [own.theta, None] if shift else [*starts, None]:
+            for start in ([own.theta] if shift else starts) + [None] * is_wide:
                 before = self.found[self.lowest].score, self.found[centre].score
                 self.visit(rank, start)
                 if before != (self.found[self.lowest].score, self.found[centre].score):
                     return True
         return False
 
-    def visit(self, rank: int, start: np.ndarray | None) -> None:
+    def visit(self, rank: int, start: np.ndarray | None, passes: int | None = None) -> None:
         start = self._empty if start is None else start
         support = (start != 0) | (self.prices[0] == 0)
         if self._is_known(rank, support):
             return
         score, best = self._fit(support, rank, start)
         rival = min((x.score for x in self.proper.values()), default=math.inf)
-        while (better := self._improved(score, best, support)) is not None:
+        for _ in itertools.count() if passes is None else range(passes):
+            if (better := self._improved(score, best, support)) is None:
+                break
             gain, (score, best, support) = score - better[0], better
             is_large = not self._is_sparse(len(best.parameters) - len(support))
+            is_large |= len(support) >= MANY_VARIABLES
             if self._is_known(rank, support) or (is_large and score > rival + _OUT_OF_REACH * gain):
                 break
         if rank not in self.found or score < self.found[rank].score - 0.5:
-            matrices = best.point.theta[0], best.point.loadings[0]
-            self.found[rank] = Reading(score, *matrices, self._is_proper(best))
+            matrices = to_host(best.point.theta[0]), to_host(best.point.loadings[0])
+            self.found[rank] = Reading(
+                score, *matrices, self._is_proper(best), self._n_paying(best)
+            )
 
     def _is_proper(self, best: Maximum) -> bool:
         """Rule out Heywood cases, in which a factor is all but one observed variable: a hub."""
         point = best.point
-        leverages = 1 - without_factors(point.theta, point.loadings)[1][0].diagonal()
-        shared = np.square(point.loadings[0]).sum(1)
+        shared, own = (
+            to_host(point.loadings[0].square().sum(1)),
+            to_host(point.inverses[0].diagonal()),
+        )
         # Nothing but its own trait can explain all that a discrete variable keeps of that trait.
-        is_own = shared > self.pooled.reliability * (shared + point.inverses[0].diagonal())
-        return leverages.max() <= constants.MAX_LEVERAGE and not is_own.any()
+        is_own = shared > self.pooled.reliability * (shared + own)
+        return self._leverage(best) <= constants.MAX_LEVERAGE and not is_own.any()
+
+    def _leverage(self, best: Maximum) -> float:
+        theta, loadings = best.point.theta[0], best.point.loadings[0]
+        return float((dual_loadings(theta, loadings)[1] * loadings).sum(1).max())
 
     def _is_known(self, rank: int, support: np.ndarray) -> bool:
         is_known = (key := (rank, np.packbits(support).tobytes())) in self.tried
@@ -205,7 +257,7 @@ class _Search:
     @cached_property
     def _empty(self) -> np.ndarray:
         """The Θ that links only collinear variables, which no stepwise selection would assemble."""
-        covariance, rows = self.pooled.covariances[0], self.pooled.counts[0]
+        covariance, rows = to_host(self.pooled.covariances[0]), self.pooled.counts[0]
         theta, roots = np.diag(1 / covariance.diagonal()), np.sqrt(covariance.diagonal())
         for own in collinear_sets(covariance / np.outer(roots, roots), rows):
             block = np.ix_(own, own)
@@ -215,7 +267,9 @@ class _Search:
 
     def _fit(self, support: np.ndarray, rank: int, start: np.ndarray) -> tuple[float, Maximum]:
         pattern = Pattern.constant(support, rank)
-        best = maximise(self.pooled.covariances, self.pooled.counts, pattern, start[None])
+        best = maximise(
+            self.pooled.covariances, self.pooled.counts, pattern, self.pooled.moved(start[None])
+        )
         return score_of(best, self.pooled, self.prices, len(pattern.i) - len(support)), best
 
     def _improved(
@@ -227,7 +281,7 @@ class _Search:
         while count:
             changed = support.copy()
             changed[i[:count], j[:count]] = changed[j[:count], i[:count]] = ~support[i, j][:count]
-            following = self._fit(changed, int(best.pattern.ranks[0]), best.point.theta[0])
+            following = self._fit(changed, int(best.pattern.ranks[0]), to_host(best.point.theta[0]))
             if following[0] < score:
                 return *following, changed
             count //= 2
@@ -235,14 +289,17 @@ class _Search:
 
     def _moves(self, best: Maximum, support: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return pairs to switch, best first. No two that are switched the same way touch."""
-        size, theta = len(support), best.point.theta[0]
+        size, theta = len(support), to_host(best.point.theta[0])
         is_free = (best.pattern.i != best.pattern.j) & (self.prices[0][best.pattern[:2]] > 0)
         present = best.pattern.i[is_free], best.pattern.j[is_free]
         a, b, z_absent, strengths = self._score_tests(best, support)
         i, j = np.append(present[0], a), np.append(present[1], b)
         roots = np.sqrt(theta.diagonal())
         strengths = np.append(-theta[present] / roots[present[0]] / roots[present[1]], strengths)
-        z_squared, is_in = np.append(best.z_squared[is_free], z_absent), support[i, j]
+        z_squared, is_in = (
+            np.append(best.z_squared[is_free[best.pattern.i != best.pattern.j]], z_absent),
+            support[i, j],
+        )
 
         count, pairs = len(best.parameters) - size, (np.isfinite(self.prices).sum() - size) // 2
         steps = [
@@ -262,17 +319,21 @@ class _Search:
         """Return promising absent pairs, the deviance that each would save, and its strength."""
         rows, theta = self.pooled.counts[0], best.point.theta[0]
         slopes, metric = best.slopes[0], best.metrics[0]
-        i, j = np.nonzero(np.triu(~support & np.isfinite(self.prices[0])))
+        is_open = np.triu(~support & np.isfinite(self.prices[0]))
         # Two cheap statistics screen the pairs: one ignores the other entries, one frees them all.
-        plain = metric[i, i] * metric[j, j] + metric[i, j] ** 2
+        plain = metric.diagonal().outer(metric.diagonal()) + metric**2
         free = (theta @ metric * theta).sum(1)
-        debiased = (theta @ slopes @ theta)[i, j] ** 2 / (free[i] * free[j])
-        order = np.argsort(-np.maximum(slopes[i, j] ** 2 / plain, debiased))
-        i, j, plain = (x[order[: _CANDIDATES * len(theta)]] for x in (i, j, plain))
-        if not len(i):
-            return i, j, plain, plain
-        shared = entry_information(metric, best.pattern[:2], (i, j))
-        solved = rows * dsymm(1.0, best.spread, shared, lower=True)
-        pulls = slopes[i, j] - slopes[best.pattern[:2]] @ solved
-        squares = (pulls**2 / (plain - (shared * solved).sum(0)).clip(1e-9 * plain)).clip(max=0.999)
-        return i, j, -rows * np.log1p(-squares), np.sign(pulls) * np.sqrt(squares)
+        promise = (slopes**2 / plain).maximum((theta @ slopes @ theta) ** 2 / free.outer(free))
+        count = min(_CANDIDATES * len(theta), int(np.count_nonzero(is_open)))
+        chosen = promise.where(self.pooled.moved(is_open), -1).flatten().topk(count).indices
+        i, j, known = chosen // len(theta), chosen % len(theta), best.entries
+        shared = entry_information(metric, (i, j), known).T
+        solved, own = (
+            torch.linalg.solve_triangular(best.root, x, upper=False)
+            for x in (shared, slopes[known][:, None])
+        )
+        pulls, plain = slopes[i, j] - rows * (own.T @ solved)[0], plain[i, j]
+        left = (plain - rows * solved.square_().sum(0)).maximum(1e-9 * plain)
+        squares = to_host(pulls**2 / left).clip(max=0.999)
+        z_squared = -rows * np.log1p(-squares)
+        return to_host(i), to_host(j), z_squared, np.sign(to_host(pulls)) * np.sqrt(squares)

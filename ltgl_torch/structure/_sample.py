@@ -3,7 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
+import torch
+from torch import Tensor
 
+from .._runtime._devices import resolve_device, to_device
 from ..covariance._moments import Moments
 
 
@@ -11,7 +14,7 @@ from ..covariance._moments import Moments
 class Sample:
     """All that a round needs of the data."""
 
-    covariances: np.ndarray  # (T, d, d)
+    covariances: Tensor  # (T, d, d)
     counts: np.ndarray  # (T,): independent rows, for a typical entry
     shares: np.ndarray  # (1 or T, d, d): of rows that have both variables
     worth: np.ndarray  # (1 or T, d, d): each entry's independent rows, over `counts`
@@ -25,7 +28,10 @@ class Sample:
         shares = np.ones((1, *noise.inflation.shape)) if noise.observed is None else noise.observed
         worth = shares / noise.inflation
         worth /= (shares.mean((1, 2), keepdims=True) / noise.typical_inflation).clip(1e-12)
-        covariances = moments.covariances / np.outer(scale, scale)
+        device = resolve_device(noise.options.device)
+        covariances = to_device(moments.covariances, device) / to_device(
+            np.outer(scale, scale), device
+        )
         return cls(
             covariances,
             noise.effective_counts.clip(1e-6),
@@ -41,13 +47,19 @@ class Sample:
 
     def pooled(self) -> "Sample":
         """Return all rows as one time."""
-        covariances, shares, worth = (
+        shares, worth = (
             np.average(x, 0, self.counts)[None] if len(x) > 1 else x
-            for x in (self.covariances, self.shares, self.worth)
+            for x in (self.shares, self.worth)
         )
-        return Sample(
-            covariances, self.counts.sum(keepdims=True), shares, worth, self.skews, self.reliability
+        covariances = torch.tensordot(
+            self.moved(self.counts / self.counts.sum()), self.covariances, 1
         )
+        counts = self.counts.sum(keepdims=True)
+        return Sample(covariances[None], counts, shares, worth, self.skews, self.reliability)
+
+    def moved(self, x: np.ndarray) -> Tensor:
+        """Return an array on the device of the covariances."""
+        return to_device(x, self.covariances.device)
 
 
 def tail_factor(skews: np.ndarray, correlations: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._runtime._devices import resolve_device
 from ..covariance._em import is_iterative, next_moments, pooled_precision
 from ..covariance._moments import Moments
 from ._likelihood import Pattern
@@ -55,31 +56,68 @@ def select(moments: Moments, scale: np.ndarray, rounds: Rounds) -> Iterator[Stag
     rank = best_rank(readings) if rounds.n_factors is None else rounds.n_factors
     stage = Stage(_at_all_times(readings[rank], moments), moments, scale, readings)
     yield stage
-    stage = yield from _annealed(stage, rounds, rank)
-    stage, base = yield from _descend(stage, rounds, rank, _EM_ROUNDS)
-    if len(moments.times) == 1 or rounds.n_factors is not None:
+    shares = _annealing_shares(Sample.of(moments, scale))
+    if not shares:
+        stage, base = yield from _descend(stage, rounds, rank, _EM_ROUNDS)
+        best, base = yield from _best_rank_over_time(stage, base, rounds, rank, 1.0)
+        if best != rank:
+            yield from _descend(stage._replace(fit=base), rounds, best, _EM_ROUNDS)
         return
 
-    def trial(fewer_rank: int) -> Generator[Stage, None, Fit]:
-        start = stage._replace(fit=_at_all_times(readings[fewer_rank], moments))
-        start = yield from _annealed(start, rounds, fewer_rank)
-        return (yield from _descend(start, rounds, fewer_rank, 0, is_trial=True))[1]
-
-    # With all times pooled, a mixture of networks passes for factors. Faint ones are always in
-    # doubt, unless they change and so have their own ranks.
-    lower, trials = [k for k in readings if k < rank], {}
-    for k in [] if base.pattern.runs.any() else lower:
-        if is_contender(readings, k, sample, rounds.strictness):
-            trials[k] = yield from trial(k)
-    # Strong ones can save no more than pooling lost. Those ranks are tried until the score rises.
-    last, lost = math.inf, _lost_by_pooling(base)
-    for k in (k for k in lower if readings[k].score - readings[rank].score < lost):
-        trials[k] = trials.get(k) or (yield from trial(k))
-        if last < (last := trials[k].score):
+    base = (yield from _descend(stage, rounds, rank, 0, True, shares[0]))[1]
+    best, base = yield from _best_rank_over_time(stage, base, rounds, rank, shares[0])
+    for share in shares[1:]:
+        base = (yield from _descend(stage._replace(fit=base), rounds, best, 0, True, share))[1]
+    stage, base = yield from _descend(stage._replace(fit=base), rounds, best, _EM_ROUNDS)
+    # All the rows may show a factor that a share of them did not.
+    for more in range(best + 1, rank + 1):
+        other, fit = yield from _descend(stage._replace(fit=base), rounds, more, 0, True)
+        if fit.score > base.score - _LEAST_GAIN:
             break
+        stage, base = other, fit
+        yield stage
+
+
+def _annealing_shares(sample: Sample) -> list[float]:
+    """With very many rows, descend first as if there were fewer (deterministic annealing).
+
+    The evidence is one Newton step, whose error would stand out of so little noise as edges.
+    """
+    stages = int(math.log(max(sample.counts.sum() / _FIRST_ROWS, 1), _COOLING))
+    return [_COOLING**-power for power in range(stages * (len(sample.counts) > 1), 0, -1)]
+
+
+def _best_rank_over_time(
+    stage: Stage, base: Fit, rounds: Rounds, rank: int, share: float
+) -> Generator[Stage, None, tuple[int, Fit]]:
+    """Start again from the other ranks that pooling may have judged wrongly.
+
+    A mixture of networks passes for faint factors, or hides a factor among its many edges.
+    """
+    moments, readings, trials = stage.moments, stage.readings, {}
+    has_own_ranks = base.pattern.runs.any() and base.is_constant
+    if len(moments.times) == 1 or rounds.n_factors is not None or has_own_ranks:
+        return rank, base
+
+    def trial(other: int) -> Generator[Stage, None, Fit]:
+        start = stage._replace(fit=_at_all_times(readings[other], moments))
+        return (yield from _descend(start, rounds, other, 0, True, share))[1]
+
+    # The misfit of the pooled model spreads over about d / 2 directions.
+    sample = Sample.of(moments, stage.scale)
+    doubt = 2 * _lost_by_pooling(base) / share / sample.size
+    gaps = {k: x.score - readings[rank].score for k, x in readings.items()}
+    for k in range(rank - 1, -1, -1):
+        if is_contender(readings, k, sample, rounds.strictness, doubt):
+            trials[k] = yield from trial(k)
+            # Where the series confirms a factor, the stronger ones are real too.
+            if (min(x.score for x in trials.values()) - base.score) / share > gaps[k] / 2 > doubt:
+                break
+    for k in (k for k in (rank + 1, rank + 2) if gaps.get(k, math.inf) < doubt):
+        if readings[rank].n_edges - readings[k].n_edges >= sample.size / 2:
+            trials[k] = yield from trial(k)
     fits = {rank: base} | {k: fit for k, fit in trials.items() if len(fit.theta) > 1}
-    if (best := min(fits, key=lambda k: fits[k].score)) != rank:
-        yield from _descend(stage._replace(fit=fits[best]), rounds, best, _EM_ROUNDS)
+    return min(fits.items(), key=lambda item: item[1].score)
 
 
 def _lost_by_pooling(fit: Fit) -> float:
@@ -87,22 +125,13 @@ def _lost_by_pooling(fit: Fit) -> float:
     if fit.edges is None:
         return 0.0
     i, j = np.triu_indices(fit.theta.shape[-1])
-    values, weights = fit.theta[:, i, j][fit.regimes.labels], fit.edges.information * (i != j)
+    used = np.flatnonzero(np.abs(fit.theta).max(0)[i, j] * (i != j))
+    values, weights = (
+        fit.theta[:, i[used], j[used]][fit.regimes.labels],
+        fit.edges.information[:, used],
+    )
     means = (weights * values).sum(0) / weights.sum(0).clip(1e-300)
     return float((weights * (values - means) ** 2).sum())
-
-
-def _annealed(stage: Stage, rounds: Rounds, rank: int) -> Generator[Stage, None, Stage]:
-    """With very many rows, descend first as if there were fewer (deterministic annealing).
-
-    The evidence is one Newton step, whose error would stand out of so little noise as edges.
-    """
-    rows = Sample.of(stage.moments, stage.scale).counts.sum()
-    for power in range(int(math.log(max(rows / _FIRST_ROWS, 1), _COOLING)), 0, -1):
-        if len(stage.moments.times) > 1:
-            base = (yield from _descend(stage, rounds, rank, 0, True, _COOLING**-power))[1]
-            stage = stage._replace(fit=base)
-    return stage
 
 
 def _descend(
@@ -147,4 +176,7 @@ def _at_all_times(reading: Reading, moments: Moments) -> Fit:
 
 
 def _seen_through(fit: Fit, moments: Moments, scale: np.ndarray) -> Moments:
-    return next_moments(moments, fit.observed() / np.outer(scale, scale))
+    assert moments.noise is not None
+    return next_moments(
+        moments, fit.observed(resolve_device(moments.noise.options.device)) / np.outer(scale, scale)
+    )

@@ -15,6 +15,8 @@ from .. import _constants as constants
 from ._sample import tail_factor
 
 _EM_ROUNDS = 30
+# Beyond this many pairs, those that are clearly no edges get less individual attention.
+MANY_PAIRS = 5000
 # An estimated partial correlation counts as no more than this.
 STRONGEST = 0.9
 
@@ -73,17 +75,28 @@ def learn_sizes(runs: Runs, error: float) -> Sizes:
     grid = smallest * constants.SIZE_RATIO ** np.arange(
         1 + math.log(1 / smallest, constants.SIZE_RATIO)
     )
+    runs, copies = _thinned(runs)
     centres, noise = np.append(-grid, grid), 1 / runs.usable
     densities = np.stack([*_densities(runs.levels, noise, centres)], dtype=np.float64)
     weights, share, blur = np.full(len(centres), 1 / len(centres)), 0.05, 0.0
     for _ in range(_EM_ROUNDS):
         null = (1 - share) * np.exp(-(runs.levels**2) / (noise + blur) / 2) / np.sqrt(noise + blur)
         total = share * weights @ densities + null
-        counts = share * weights * (densities @ (1 / total))
-        blur = _blur(runs.levels**2, noise, null / total)
+        counts = share * weights * (densities @ (copies / total))
+        blur = _blur(runs.levels**2, noise, copies * null / total)
         weights = (counts + np.roll(counts, len(grid))) / 2 + constants.UNSEEN_SIZES / len(centres)
-        weights, share = weights / weights.sum(), (counts.sum() + 0.5) / (len(null) + 1)
+        weights, share = weights / weights.sum(), (counts.sum() + 0.5) / (copies.sum() + 1)
     return Sizes(centres, weights, share, blur)
+
+
+def _thinned(runs: Runs) -> tuple[Runs, np.ndarray]:
+    """Keep the largest z² and evenly spaced quantiles of the rest, and return their weights."""
+    if (stride := len(runs.levels) // MANY_PAIRS) < 2:
+        return runs, np.ones(len(runs.levels))
+    order, count = np.argsort(-(runs.levels**2) * runs.information), MANY_PAIRS // 2
+    rest = order[count + stride // 2 :: stride]
+    copies = np.repeat([1, (len(order) - count) / len(rest)], [count, len(rest)])
+    return runs.take(np.append(order[:count], rest)), copies
 
 
 def _blur(squares: np.ndarray, noise: np.ndarray, is_null: np.ndarray) -> float:

@@ -8,8 +8,11 @@ import sys
 import tempfile
 import traceback
 import warnings
+from contextlib import ExitStack
 from functools import cache, partial
+from itertools import product
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -225,6 +228,54 @@ def a_fit_is_that_of_the_host(model):
     assert len(simulated.state.operations) > 100 and found.converged_
     assert_allclose(found.precision_, expected.precision_, atol=2e-3)
     assert found.result_["theta"].device.type == "cpu"
+
+
+@check()
+def regimes_are_those_of_the_host():
+    rows = np.random.default_rng(0).normal(size=(200, 3)) + 4 * (np.arange(200) // 100)[:, None]
+    rows[7, 1] = np.nan
+    expected, found = (lt.RegimeLTGL(2, device=x).fit(rows) for x in ("cpu", "cuda"))
+    assert_array_equal(found.labels_, expected.labels_)
+    simulated.state.operations = []
+    assert_allclose(found.score_samples(rows), expected.score_samples(rows), atol=1e-6)
+    assert "bmm" in simulated.state.operations
+
+
+@check()
+def blocks_are_those_of_the_host():
+    rows = np.random.default_rng(0).normal(size=(200, 100))
+    expected, found = (lt.GraphicalLasso(0.22, device=x).fit(rows) for x in ("cpu", "cuda"))
+    assert len(found.result_.blocks) > 1 and len(simulated.state.operations) > 100
+    assert_allclose(found.precision_, expected.precision_, atol=2e-3)
+
+
+@check()
+def the_selection_factorises_on_the_device():
+    rows, on_host = lt.data.make_change_point(130, 3, 300, 1, random_state=0).X, []
+
+    def watched(function):
+        def call(matrix, *arguments, **options):
+            is_large = matrix.shape[-1] >= 130 and str(getattr(matrix, "device", "cpu")) == "cpu"
+            on_host.extend([function.__name__] * is_large)
+            return function(matrix, *arguments, **options)
+
+        return call
+
+    expected = lt.AutoLTGL().fit(rows)
+    with ExitStack() as stack:
+        for module, name in product(
+            (np.linalg, torch.linalg), ("inv", "cholesky", "eigh", "solve")
+        ):
+            stack.enter_context(patch.object(module, name, watched(getattr(module, name))))
+        found = lt.AutoLTGL(device="cuda").fit(rows)
+    assert_allclose(found.precision_, expected.precision_, atol=2e-3)
+    # What is left are the checks of the input, on one pooled matrix.
+    assert len(on_host) <= 3 and simulated.state.operations.count("linalg_cholesky_ex") > 100, (
+        on_host
+    )
+    simulated.state.operations = []
+    assert lt.detect_changes(found, rows, kinds="network").time_to.tolist() == [1]
+    assert "relu_" in simulated.state.operations
 
 
 def quick(**params):

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from scipy.integrate import trapezoid
 from scipy.optimize import minimize
 
@@ -43,7 +44,9 @@ def test_fisher_scoring_against_a_general_optimiser():
 
     best = minimize(deviance, np.append(1.5 * (i == j), np.full(6, 0.3)), method="BFGS")
     pattern = likelihood.Pattern.constant(support, 1)
-    found = likelihood.maximise(S[None], np.array([200.0]), pattern, np.eye(6)[None])
+    found = likelihood.maximise(
+        torch.tensor(S[None]), np.array([200.0]), pattern, torch.eye(6).double()[None]
+    )
     assert found.point.deviance == pytest.approx(best.fun, abs=0.2)
 
 
