@@ -43,6 +43,7 @@ class Background:
     uncentred: np.ndarray  # (n, d): the values, less the own mean of a group seen at several times
     is_discrete: np.ndarray  # (d,)
     order: np.ndarray  # (T,): see `Noise`
+    device: str
 
     def rows_of(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the rows of some times in that order, and each row's place among the times."""
@@ -144,6 +145,7 @@ def background_of(
         _without_subjects(rows)[free],
         moments.noise.is_discrete,
         moments.noise.order,
+        str(model.device),
     )
     return known, guide
 

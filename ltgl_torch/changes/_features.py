@@ -8,9 +8,10 @@ import pandas as pd
 from scipy.linalg import eigh
 from scipy.special import chdtri, ndtri
 
+from .._runtime._devices import via_torch
 from ..covariance._completion import times_matrices
 from ..covariance._serial import long_run_inflation, mean_inflation, variance_inflation
-from ..structure._evidence import without_factors
+from ..structure._algebra import without_factors
 from ._background import Background
 
 # A direction in which the factors add this share to the noise's variance is projected out.
@@ -43,7 +44,7 @@ def network_features(
     if size - count < 2:
         return None
     loadings = inverse @ directions[:, size - count :]
-    free = without_factors(np.linalg.inv(inverse)[None], loadings[None])[0][0]
+    free = via_torch(without_factors, np.linalg.inv(inverse), loadings)
     residuals = known.filled(times, inverse + shared, rng) @ free
     residuals = _innovations(residuals, known)
     residuals = _directions(residuals, np.sum(residuals @ inverse * residuals, 1))
@@ -69,7 +70,7 @@ def latent_features(
     gram = loadings.T @ pulled
     whiten = np.linalg.inv(np.linalg.cholesky(gram + gram @ gram)).swapaxes(1, 2)
     scores = times_matrices(values, places, pulled @ whiten)
-    free = without_factors(theta, np.broadcast_to(loadings, pulled.shape))[0]
+    free = via_torch(without_factors, theta, loadings)
     residuals = times_matrices(values, places, free)
     residuals /= np.sqrt(np.einsum("tii->ti", free).clip(1e-12))[places]
     both = _innovations(np.hstack([scores, residuals]), known)
@@ -85,7 +86,7 @@ def scale_residuals(known: Background, times: np.ndarray, rng: np.random.Generat
     rows, places = known.rows_of(times)
     theta, volatility = known.theta[times], known.volatility[times]
     values = known.filled(times, known.inverses[times] + known.shared(times), rng)
-    free = without_factors(theta, known.loadings[times])[0]
+    free = via_torch(without_factors, theta, known.loadings[times])
     residuals = times_matrices(values, places, free)
     units = np.einsum("tii,tii->ti", free, theta).clip(1e-12) ** -0.5
     steady = np.exp(known.mean(np.log(volatility), times))

@@ -6,12 +6,13 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from .._runtime._devices import identity, to_host
 from ..inputs._times import runs_of
-from ._shuffles import Shuffler, Sums, Units, as_tensor
+from ._shuffles import Shuffler, Sums, Units
 
 # Stretches begin and end between blocks, of which there are few enough, with enough rows each.
 _MAX_BLOCKS, _MIN_ROWS = 48, 10
-_MIN_SHUFFLES, _USUAL_SHUFFLES = 199, 599
+_MIN_SHUFFLES, _USUAL_SHUFFLES = 99, 599
 # Once this many shuffles reach the statistic, more could not make it pass (Besag and Clifford).
 _ENOUGH = 15
 # With fewer blocks, the stretches cover every course that a series can take.
@@ -60,9 +61,9 @@ def scan(
     columns = sums.likely_to_move if any_course and count >= _BLOCKS_FOR_A_COURSE else []
 
     def statistics(totals: torch.Tensor, counts: torch.Tensor) -> np.ndarray:
-        parts = [shuffler.excess(shuffler.z_squared(totals, counts)).amax(1, keepdim=True)]
+        parts = [shuffler.excess(totals, counts).amax(1, keepdim=True)]
         parts += [_course_statistics(totals[..., own], counts) for own in columns]
-        return torch.cat(parts, 1).numpy()
+        return to_host(torch.cat(parts, 1))
 
     table, most = statistics(*shuffler.observed), n_shuffles(level)
     while len(table) <= most and (
@@ -71,7 +72,7 @@ def scan(
         batch = shuffler.draw(min(_MIN_SHUFFLES, most + 1 - len(table)), rng)
         table = np.vstack([table, statistics(*batch)])
 
-    observed = shuffler.excess(shuffler.z_squared(*shuffler.observed))[0].numpy()
+    observed = to_host(shuffler.excess(*shuffler.observed)[0])
     profile, is_end = np.zeros(count + 1), np.zeros(count + 1, dtype=bool)
     np.maximum.at(profile, stretches, observed[:, None])
     nearest = np.abs(np.arange(1, length)[:, None] - firsts[1:-1]).argmin(1) + 1
@@ -91,14 +92,13 @@ def compare(sums: Sums, units: Units, cut: int, count: int, rng: np.random.Gener
     """Set the places before a cut against those after it, in so many shuffles."""
     blocks = (np.arange(len(sums.counts)) >= cut).astype(int)
     shuffler = Shuffler(sums, units, blocks, np.array([[True, False]]))
-    shuffled, spread = np.zeros(0), as_tensor(np.full(len(sums.mean), 1e-9))
+    shuffled, spread = np.zeros(0), torch.full_like(shuffler.mean, 1e-9)
     while len(shuffled) < count:
-        squares = shuffler.z_squared(*shuffler.draw(min(_MIN_SHUFFLES, count - len(shuffled)), rng))
-        spread += squares.sum((0, 1)) / count
-        shuffled = np.append(shuffled, shuffler.excess(squares).numpy())
-    squares = shuffler.z_squared(*shuffler.observed)
-    z_squared = (squares[0, 0] / spread).double().numpy()
-    return Comparison(float(shuffler.excess(squares)), shuffled, z_squared)
+        batch = shuffler.draw(min(_MIN_SHUFFLES, count - len(shuffled)), rng)
+        spread += shuffler.z_squared(*batch).sum((0, 1)) / count
+        shuffled = np.append(shuffled, to_host(shuffler.excess(*batch)))
+    z_squared = to_host((shuffler.z_squared(*shuffler.observed)[0, 0] / spread).double())
+    return Comparison(float(shuffler.excess(*shuffler.observed)), shuffled, z_squared)
 
 
 def n_shuffles(level: float) -> int:
@@ -127,11 +127,9 @@ def _course_statistics(totals: torch.Tensor, counts: torch.Tensor) -> torch.Tens
     The first (Roy's largest root) sees recurrence, and the second (von Neumann's ratio) sees drift.
     Both are ratios, so an error in the features' variance cancels.
     """
-    counts = counts.clamp_min(1)[..., None]
-    z = (
-        totals - counts * totals.sum(1, keepdim=True) / counts.sum(1, keepdim=True)
-    ) / counts.sqrt()
-    gram = (z @ z.mT).double()
+    counts = counts.clamp_min(1)[..., None].double()
+    centring = (identity(counts, counts.shape[1]) - counts / counts.sum(1, True)) / counts.sqrt()
+    gram = centring @ (totals @ totals.mT).double() @ centring.mT
     parts = torch.linalg.eigvalsh(gram)[:, -1], gram.diagonal(1, 1, 2).sum(1)
     return (torch.stack(parts, 1) / gram.diagonal(0, 1, 2).sum(1, True).clamp_min(1e-9)).float()
 

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc
 
+from .._runtime._devices import resolve_device
 from ..inputs._rows import rows_by_time
 from ..structure._links import Links
 from ..structure._segmentation import split_while
@@ -72,7 +73,13 @@ class Segmenter:
             or (features := self.make(self.known, times, self.rng)) is None
         ):
             return None
-        return Sums(features, places, len(times), self.known.freedom[rows])
+        return Sums(
+            features,
+            places,
+            len(times),
+            self.known.freedom[rows],
+            resolve_device(self.known.device),
+        )
 
     def verdicts(self, plan: Plan) -> Verdicts:
         """Return the verdict on the whole series, and on every pair that the coupling compares."""

@@ -7,13 +7,17 @@ import numpy as np
 import torch
 from scipy.special import gammaln
 
+from .._runtime._devices import to_device, to_host
 from ..inputs._rows import rows_by_time
 from ._features import Features
 
-# Numbers that are held at once for a batch of shuffles.
-_BATCH = 2**21
+# Numbers that are held at once for a batch of shuffles, and those that stay in a CPU's cache.
+_BATCH, _CACHED = 2**21, 2**17
 # A feature whose mean over all rows has this z belongs to a pair that is probably linked.
 _LINKED = 2.0
+# Many rows are shuffled in bundles: about so many in all and at least so many a block, if each then
+# holds so many rows. A change inflates the shuffled statistics by about one part in their number.
+_BUNDLES, _PER_BLOCK, _LEAST_BUNDLE = 96, 4, 8
 
 
 class Units(NamedTuple):
@@ -42,26 +46,42 @@ class Sums:
     """The features' sums at each place, centred and in units of one row's standard deviation."""
 
     def __init__(
-        self, features: Features, places: np.ndarray, length: int, freedom: np.ndarray
+        self,
+        features: Features,
+        places: np.ndarray,
+        length: int,
+        freedom: np.ndarray,
+        device: torch.device,
     ) -> None:
-        self.features, self.places = features, places
-        left, right, entries = features.left, features.right, features.entries
-        self.counts = np.bincount(places, minlength=length)
-        self.mean = (left.T @ right)[entries] / len(left)
-        variance = (np.square(left).T @ np.square(right))[entries] / len(left) - self.mean**2
+        self.features, self.places, self.device = features, places, device
+        self.left, self.right = (to_device(x, device) for x in (features.left, features.right))
+        self.entries = to_device(
+            features.entries[0] * self.right.shape[1] + features.entries[1], device
+        )
+        self.counts, sums = (
+            np.bincount(places, minlength=length),
+            to_host(self.totals(places, length)),
+        )
+        self.mean = sums.sum(0) / len(places)
+        squares = (self.left.square().T @ self.right.square()).flatten()[self.entries]
+        variance = to_host(squares) / len(places) - self.mean**2
         is_flat = variance <= 1e-12 * self.mean**2
         self.gain = np.where(is_flat, 0.0, variance.clip(1e-300) ** -0.5)
-        sums = np.stack([(left[r].T @ right[r])[entries] for r in rows_by_time(places, length)])
         # Rows that were centred together, or that have memory, vary more in sum than shuffled ones.
         kept = np.bincount(places, freedom, length) / self.counts.clip(1)
         self.by_place = (sums - self.counts[:, None] * self.mean) * self.gain
         self.by_place *= np.sqrt(kept[:, None] ** features.is_centred / features.inflation)
 
+    def totals(self, labels: np.ndarray, count: int) -> torch.Tensor:
+        """Return the features' plain sums over the rows of each label."""
+        sets = (to_device(rows, self.device) for rows in rows_by_time(labels, count))
+        return torch.stack([(self.left[r].T @ self.right[r]).flatten()[self.entries] for r in sets])
+
     @property
     def likely_to_move(self) -> list[slice | torch.Tensor]:
         """All features, and those of linked pairs. No shuffle changes which those are."""
         linked = np.flatnonzero(np.abs(self.mean) * self.gain * self.counts.sum() ** 0.5 > _LINKED)
-        return [slice(None), *([torch.from_numpy(linked)] if len(linked) > 1 else [])]
+        return [slice(None), *([to_device(linked, self.device)] if len(linked) > 1 else [])]
 
     def z_scores(self, first: int, cut: int, last: int) -> np.ndarray:
         """Return how far each feature rises at a cut, within the places from first to last."""
@@ -84,56 +104,87 @@ class Sums:
         return float(sizes.max()), first + 1 + int(sizes.argmax())
 
 
-def as_tensor(values: np.ndarray) -> torch.Tensor:
-    return torch.from_numpy(np.ascontiguousarray(values, dtype=np.float32))
-
-
 class Shuffler:
     """Sums by block for a batch of arrangements, and each stretch's contrast with the rest."""
 
     def __init__(self, sums: Sums, units: Units, blocks: np.ndarray, within: np.ndarray) -> None:
-        features, self.units, self.labels = sums.features, units, blocks[units.places]
-        # A last row of zeros pads the blocks to one length.
-        self.left, self.right = (
-            as_tensor(np.vstack([x, 0 * x[:1]])) for x in (features.left, features.right)
-        )
-        self.is_square = features.left is features.right
-        self.entries = torch.from_numpy(
-            features.entries[0] * self.right.shape[1] + features.entries[1]
-        )
+        self.units, self.labels, self.device = units, blocks[units.places], sums.device
         self.within, self.mean, self.gain, self.offsets = map(
-            as_tensor, (within, sums.mean, sums.gain, features.offsets)
+            self._moved, (within, sums.mean, sums.gain, sums.features.offsets)
         )
         firsts = np.flatnonzero(np.diff(blocks, prepend=-1))
         self.observed = [
-            as_tensor(np.add.reduceat(x, firsts)[None]) for x in (sums.by_place, sums.counts)
+            self._moved(np.add.reduceat(x, firsts)[None]) for x in (sums.by_place, sums.counts)
         ]
+        self.entries, self.bundles = sums.entries, None
+        if len(self.labels) == len(units.of_row) and not units.strata.any():
+            self.bundles = self._bundled(sums, self.labels[units.of_row])
+        # A last row of zeros pads the blocks to one length.
+        self.left, self.right = (torch.cat([x, 0 * x[:1]]).float() for x in (sums.left, sums.right))
+        self.is_square = sums.features.left is sums.features.right
+
+    def _moved(self, values: np.ndarray) -> torch.Tensor:
+        return torch.from_numpy(np.ascontiguousarray(values, dtype=np.float32)).to(self.device)
+
+    def _bundled(self, sums: Sums, labels: np.ndarray) -> tuple[torch.Tensor, torch.Tensor] | None:
+        """Return the sums and sizes of bundles of a block's rows, which then trade places whole.
+
+        Bundles of like size are as exchangeable as rows. Each takes every k-th row, since
+        neighbours may be correlated and single shuffled rows are not.
+        """
+        counts = np.bincount(labels)
+        size = min(len(labels) / _BUNDLES, counts.min() / _PER_BLOCK)
+        if size < _LEAST_BUNDLE or len(labels) / size > _BUNDLES**2:
+            return None
+        each, ranks = np.rint(counts / size).astype(int), labels.argsort(kind="stable").argsort()
+        bundles = (each.cumsum() - each)[labels] + ranks % each[labels]
+        self.labels, sizes = np.arange(len(each)).repeat(each), self._moved(np.bincount(bundles))
+        totals = sums.totals(bundles, each.sum()).addr_(
+            sizes.double(), to_device(sums.mean, self.device), alpha=-1
+        )
+        return totals.float().mul_(self.gain), sizes
 
     def draw(self, most: int, rng: np.random.Generator) -> tuple[torch.Tensor, torch.Tensor]:
         """Return the sums and the counts of up to so many shuffles."""
-        width = max(len(self.within) * len(self.mean), 2 * self.right.numel())
-        batch, strata = min(max(_BATCH // width, 1), most), self.units.strata
+        width, count = len(self.within) * len(self.mean), self.within.shape[1]
+        room = _BATCH if self.device.type == "cpu" else 32 * _BATCH
+        if self.bundles is not None:
+            batch = min(max(room // width, 12), most)
+            labels = rng.permuted(np.tile(self.labels, (batch, 1)), axis=1)
+            members = self._moved(labels[:, None] == np.arange(count)[:, None])
+            return members @ self.bundles[0], members @ self.bundles[1]
+        batch = min(max(room // max(width, 2 * self.right.numel()), 1), most, 2**15 // count)
+        strata = self.units.strata
         order = np.argsort(strata + rng.random((batch, len(strata))), axis=1)
-        labels, count = self.labels[order][:, self.units.of_row], self.within.shape[1]
+        labels = self.labels[order][:, self.units.of_row]
         slots, total = (labels + count * np.arange(batch)[:, None]).ravel(), labels.shape[1]
         counts = np.bincount(slots, minlength=batch * count)
         rows = np.full((len(counts), counts.max()), total)
         order = slots.astype(np.int16).argsort(kind="stable")
         rows[np.arange(counts.max()) < counts[:, None]] = order % total
-        index = torch.from_numpy(rows.ravel())
+        index = to_device(rows.ravel(), self.device)
         right = self.right.index_select(0, index).view(*rows.shape, -1)
         left = right if self.is_square else self.left.index_select(0, index).view(*rows.shape, -1)
         sums = (left.mT @ right).flatten(1).index_select(1, self.entries).view(batch, count, -1)
-        sizes = as_tensor(counts).view(batch, count)
+        sizes = self._moved(counts).view(batch, count)
         return sums.addcmul_(sizes[..., None], self.mean, value=-1).mul_(self.gain), sizes
 
     def z_squared(self, sums: torch.Tensor, counts: torch.Tensor) -> torch.Tensor:
         """Return it by arrangement, stretch and feature."""
+        return (self._contrasts(counts) @ sums).square_()
+
+    def excess(self, sums: torch.Tensor, counts: torch.Tensor) -> torch.Tensor:
+        """Return ``Σ max(z² - offset, 0)``, by arrangement and stretch."""
+        contrasts = self._contrasts(counts)
+        total = contrasts.new_zeros(contrasts.shape[:2])
+        width = max(_CACHED // total.numel(), 256) if self.device.type == "cpu" else len(self.mean)
+        for part, offsets in zip(sums.split(width, -1), self.offsets.split(width), strict=True):
+            z = contrasts @ part
+            total += torch.addcmul(-offsets, z, z, out=z).relu_().sum(-1)
+        return total
+
+    def _contrasts(self, counts: torch.Tensor) -> torch.Tensor:
         total = counts.sum(1, keepdim=True)
         shares = counts @ self.within.T / total
         errors = (total * shares * (1 - shares)).clamp_min(0.5).sqrt()
-        return (((self.within - shares[..., None]) / errors[..., None]) @ sums).square_()
-
-    def excess(self, z_squared: torch.Tensor) -> torch.Tensor:
-        """Return ``Σ max(z² - offset, 0)``, and use up the argument."""
-        return z_squared.sub_(self.offsets).clamp_min_(0).sum(-1)
+        return (self.within - shares[..., None]) / errors[..., None]
