@@ -44,7 +44,11 @@ def as_callback(callback: CallbackLike) -> Callback:
     return callback if isinstance(callback, Callback) else _Function(callback)
 
 
-class ProgressBar(Callback):
+class Display(Callback):
+    """Only shows progress, and so can do with the state of a part of the problem."""
+
+
+class ProgressBar(Display):
     """Shows the step count and the stopping rule's error on standard error."""
 
     _bar: Any

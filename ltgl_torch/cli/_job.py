@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from .._runtime._warnings import warn
-from ..admm import Callback, Problem, Result, State, Status
+from ..admm import Problem, Result, State, Status
+from ..admm._callbacks import Display
 from ..changes._request import checked_kinds, checked_sizes
 from ..datasets import SyntheticData, structure_scores
 from ..datasets._scores import truth_scores
@@ -35,7 +36,7 @@ from ._summary import read_summary, summarise, write_summary
 from ._tables import write_table
 
 
-class _SolverProgress(Callback):
+class _SolverProgress(Display):
     def __init__(self, console: Console, tol: float) -> None:
         self.console, self.tol = console, tol
         self.activity = "Fitting"
@@ -118,7 +119,8 @@ def _run(settings: Settings, folder: Path, base: Path, console: Console) -> bool
     _check_folder(folder, settings, list(graphs))
     model = build_estimator(settings["model"], source, base)
 
-    trials, extra, found = None, {}, {}
+    trials, extra = None, {}
+    found: dict[str, pd.DataFrame] = {}
     if "search" in settings:
         # A plain fit does without scikit-learn's model selection, which is slow to load.
         from ._search import describe_search, run_search

@@ -25,13 +25,18 @@ def _rises(ordered: np.ndarray) -> np.ndarray:
 
 def are_discrete(values: np.ndarray) -> np.ndarray:
     """Tell for each column whether one value holds a large share of it, as in counts or ratings."""
-    found = []
-    for column in values.T:
-        x = np.sort(column[~np.isnan(column)])
-        ends = np.flatnonzero(_rises(x) if len(x) else x)
-        mode = np.diff(ends, prepend=-1, append=len(x) - 1).max()
-        found.append(mode >= max(constants.TIED_SHARE * len(x), LEAST_TIES))
-    return np.array(found)
+    ordered, found = np.sort(values.T, 1), np.zeros(values.shape[1], dtype=bool)
+    counts = len(values) - np.isnan(ordered).sum(1)
+    least = np.maximum(constants.TIED_SHARE * counts, LEAST_TIES)
+    # Only a column with that many small gaps between neighbouring values needs a closer look.
+    spans = np.fmax.reduce(ordered, 1) - ordered[:, 0]
+    ties = (np.diff(ordered) <= _ROUND_OFF * spans[:, None]).sum(1)
+    for k in np.flatnonzero(ties + 1 >= least):
+        x = ordered[k, : counts[k]]
+        found[k] = (
+            np.diff(np.flatnonzero(_rises(x)), prepend=-1, append=len(x) - 1).max() >= least[k]
+        )
+    return found
 
 
 def blank_rows(values: np.ndarray) -> np.ndarray:

@@ -23,7 +23,7 @@ from ..objective._couplings import is_unordered
 from ..objective._solving import Fitting, Solve, on_host, resume, solve
 from . import _between, _loadings, _readouts, _scoring
 from ._nested import nested_params, with_values
-from ._reading import check_size, prepared
+from ._reading import check_size_at_first, prepared
 from ._readouts import fits_covariances
 from ._storage import write_model
 
@@ -67,6 +67,7 @@ class NetworkEstimator(_CommonParameters, BaseEstimator):
     n_samples_: np.ndarray
     n_features_in_: int
     result_: Result
+    notes_: list[str]
 
     observed_precision_ = cached_property(_readouts.observed_precision)
     covariance_ = cached_property(_readouts.covariance)
@@ -176,7 +177,7 @@ class NetworkEstimator(_CommonParameters, BaseEstimator):
         shape = (len(covariances), *np.shape(covariances[0])) if is_list else np.shape(covariances)
         length, size = (1, 1, 1, *shape)[-3:-1]
         if shape[-1:] == (size,) and length * size:  # Any other shape is refused next.
-            check_size(self, length, size)
+            check_size_at_first(self, length, size)
         with threads_for(math.prod(shape)):
             with explaining_memory(length, size):
                 moments = given_moments(

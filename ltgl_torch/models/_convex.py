@@ -1,5 +1,6 @@
 """The estimators whose objective is fixed in advance."""
 
+import math
 from collections.abc import Generator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -23,7 +24,7 @@ from ..penalties import Penalty
 from ._base import NetworkEstimator, fit_moments
 from ._fitted import solve_for, store_fit, warn_if_unconverged
 from ._online import add_rows, new_rows
-from ._reading import in_fitted_units, prepared
+from ._reading import check_size, in_fitted_units, may_be_screened, prepared
 from ._storage import refuse_unloaded
 
 # EM stops when no covariance moves by this many tol, as a correlation.
@@ -138,7 +139,11 @@ class ConvexEstimator(NetworkEstimator):
                 covariances = (
                     moments.covariances / units if self.standardize else moments.covariances
                 )
-                start = result = yield solve_for(self, covariances, objective, start)
+                request = solve_for(self, covariances, objective, start)
+                if may_be_screened(self, len(units)) and not (steps or start):
+                    sizes = np.array([*map(len, request.blocks)] or [len(units)])
+                    check_size(self, len(covariances), math.isqrt(sizes @ sizes))
+                start = result = yield request
                 steps += result.n_iter
                 if not (result.converged and is_iterative(moments)):
                     break

@@ -11,6 +11,7 @@ from ..covariance._moments import Moments
 from ..covariance._notes import row_notes
 from ..objective._existence import likely_cause
 from ..objective._preset import Objective
+from ..objective._screening import find_blocks
 from ..objective._solving import Solve
 from ._readouts import is_standardized, spreads_of
 
@@ -52,7 +53,11 @@ def store_fit(
         units = (spreads[:, :, None] * spreads[:, None, :]).astype(solution["theta"].dtype)
         solution = {name: value / units for name, value in solution.items()}
     model.precision_ = solution["theta"]
-    model.latent_ = solution["latent"] if "latent" in solution else np.zeros_like(model.precision_)
+    model.latent_ = (
+        solution["latent"]
+        if "latent" in solution
+        else np.zeros(model.precision_.shape, model.precision_.dtype)
+    )
     model.location_ = moments.location
     model.n_samples_, model.times_ = moments.n_samples, moments.times
     name_variables(model, moments.names)
@@ -80,7 +85,8 @@ def solver_of(model: "NetworkEstimator") -> ADMM:
 def solve_for(
     model: "NetworkEstimator", covariances: np.ndarray, objective: Objective, start: Result | None
 ) -> Solve:
-    return Solve(covariances, objective, start, solver_of(model), model.device, model.dtype)
+    blocks = find_blocks(covariances, objective)
+    return Solve(covariances, objective, start, solver_of(model), model.device, model.dtype, blocks)
 
 
 def warn_if_unconverged(stages: list[Result], moments: Moments | None = None) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._runtime._checks import check_choice
 from .._runtime._devices import resolve_device
-from .._runtime._memory import check_memory, explaining_memory
+from .._runtime._memory import check_memory, check_moments, explaining_memory
 from .._runtime._threads import threads_for
 from ..covariance._em import adjusted, first_moments, is_iterative
 from ..covariance._moments import Moments, check_single_rows
@@ -19,6 +19,7 @@ from ..inputs._rows import Rows, as_rows
 from ..inputs._times import places_of
 from ..objective._couplings import is_unordered
 from ..objective._existence import refuse_constant_variables
+from ..objective._screening import LEAST_SCREENED
 from ._readouts import fits_covariances
 
 if TYPE_CHECKING:
@@ -43,7 +44,7 @@ def prepared(
 ) -> Iterator[Moments]:
     """Check the arguments of `fit`, and yield their moments, with threads that suit their size."""
     rows = read_rows(model, X, y, groups, weights, covariates)
-    check_size(model, len(rows.times), rows.values.shape[1])
+    check_size_at_first(model, len(rows.times), rows.values.shape[1])
     with threads_for(rows.n_entries):
         moments = estimate_moments(model, rows)
         review_rows(model, rows, moments)
@@ -90,6 +91,18 @@ def check_variables(model: "NetworkEstimator", rows: Rows) -> None:
 
 def check_size(model: "NetworkEstimator", length: int, size: int) -> float:
     return check_memory(length, size, model._peak_bytes(length, size), resolve_device(model.device))
+
+
+def may_be_screened(model: "NetworkEstimator", size: int) -> bool:
+    return size >= LEAST_SCREENED and hasattr(model, "alpha") and not hasattr(model, "tau")
+
+
+def check_size_at_first(model: "NetworkEstimator", length: int, size: int) -> None:
+    """Check all that can be known before the covariances tell whether the problem splits."""
+    if may_be_screened(model, size):
+        check_moments(length, size, 3)
+    else:
+        check_size(model, length, size)
 
 
 def estimate_moments(model: "NetworkEstimator", rows: Rows, is_whole: bool = True) -> Moments:

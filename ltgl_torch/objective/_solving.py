@@ -1,4 +1,4 @@
-"""The solves that fits ask for, run alone or together. Only this file uses a device."""
+"""The solves that fits ask for, run alone or together."""
 
 from collections import defaultdict
 from collections.abc import Generator, Sequence
@@ -11,9 +11,11 @@ import torch
 from .._runtime._devices import on_device, resolve_device, resolve_dtype
 from .._runtime._memory import explaining_memory
 from ..admm import ADMM, Problem, Result, Status
-from ..admm._callbacks import CallbackLike
+from ..admm._callbacks import CallbackLike, Display
+from ._blocks import joined, starts_for
 from ._handover import hand_over
 from ._preset import Objective, ltgl_problem
+from ._screening import restricted
 
 
 class Solve(NamedTuple):
@@ -25,6 +27,7 @@ class Solve(NamedTuple):
     solver: ADMM
     device: Any
     dtype: Any
+    blocks: Sequence[np.ndarray] = ()  # sets of variables that can be solved apart
 
     def problem(self) -> Problem:
         problem = ltgl_problem(torch.from_numpy(self.covariances), self.objective)
@@ -50,10 +53,43 @@ def resume(fitting: Fitting, outcome: Result | KeyboardInterrupt | None) -> Solv
 def solve(request: Solve, watchers: Sequence[CallbackLike]) -> Result:
     """Return the result, with nothing left on the device."""
     with explaining_memory(*request.covariances.shape[:2]):
+        # A user's callback is promised the state of the whole problem.
+        if request.blocks and all(isinstance(x, Display) for x in watchers):
+            return _solve_blocks(request, watchers)
         problem, solver = request.problem(), request.solver
         return on_host(
             hand_over(problem, solver.solve(problem, request.start, watchers), solver.tol)
         )
+
+
+def _solve_blocks(request: Solve, displays: Sequence[CallbackLike]) -> Result:
+    blocks, solver = request.blocks, request.solver
+    starts = starts_for(blocks, request.start, request.covariances.shape)
+    problems = [
+        request._replace(
+            covariances=request.covariances[:, block[:, None], block].copy(),
+            objective=restricted(request.objective, block),
+        ).problem()
+        for block in blocks
+    ]
+
+    def solved(solver: ADMM, starts: Sequence[Result | None]) -> list[Result]:
+        # The first block is the largest, and its progress stands for all.
+        shown = [solver.solve(problems[0], starts[0], displays)] if displays else []
+        if shown and shown[0].status is Status.INTERRUPTED:
+            solver = replace(solver, max_iter=1)
+        results = shown + solver.solve_many(problems[len(shown) :], starts[len(shown) :])
+        for error in filter(None, (result.error for result in results)):
+            raise error
+        return on_host(results)
+
+    whole = joined(blocks, results := solved(solver, starts))
+    if solver.gap_tol is not None and whole.converged:
+        allowed = solver.gap_tol * max(1, abs(whole.objective))
+        if whole.duality_gap > allowed:
+            share = allowed / sum(max(1, abs(result.objective)) for result in results)
+            whole = joined(blocks, solved(replace(solver, gap_tol=share / 2), results))
+    return whole
 
 
 def run_together(fittings: Sequence[Fitting]) -> list[Exception | None]:
@@ -64,7 +100,10 @@ def run_together(fittings: Sequence[Fitting]) -> list[Exception | None]:
         waiting: dict[ADMM, list[tuple[int, Solve, Problem]]] = defaultdict(list)
         for number in list(results):
             try:
-                if (request := resume(fittings[number], results.pop(number))) is not None:
+                request = resume(fittings[number], results.pop(number))
+                while request is not None and request.blocks:  # Its blocks are a batch already.
+                    request = resume(fittings[number], solve(request, ()))
+                if request is not None:
                     with explaining_memory(*request.covariances.shape[:2]):
                         waiting[request.solver].append((number, request, request.problem()))
             except Exception as error:  # A user's penalty may raise anything.

@@ -25,6 +25,10 @@ class _Scaled(Penalty):
             raise ValueError(f"A penalty's factor must be one finite number ≥ 0, not {weight!r}.")
         self.convex, self.separable = penalty.convex, penalty.separable
 
+    @property
+    def decomposes(self) -> str | None:  # type: ignore[override]
+        return self.penalty.decomposes
+
     def _parts(self) -> list[tuple[Penalty, Any]]:
         return [(part, factor * self.weight) for part, factor in self.penalty._parts()]
 
@@ -50,6 +54,11 @@ class _Combination(Penalty):
         self.parts = nn.ModuleList(each for side in sides for each in side)
         self.convex = all(part.convex for part in parts)
         self.separable = all(part.separable for part in parts)
+
+    @property
+    def decomposes(self) -> str | None:  # type: ignore[override]
+        kinds = {cast(Penalty, part).decomposes for part in self.parts}
+        return None if None in kinds else "blocks" if "blocks" in kinds else "entries"
 
     def _parts(self) -> list[tuple[Penalty, Any]]:
         return [each for part in self.parts for each in cast(Penalty, part)._parts()]

@@ -13,7 +13,7 @@ from ._holder import Holder
 
 # What a class knows about its own formula, and a subclass with another formula must not inherit.
 _SHORTCUTS = {"entrywise_steps", "curvature", "is_norm", "keeps_symmetry", "stackable"}
-_SHORTCUTS |= {"local_prox", "conjugate_value", "dual_scale"}
+_SHORTCUTS |= {"local_prox", "conjugate_value", "dual_scale", "decomposes"}
 # Newton's method on a norm that is piecewise linear mostly ends within 20 rounds.
 _MAX_ROUNDS = 100
 
@@ -49,6 +49,12 @@ class Penalty(Holder):
     stackable : bool, default False
         If True, `ADMM.solve_many` may serve several problems with one call. The penalty must then
         take any number of matrices, and each floating buffer must broadcast against them.
+    decomposes : {None, "blocks", "entries"}, default None
+        Lets an estimator without L split its variables into connected components. "blocks" says
+        that ``f`` takes matrices of any size, is the sum of its values on the blocks of a
+        block-diagonal matrix, and never rises when the entries between blocks are set to zero.
+        "entries" adds that ``f`` is a sum of one term for each pair of variables, the same for all
+        pairs; the penalty on the edges needs that. `check_penalty` tests the claim.
     """
 
     convex: bool = True
@@ -58,6 +64,7 @@ class Penalty(Holder):
     is_norm: bool = False
     keeps_symmetry: bool = False
     stackable: bool = False
+    decomposes: str | None = None
     # Their own file supplies these.
     _sum: ClassVar[Callable[..., "Penalty"]]
     _scaled: ClassVar[Callable[..., "Penalty"]]

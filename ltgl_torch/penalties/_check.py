@@ -79,6 +79,8 @@ def check_penalty(
             for step in _steps(subject, size, draw):
                 check = _check_optimality if has_value(subject) else _check_nonexpansive
                 check(subject, scale * symmetrize(draw()), step, draw)
+        if subject.decomposes is not None:
+            _check_blocks(subject, v)
         if subject.curvature is not None:
             quadratic = subject.curvature * v.square().sum((-2, -1))
             if not torch.allclose(subject(v), quadratic):
@@ -161,6 +163,27 @@ def _check_batches(penalty: Penalty, v: Tensor) -> None:
         ):
             detail = "one item's result depends on the others (if meant, set separable = False)"
             raise _failure(penalty, "batch independence", detail)
+
+
+def _check_blocks(penalty: Penalty, v: Tensor) -> None:
+    """Split the variables in two, and compare the value with those of the parts."""
+    if (kind := penalty.decomposes) not in ("blocks", "entries"):
+        raise _failure(
+            penalty, "decomposes", f"it must be None, 'blocks' or 'entries', not {kind!r}"
+        )
+    if not has_value(penalty) or any(x.ndim > 1 for x in penalty.state_dict().values()):
+        return
+    # A small step leaves most entries, and puts the point in the penalty's domain.
+    x, cut = penalty.prox(v, v.new_full((len(v), 1, 1), 1e-3)), v.shape[-1] // 2
+    is_first = torch.arange(v.shape[-1], device=v.device) < cut
+    within = x * (is_first == is_first[:, None])
+    parts = x, within, x - within, x[:, :cut, :cut], x[:, cut:, cut:]
+    whole, inside, between, *blocks = (float(penalty(y).sum()) if y.numel() else 0 for y in parts)
+    slack = 1e-6 * (1 + abs(whole))
+    if abs(inside - sum(blocks)) > slack or whole < inside - slack:
+        raise _failure(penalty, "decomposes", "it is not least, and a sum, on diagonal blocks")
+    if kind == "entries" and abs(whole - inside - between) > slack:
+        raise _failure(penalty, "decomposes", "it is not a sum over the entries; try 'blocks'")
 
 
 def _steps(

@@ -64,6 +64,7 @@ class OffDiagonalL1(Penalty):
         ``w``, symmetric. 0 leaves an edge unpenalised; ``inf`` forces it to zero.
     """
 
+    decomposes = "entries"
     entrywise_steps = keeps_symmetry = stackable = is_norm = True
     weights: Tensor
 
@@ -100,6 +101,7 @@ class FusedLasso(Penalty):
     """
 
     separable = False
+    decomposes = "entries"
     entrywise_steps = keeps_symmetry = is_norm = True
     sparsity: Tensor
     fusion: Tensor
@@ -151,6 +153,7 @@ class GroupLasso(Penalty):
     """
 
     separable = False
+    decomposes = "entries"
     entrywise_steps = keeps_symmetry = is_norm = True
 
     def forward(self, x: Tensor) -> Tensor:
@@ -172,6 +175,7 @@ class EdgeSign(HardConstraint):
         "positive" demands ``x_ij ≤ 0`` for ``i ≠ j``, and "negative" demands ``x_ij ≥ 0``.
     """
 
+    decomposes = "entries"
     entrywise_steps = keeps_symmetry = stackable = True
 
     def __init__(self, sign: str = "positive") -> None:

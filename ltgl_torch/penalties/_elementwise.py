@@ -43,6 +43,16 @@ class Elementwise(Penalty):
         if fault:
             raise ValueError(f"The function of Elementwise {fault}")
 
+    @property
+    def decomposes(self) -> str | None:  # type: ignore[override]
+        like = next(self.parameters(), torch.empty(0, device="cpu"))
+        zero = like.new_zeros(1, 2, 2).double()
+        with torch.no_grad():
+            is_least_at_zero = (
+                not self(zero).any() and not self.prox(zero, zero[:, :1, :1] + 1).any()
+            )
+        return "entries" if is_least_at_zero else None
+
     def _fault(self) -> str | None:
         like = next(self.parameters(), torch.empty(0, device="cpu")).new_empty(0).double()
         sizes = torch.logspace(-8, 4, 6000, dtype=like.dtype, device=like.device)

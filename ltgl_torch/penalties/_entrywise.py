@@ -37,6 +37,7 @@ class Huber(_Shaped):
         ``δ``, in the units of the entries.
     """
 
+    decomposes = "entries"
     entrywise_steps = keeps_symmetry = stackable = True
     delta: Tensor
 
@@ -64,6 +65,7 @@ class ElasticNet(_Shaped):
         ``r``, from 0 (`Laplacian`) to 1 (`L1`).
     """
 
+    decomposes = "entries"
     entrywise_steps = keeps_symmetry = stackable = True
     l1_ratio: Tensor
 

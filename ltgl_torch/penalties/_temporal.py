@@ -22,6 +22,7 @@ def _root(squares: Tensor) -> Tensor:
 class L1(Penalty):
     """``f(x) = Σ_ij |x_ij|``: few edges change at a time."""
 
+    decomposes = "entries"
     entrywise_steps = keeps_symmetry = stackable = is_norm = True
 
     def forward(self, x: Tensor) -> Tensor:
@@ -55,6 +56,7 @@ def _local_groups(
 class L2(_GroupNorms):
     """``f(x) = Σ_j ‖x_·j‖₂``: the graph restructures at a few times."""
 
+    decomposes = "blocks"
     entrywise_steps = stackable = is_norm = True
     local_prox = _local_groups
 
@@ -83,6 +85,7 @@ class Frobenius(_GroupNorms):
 class Laplacian(Penalty):
     """``f(x) = Σ_ij x_ij²``: the graph changes smoothly."""
 
+    decomposes = "entries"
     entrywise_steps = keeps_symmetry = stackable = True
     curvature = 1.0
 
@@ -98,6 +101,7 @@ class Laplacian(Penalty):
 class LInf(Penalty):
     """``f(x) = Σ_j max_i |x_ij|``: a block of edges may change for the price of one."""
 
+    decomposes = "blocks"
     entrywise_steps = stackable = is_norm = True
 
     def forward(self, x: Tensor) -> Tensor:
@@ -118,6 +122,7 @@ class LInf(Penalty):
 class Node(Penalty):
     """``f(x) = min Σ_j ‖V_·j‖₂`` over ``V + Vᵀ = x``: a few nodes change all their edges."""
 
+    decomposes = "blocks"
     entrywise_steps = keeps_symmetry = stackable = is_norm = True
 
     def forward(self, x: Tensor) -> Tensor:
@@ -186,6 +191,10 @@ class OffDiagonal(Penalty):
         self.keeps_symmetry = penalty.keeps_symmetry
         self.convex, self.separable = penalty.convex, penalty.separable
         self.entrywise_steps, self.stackable = penalty.entrywise_steps, penalty.stackable
+
+    @property
+    def decomposes(self) -> str | None:  # type: ignore[override]
+        return self.penalty.decomposes
 
     @property
     def is_norm(self) -> bool:  # type: ignore[override]

@@ -96,7 +96,7 @@ def _leading_pairs(matrix: Tensor, rows: Tensor | None, accuracy: float) -> tupl
     for _ in range(_MAX_PASSES if accuracy > _FINEST else 0):
         if 2 * count > size:
             break
-        rows = torch.linalg.qr(_filtered(matrix, _padded(rows, count), lengths).mT).Q.mT
+        rows = orthonormal(_filtered(matrix, _padded(rows, count), lengths))
         image = rows @ matrix
         values, rotation = eigh(image @ rows.mT)
         rows = rotation @ rows
@@ -127,6 +127,24 @@ def range_pairs(x: Tensor) -> tuple[Tensor, Tensor]:
             return values, rotation @ rows
         count *= 2
     return eigh(x)
+
+
+def orthonormal(rows: Tensor) -> Tensor:
+    """Apply Gram–Schmidt by shifted Cholesky QR (Fukaya et al., 2020), which CUDA batches.
+
+    The first pass is shifted, so that nearly dependent rows still factorise.
+    """
+    x = rows.double()
+    for shift in (1e-13, 1e-13, 0.0)[rows.dtype == torch.float32 :]:
+        x = x / vector_norm(x, dim=-1, keepdim=True).clamp_min(1e-300)
+        gram = x @ x.mT
+        diagonal(gram).add_(shift)
+        root, failed = torch.linalg.cholesky_ex(gram)
+        x = torch.linalg.solve_triangular(root, x, upper=False)
+    if failed.any() or not diagonal(root).min() > 1e-3:
+        # Only exactly dependent rows get here, and Householder's method completes them.
+        return torch.linalg.qr(rows.mT).Q.mT
+    return x.to(rows.dtype)
 
 
 def _count_needed(values: Tensor) -> int:

@@ -13,7 +13,7 @@ import pytest
 import torch
 from torch.utils._pytree import tree_map_only
 
-from ltgl_torch import ADMM, LatentTimeGraphicalLasso, Penalty, TimeGraphicalLasso
+from ltgl_torch import ADMM, GraphicalLasso, LatentTimeGraphicalLasso, Penalty, TimeGraphicalLasso
 from ltgl_torch._runtime import _free_memory, _memory
 from ltgl_torch.cli import main
 
@@ -149,7 +149,7 @@ def test_a_gpu_has_what_is_free_and_what_torch_holds_unused(monkeypatch):
     monkeypatch.setattr(torch.cuda, "memory_reserved", lambda _: 5 * GB)
     monkeypatch.setattr(torch.cuda, "memory_allocated", lambda _: 3 * GB)
     with pytest.raises(ValueError, match=r"and 3\.0 GB is free on cuda:1"):
-        TimeGraphicalLasso(device="cuda:1").fit(np.zeros((10, 2, 3000)))
+        LatentTimeGraphicalLasso(device="cuda:1").fit(np.zeros((10, 2, 3000)))
 
 
 @pytest.mark.parametrize("covariances", [np.eye(5), [np.eye(5)] * 2, torch.eye(5).expand(2, 5, 5)])
@@ -157,6 +157,14 @@ def test_covariances_in_any_form_are_checked(monkeypatch, covariances):
     monkeypatch.setattr(_memory, "free_memory", lambda _: (10, "here"))
     with pytest.raises(ValueError, match="times of 5 variables need about"):
         TimeGraphicalLasso().fit_covariances(covariances, 10)
+
+
+def test_a_problem_that_splits_needs_only_the_memory_of_its_blocks(monkeypatch):
+    X = np.random.default_rng(0).normal(size=(400, 300))
+    monkeypatch.setattr(_memory, "free_memory", lambda _: (5 * 8 * 300**2, "here"))
+    assert GraphicalLasso(0.3).fit(X).converged_
+    with pytest.raises(MemoryError, match="300 variables need about"):
+        GraphicalLasso(0.01).fit(X)
 
 
 def test_a_fit_that_only_just_fits_warns_and_runs(monkeypatch):
