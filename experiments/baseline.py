@@ -20,6 +20,8 @@ from typing import Any
 
 # Nothing of the package is imported up here: each process must first choose its checkout.
 Job = tuple[str, str, dict[str, Any], Any, int]  # name, estimator, parameters, samples, trials
+_WITHOUT_WEIGHTS = [("AutoLTGL", size, 200) for size in (30, 100, 300)]
+_WITHOUT_WEIGHTS += [("detect_changes", 20, 6667), ("detect_changes", 260, 200)]
 
 
 def _choose(checkout: Path) -> None:
@@ -35,6 +37,11 @@ def _run(job: Job) -> tuple[float, int, Any]:
     import ltgl_torch
 
     _, kind, params, X, trials = job
+    if kind == "detect_changes":
+        model = ltgl_torch.AutoLTGL().fit(X)
+        start = time.perf_counter()
+        ltgl_torch.detect_changes(model, X)
+        return time.perf_counter() - start, 0, None
     model = getattr(ltgl_torch, kind)(**params)
     if trials:
         model = ltgl_torch.BayesianSearch(model, n_trials=trials, random_state=0)
@@ -43,7 +50,7 @@ def _run(job: Job) -> tuple[float, int, Any]:
     seconds = time.perf_counter() - start
     if trials:
         return seconds, model.trials_["steps"].sum(), None
-    return seconds, model.n_iter_, (model.precision_, model.latent_)
+    return seconds, model.n_iter_, None if kind == "AutoLTGL" else (model.precision_, model.latent_)
 
 
 def _errors(job: Job, solutions: list[Any]) -> dict[str, float]:
@@ -65,6 +72,9 @@ def _jobs(args: argparse.Namespace) -> Iterator[Job]:
         chosen = {"alpha", "tau", "beta", "eta", "psi", "phi"}
         params = {k: value for k, value in case.model.get_params().items() if k in chosen}
         yield case.name, type(case.model).__name__, params, case.X, 0
+    for kind, size, rows in [] if args.quick else _WITHOUT_WEIGHTS:
+        X = make_change_point(size, 12, rows, n_latent=min(size // 10, 5), random_state=1000).X
+        yield f"{kind}, d={size}, {12 * rows:,} rows", kind, {}, X, 0
     for size, trials in [(5, 1)] if args.quick else [(30, 50), (100, 15)]:
         X = make_change_point(size, 12, 100, random_state=0).X
         yield (
@@ -96,15 +106,16 @@ def main(argv: Sequence[str] | None = None) -> None:
     ):
         for job in _jobs(args):
             # A fit's first round warms up. A search is long enough without.
-            count = 1 if job[-1] or args.quick else 10
+            is_convex = job[1] not in ("AutoLTGL", "detect_changes")
+            count = 1 if job[-1] or args.quick else 10 if is_convex else 2
             rounds = [[x.submit(_run, job).result() for x in (theirs, ours)] for _ in range(count)]
             before, now = (statistics.median(r[k][0] for r in rounds[1:] or rounds) for k in (0, 1))
             steps = {"steps before": rounds[0][0][1], "steps": rounds[0][1][1]}
             times = {"seconds before": before, "seconds": now, "ratio": before / now}
-            errors = {} if job[-1] else _errors(job, [x[2] for x in rounds[0]])
+            errors = {} if rounds[0][0][2] is None else _errors(job, [x[2] for x in rounds[0]])
             rows.append({"case": job[0], **steps, **errors, **times})
     table = pd.DataFrame(rows)
-    mean = statistics.geometric_mean(table.ratio[~table.case.str.startswith("search")])
+    mean = statistics.geometric_mean(table.ratio[table.error.notna()])
     print(
         write_table(table, args.out / "baseline"),
         f"Geometric mean of the fits: {mean:.2f}",

@@ -18,6 +18,7 @@ import pandas as pd
 
 from ._cases import Case, quick_cases, real_cases, synthetic_cases
 from ._config import make_parser, read_config, write_table
+from ._large import large_problems
 from ._limits import disparate_scales, largest_size, long_series, new_time, start_up, widest
 from ._peers import race_peer
 from ._timing import TARGET_ERROR, eigh_seconds, hardware, peak_bytes, reference, seconds
@@ -85,7 +86,7 @@ def _parser() -> argparse.ArgumentParser:
         "--data", type=Path, help="a folder with stocks/ and tcell/, for four more cases"
     )
     parser.add_argument(
-        "--part", choices=["peers", "limits"], help="run only one of the two tables"
+        "--part", choices=["peers", "limits", "large"], help="run only one of the tables"
     )
     return parser
 
@@ -96,7 +97,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     args = parser.parse_args(argv)
     config = read_config(parser, args)
     report = [hardware(args.device)]
-    if args.part != "limits":
+    if args.part in (None, "peers"):
         cases = [*(quick_cases() if args.quick else synthetic_cases())]
         rows = []
         for case in [*cases, *(real_cases(args.data) if args.data else ())]:
@@ -105,7 +106,7 @@ def main(argv: Sequence[str] | None = None) -> None:
             # Written as it grows, so that a run cut short keeps what it has measured.
             markdown = write_table(readable(pd.DataFrame(rows)), args.out / "peers")
         report += [markdown, *summary(pd.DataFrame(rows))]
-    if args.part != "peers":
+    if args.part in (None, "limits"):
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The standard deviations differ|Not converged")
             findings = [
@@ -119,6 +120,11 @@ def main(argv: Sequence[str] | None = None) -> None:
         report.append(
             write_table(pd.DataFrame(findings, columns=["test", "result"]), args.out / "limits")
         )
+    if args.part in (None, "large"):
+        table = pd.DataFrame(
+            large_problems(config["large"], args.device), columns=["test", "result"]
+        )
+        report.append(write_table(table, args.out / "large"))
     print("\n\n".join(report))
 
 
