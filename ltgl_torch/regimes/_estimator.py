@@ -7,18 +7,16 @@ from typing import Any, NoReturn, Self
 import numpy as np
 import pandas as pd
 import torch
-from sklearn.utils import _safe_indexing
 from sklearn.utils.validation import check_is_fitted
 from tqdm.auto import tqdm
 
 from .. import _constants as constants
-from .._runtime._checks import as_seed, check_count
+from .._runtime._checks import as_seed, check_choice, check_count
 from .._runtime._devices import resolve_device
 from .._runtime._threads import threads_for
 from .._runtime._warnings import quietly, warn
 from ..admm._callbacks import CallbackLike
 from ..constraints import Constraint
-from ..inputs._foreign import along_rows
 from ..inputs._rows import Rows
 from ..models._automatic import AutoLTGL, Refused
 from ..models._reading import check_size, check_variables, read_rows
@@ -146,14 +144,14 @@ class RegimeLTGL(AutoLTGL):
         # The networks see each recording's rows together too, since they measure autocorrelation.
         table, back = pd.DataFrame(rows.values[order], columns=rows.names), order.argsort()
         table = table.to_numpy() if rows.names is None else table
-        if covariates is not None:
-            covariates = _safe_indexing(along_rows(covariates, X), order)
+        if rows.covariates is not None:
+            covariates = pd.DataFrame(rows.covariates[order], columns=[*rows.covariate_names])
         given = {"covariates": covariates, "callbacks": tuple(callbacks)}
         with (
             threads_for(rows.values.size // 4),
             tqdm(desc="RegimeLTGL", unit=" EM steps", disable=not self.verbose) as bar,
         ):
-            reader = Reader.fit(rows, self._row_options(np.array([len(rows.values)])))
+            reader = Reader.fit(rows, self.margins == "auto")
             series = reader.series(rows)[0]
             settings = Settings(resolve_device(self.device), self.heavy_tails, reader.rounding)
             if is_fixed := self.n_regimes != "auto":
@@ -182,12 +180,13 @@ class RegimeLTGL(AutoLTGL):
             differences = _tables.differences(networks, table, labels, covariates, seed)
         for name in [x for x in vars(self) if x.endswith("_") and not x.startswith("_")]:
             delattr(self, name)
-        vars(self).update({k: x for k, x in vars(networks).items() if "_" in (k[0], k[-1])})
+        for name in (x for x in vars(networks) if "_" in (x[0], x[-1])):
+            setattr(self, name, getattr(networks, name))
         self.row_weights_ = networks.row_weights_[back]
         self.labels_, self.n_regimes_ = labels[back], len(emissions.means)
         self.transition_matrix_ = emissions.transition.cpu().numpy()
         self.regime_evidence_, self.differences_ = evidence, differences
-        self._markov = {
+        self._markov: dict[str, Any] = {
             "reader": reader.to_dict(),
             "memory": fit.memory._asdict(),
             "emissions": {
@@ -260,7 +259,7 @@ class RegimeLTGL(AutoLTGL):
         rows, kept, device = self._read(*arguments)[0], self._markov, resolve_device(self.device)
         check_variables(self, rows)
         reader, memory = Reader.from_dict(kept["reader"]), Memory(**kept["memory"])
-        parts = {
+        parts: dict[str, Any] = {
             k: x if k == "nu" else torch.tensor(x, device=device)
             for k, x in kept["emissions"].items()
         }
@@ -298,13 +297,14 @@ class RegimeLTGL(AutoLTGL):
                     "and each has its own mean and covariance. For other settings, fit "
                     "AutoLTGL(...).fit(X, model.labels_)."
                 )
+        check_choice("margins", self.margins, ("auto", "raw"))
         most = check_count("max_regimes", self.max_regimes, 1)
         if isinstance(self.n_regimes, str) and self.n_regimes == "auto":
             return most
         return check_count('n_regimes, unless it is "auto",', self.n_regimes, 1)
 
     def _review(self, memory: Memory, most: int) -> None:
-        self.notes_ = [*self.notes_, *_tables.memory_notes(memory)]
+        self.notes_.extend(_tables.memory_notes(memory))
         if self.n_regimes != "auto" and self.n_regimes_ < most:
             warn(
                 f"Only {self.n_regimes_} of the {most} regimes are the most probable one for "

@@ -29,6 +29,12 @@ class Series:
         # As a predictor, an outlier is clipped and a gap repeats the last value.
         self.bounds, self.known = bounds, self.carried(values.clip(*bounds), 0.0)
 
+    def take(self, rows: np.ndarray) -> "Series":
+        """Return some of the rows. A recording starts anew wherever rows were skipped."""
+        return Series(
+            self.values[rows], self.is_first[rows] | (np.diff(rows, prepend=-2) > 1), self.bounds
+        )
+
     def carried(self, x: np.ndarray, default: np.ndarray | float) -> np.ndarray:
         if np.isnan(x).any():
             x = pd.DataFrame(x).groupby(self.firsts).ffill().to_numpy()
@@ -61,7 +67,7 @@ class Memory(NamedTuple):
     @property
     def order(self) -> int:
         """The number of lags in use. So many rows of a recording have too short a past."""
-        return int(min(max(self.n_predictors, self.cross.any()), MAX_LAGS))
+        return min(max(self.n_predictors, int(self.cross.any())), MAX_LAGS)
 
     @property
     def n_predictors(self) -> int:
@@ -118,8 +124,8 @@ def fit_memory(series: Series, labels: np.ndarray, most_lags: int, has_scale: bo
             _fit_scale(y, _past_sizes(series, x, at), labels[at])
             for y, x in zip(wanted, pasts, strict=True)
         )
-        count = memory.n_parameters + np.count_nonzero([common, each])
-        memory = Memory(memory.own, memory.cross, whitening, common, each, int(count))
+        count = memory.n_parameters + int(np.count_nonzero([common, each]))
+        memory = Memory(memory.own, memory.cross, whitening, common, each, count)
     return memory
 
 

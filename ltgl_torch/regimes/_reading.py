@@ -6,7 +6,6 @@ import numpy as np
 
 from .. import _constants as constants
 from ..covariance._adjustment import Adjustment, fit_adjustment
-from ..covariance._state import RowOptions
 from ..inputs._rows import Rows, variable_text
 from ..inputs._values import are_discrete
 from ._memory import Series
@@ -25,7 +24,7 @@ class Reader(NamedTuple):
     rounding: np.ndarray  # (d,): see `Settings`
 
     @classmethod
-    def fit(cls, rows: Rows, options: RowOptions) -> "Reader":
+    def fit(cls, rows: Rows, normal_scores: bool) -> "Reader":
         if (count := len(rows.values)) < 2 * constants.LEAST_STAY:
             raise ValueError(
                 f"RegimeLTGL needs at least {2 * constants.LEAST_STAY:g} rows, and X has {count} "
@@ -39,7 +38,7 @@ class Reader(NamedTuple):
                 )
         rows, places = rows.take(cls.order(rows)), np.arange(count)
         is_discrete = are_discrete(rows.values)
-        scored = is_discrete if options.normal_scores else None
+        scored = is_discrete if normal_scores else None
         windows = np.minimum(places // _WINDOW, max(count // _WINDOW - 1, 0))
         adjustment = fit_adjustment(rows, windows, scored, places)
         values = adjustment.apply(rows)[0].values
@@ -72,4 +71,4 @@ class Reader(NamedTuple):
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "Reader":
-        return cls(**stored | {"adjustment": Adjustment(**stored["adjustment"])})
+        return cls(**stored)._replace(adjustment=Adjustment(**stored["adjustment"]))

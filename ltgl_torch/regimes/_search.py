@@ -1,7 +1,7 @@
 """The choice of the number of regimes."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,8 @@ from ._starts import Starts
 _TRIAL_STEPS, _MAX_STEPS = 6, 40
 # The search ends after so many numbers in a row that were no better.
 _PATIENCE = 2
+# The starts of a long series are tried on evenly spaced stretches, of so many rows in all and each.
+_TRIAL_ROWS, _STRETCH = 20_000, 500
 
 
 @dataclass
@@ -41,9 +43,15 @@ class Search:
         if self.autocorrelated:
             self.settings = self.settings._replace(inflation=_inflation(rest))
         fits = [best := self._innovations(memory).run(labels, _MAX_STEPS, self.tick)]
-        starts = Starts(self.series.known, rest, self.seed)
+        at = self.series.places
+        at = at[at // _STRETCH % -(-len(at) // _TRIAL_ROWS) == 0]
+        brief = replace(self, series=self.series.take(at))
+        starts = Starts(brief.series.known, rest[at], self.seed)
         while len(fits) < most and (self.is_fixed or len(fits) < _count(best) + _PATIENCE):
-            if (fit := self._best_start(starts, len(fits) + 1, fits[-1].labels)) is None:
+            trials = brief._finalists(starts, len(fits) + 1, fits[-1].labels[at])
+            if len(at) < len(labels) and trials:
+                trials = [self._extended(_best(map(brief._finished, trials)))]
+            if (fit := _best(map(self._finished, trials))) is None:
                 break
             fits.append(fit)
             best = fit if self.is_fixed or _is_better(fit, best) else best
@@ -65,7 +73,7 @@ class Search:
         targets = torch.tensor(covariances * np.outer(shares, shares), device=self.settings.device)
         return self._innovations(fit.memory).run(labels, _MAX_STEPS, self.tick, targets)
 
-    def _best_start(self, starts: Starts, count: int, fewer: np.ndarray) -> Fit | None:
+    def _finalists(self, starts: Starts, count: int, fewer: np.ndarray) -> list[Fit]:
         labels = [x for x in starts.labels(count, fewer) if len(np.unique(x)) == count]
         memories = [self._memory(x) for x in labels]
         finalists = [self._best_trial(labels, memories)]
@@ -73,7 +81,14 @@ class Search:
         if any(x.n_parameters for x in memories):
             plain = fit_memory(self.series, fewer, 0, False)
             finalists.append(self._best_trial(labels, [plain] * len(labels)))
-        return _best(self._finished(x) for x in finalists if x is not None)
+        return [x for x in finalists if x is not None]
+
+    def _extended(self, fit: Fit | None) -> Fit:
+        """Return a fit to some of the rows, with its posterior for all of them."""
+        assert fit is not None
+        posterior = self._innovations(fit.memory).posterior(fit.emissions)
+        total = float(posterior.log_densities.sum())
+        return fit._replace(posterior=posterior, log_likelihood=total, evidence=np.nan)
 
     def _best_trial(self, labels: list[np.ndarray], memories: list[Memory]) -> Fit | None:
         both = zip(labels, memories, strict=True)

@@ -60,7 +60,11 @@ def plot_regimes(model: RegimeLTGL, times: Any = None, *, ax: Axes | None = None
         ends = ends + step
     boxes = np.array([[starts, starts, ends, ends], lanes + np.c_[[-0.4, 0.4, 0.4, -0.4]]]).T
     for k in model.times_:
-        style = {"color": _COLOURS[k % len(_COLOURS)], "linewidth": 0, "label": f"Regime {k}"}
+        style: dict[str, Any] = {
+            "color": _COLOURS[k % len(_COLOURS)],
+            "linewidth": 0,
+            "label": f"Regime {k}",
+        }
         own = [*boxes[runs["regime"] == k]]
         ax.add_collection(PolyCollection(own, rasterized=len(runs) > 2000, **style))
     shown = np.arange(len(names))[:: -(-len(names) // _MOST_NAMED)]

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from scipy.spatial.distance import pdist
 
-from ltgl_torch import report
+from ltgl_torch import RegimeLTGL, report
 from ltgl_torch.data import edge_curve
 
 pytestmark = pytest.mark.filterwarnings("ignore:Glyph")
@@ -30,6 +30,9 @@ def test_a_plot_draws_on_the_given_axes_and_returns_them(model, ax, name):
         "plot_scores": [pd.DataFrame({"factor_1": [1.0, -1.0]}, model.times_[:2])],
         "plot_tests": [model, steps.assign(kind="scale", statistic=1, threshold=2, passed=False)],
     }
+    if name == "plot_regimes":
+        rows = np.random.default_rng(0).normal(size=(60, 2))
+        arguments[name] = [RegimeLTGL(1).fit(rows), pd.date_range("2020", periods=60)]
     assert getattr(report, name)(*arguments.get(name, [model]), ax=ax) is ax
     assert ax.has_data() and texts(ax)
 

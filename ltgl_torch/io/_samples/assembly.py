@@ -78,7 +78,7 @@ def assemble(table: Table, request: Request, time_parts: list[Column]) -> Sample
     ]
     table.cautions += filter(None, found)
     codes = combined(groups, rows) if groups else None
-    firsts = [] if codes is None else rows[np.unique(codes, return_index=True)[1]]
+    firsts = rows[:0] if codes is None else rows[np.unique(codes, return_index=True)[1]]
     return Samples(
         pd.DataFrame(values, columns=[column.name for column in measured.variables], copy=False),
         y.reset_index(drop=True),

@@ -48,7 +48,12 @@ def join_subjects(parts: list[Samples], request: Request) -> Samples:
         pd.concat([p.covariates for p in parts], ignore_index=True) if request.covariates else None
     )
     y = _joined_times(parts, request)
-    return Samples(X, y, groups, left_out, tuple(notes), source, covariates)
+    firsts = np.unique(groups, return_index=True)[1]
+    labels = (
+        ", ".join([paths[file], *parts[file].group_labels[number : number + 1]])
+        for file, number in zip(files[firsts], own[firsts], strict=True)
+    )
+    return Samples(X, y, groups, left_out, tuple(notes), source, covariates, tuple(labels))
 
 
 def _joined_times(parts: list[Samples], request: Request) -> pd.Series:
