@@ -58,8 +58,8 @@ def _derived(rows: Rows) -> str:
     named = "; ".join(variables_text(rows.names, own, 8) for own in sets[:4])
     return (
         f"Some variables are nearly copies or combinations of each other: {named}"
-        f"{f'; and {len(sets) - 4} more sets' * (len(sets) > 4)}. Each set is linked within "
-        "itself, and shares its links to the rest. Drop what is derived."
+        f"{f'; and {len(sets) - 4} more sets' * (len(sets) > 4)}. Each set has edges within "
+        "itself, and shares its edges to the rest. Drop what is derived."
     )
 
 
@@ -70,7 +70,7 @@ def _never_together(rows: Rows) -> str:
     named = "; ".join(variables_text(rows.names, pair) for pair in pairs[:3])
     return (
         f"No row has values for both members of {count(len(pairs), 'pair')}: {named}"
-        f"{'; ...' * (len(pairs) > 3)}. Whether those are linked is unknown."
+        f"{'; ...' * (len(pairs) > 3)}. Whether those have an edge is unknown."
     )
 
 
@@ -117,7 +117,7 @@ def _interpolated(rows: Rows, is_continuous: np.ndarray) -> str:
     return (
         f"Runs of values of {variables_text(rows.names, which)} lie on a straight line, first at "
         f"time {time_text(rows.times[rows.time_index[row]])}, as if gaps had been interpolated. "
-        "That gives links and changes that are not there. Leave the gaps as NaN."
+        "That gives edges and changes that are not there. Leave the gaps as NaN."
     )
 
 
@@ -131,6 +131,6 @@ def _shared_rows(rows: Rows, is_continuous: np.ndarray) -> str:
         return ""
     return (
         f"{share:.0%} of the rows occur at more than one time, as in overlapping windows. Each "
-        "copy counts as new evidence, which gives links and changes that are not there. Use "
+        "copy counts as new evidence, which gives edges and changes that are not there. Use "
         "windows that do not overlap."
     )

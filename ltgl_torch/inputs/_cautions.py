@@ -64,8 +64,8 @@ def _constant_sum(rows: Rows) -> str:
     total = sums.mean() if abs(sums.mean()) > 3 * sums.std() + 1e-9 * np.abs(whole).max() else 0
     return (
         f"Every row sums to {total:.4g}, as shares or centred log-ratios do. Each variable then "
-        "follows from the others, which links them all even if they are independent. Use the "
-        "original amounts, or read links with care: a hidden factor may stand for the total."
+        "follows from the others, which joins them all even if they are independent. Use the "
+        "original amounts, or read edges with care: a hidden factor may stand for the total."
     )
 
 
@@ -76,7 +76,7 @@ def _pooled_groups(rows: Rows, center: str) -> str:
         return ""
     return (
         f"The groups are pooled, and differ widely in {variable_text(rows.names, found[0])} and "
-        f"{len(found) - 1} more. Such differences pass for links. To subtract each group's own "
+        f"{len(found) - 1} more. Such differences pass for edges. To subtract each group's own "
         'mean, set center="group" (--center group).'
     )
 
@@ -114,7 +114,7 @@ def _moving_mean(rows: Rows, center: str, numbers: np.ndarray) -> str:
         others = f" and {is_level.sum() - 1} more" * int(is_level.sum() > 1)
         return (
             f"The values of {name}{others} follow a trend or wander, as prices do, which gives "
-            "links and changes that are not there. Use differences or returns (--transform "
+            "edges and changes that are not there. Use differences or returns (--transform "
             f"difference or log-return).{by_group}"
         )
     place, variable = map(int, np.unravel_index(z_squared.argmax(), z_squared.shape))

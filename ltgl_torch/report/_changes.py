@@ -44,17 +44,17 @@ def about_changes(model: NetworkEstimator, changes: pd.DataFrame | None) -> str:
         parts["network"] = f"the network {course} (global p = {overall:.2g})"
     if any(parts.values()):
         steady = [KINDS[kind][0] for kind in attrs.get("kinds", [*KINDS][:3]) if not parts[kind]]
-        text = "; ".join(filter(None, parts.values())) + "."
+        first, *others = filter(None, parts.values())
+        text = ". ".join([first, *(x[0].upper() + x[1:] for x in others)]) + "."
         listed = " or ".join(filter(None, [", ".join(steady[:-1]), *steady[-1:]]))
         text += f" No {noun} was found in {listed}." * bool(steady)
     elif overall is not None and overall <= attrs["level"]:
-        text = f"there is some {noun} (global p = {overall:.2g}), but no single one passed."
+        text = f"there is some {noun} (global p = {overall:.2g}), but no single one is significant."
     else:
-        text = f"no {noun} was found" + (
-            "." if overall is None else f" (global p = {overall:.2g})."
-        )
+        figure = "" if overall is None else f" (global p = {overall:.2g})"
+        text = f"no {noun} was found{figure}."
     rest = [_about_the_rest(model, changes), attrs.get("note", "")]
-    return " ".join([f"In a test{level}, {text}", *filter(None, rest)])
+    return " ".join([f"In a permutation test{level}, {text}", *filter(None, rest)])
 
 
 def size_text(row: Any) -> str:
@@ -63,7 +63,7 @@ def size_text(row: Any) -> str:
         return ""
     verb = {"up": "rose", "down": "fell"}.get(row.direction)
     if row.kind == "scale":
-        return f"volatility {verb} {row.size:.2g} times"
+        return f"volatility {verb} by a factor of {row.size:.2g}"
     if row.kind == "mean":
         name = moment(row.nodes[0], "variable") if len(row.nodes) else "a mean"
         return f"{name} {verb} by {row.size:.2g} standard deviations"
@@ -86,10 +86,9 @@ def _about_kind(model: NetworkEstimator, kind: str, rows: pd.DataFrame) -> str:
         return f"{KINDS[kind][0]} {verb} {' and '.join(map(named, rows.itertuples()))}"
     is_sized = "size" in rows
     leading = next((rows.nlargest(1, "size") if is_sized else rows).itertuples())
-    where = (
-        f"in {len(rows)} pairs of conditions" if is_unordered(model) else f"at {len(rows)} steps"
-    )
-    return f"{KINDS[kind][0]} {verb} {where}, {'most' if is_sized else 'first'} {named(leading)}"
+    where = f"in {len(rows)} pairs of conditions" if is_unordered(model) else f"{len(rows)} times"
+    which = "largest" if is_sized else "first"
+    return f"{KINDS[kind][0]} {verb} {where}; the {which} of these was {named(leading)}"
 
 
 def _about_the_rest(model: NetworkEstimator, changes: pd.DataFrame) -> str:
@@ -102,7 +101,7 @@ def _about_the_rest(model: NetworkEstimator, changes: pd.DataFrame) -> str:
     if unpassed := [*filter(None, moves)]:
         where = count(len(unpassed), "pair" if is_unordered(model) else "step")
         what = " or ".join(words for kind, (words, *_) in KINDS.items() if kind in str(unpassed))
-        sentences.append(f"At {where}, the fit has a move of {what} that did not pass.")
+        sentences.append(f"At {where}, the fitted change in {what} is not significant.")
     return " ".join(sentences)
 
 
@@ -113,13 +112,13 @@ def mark_changes(
     is_unpassed = np.array([*map(bool, step_verdicts(model, changes)["not_passed"])])
     if is_unpassed.any():
         where = places[is_unpassed], np.full(is_unpassed.sum(), 0.98 - 0.05 * len(KINDS))
-        label, transform = "A move that did not pass", ax.get_xaxis_transform()
+        label, transform = "A fitted change that is not significant", ax.get_xaxis_transform()
         ax.plot(*where, "x", color=GREY, ms=5, label=label, transform=transform, clip_on=False)
     found = passed(changes)
     for number, (kind, (words, colour, shape)) in enumerate(KINDS.items()):
         steps = step_numbers(model, found[found["kind"] == kind])
         if len(steps := steps[steps >= 0]):
-            heights, label = np.full(len(steps), 0.98 - 0.05 * number), f"Passed: {words[4:]}"
+            heights, label = np.full(len(steps), 0.98 - 0.05 * number), f"Significant: {words[4:]}"
             style: dict[str, Any] = {
                 "color": colour,
                 "markeredgecolor": "black",

@@ -11,7 +11,7 @@ from ..inputs._times import time_text
 from ..models._base import NetworkEstimator
 from ..models._loadings import correlations
 from ..models._readouts import time_position
-from ._style import CYCLE, GREY, axes, label_axis, moment, plain, say
+from ._style import CYCLE, GREY, axes, label_axis, located, plain, plain_names, say
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -58,11 +58,11 @@ def plot_loadings(
         values[:, shown], cmap="RdBu", vmin=-1, vmax=1, aspect="auto", interpolation="none"
     )
     ax.figure.colorbar(image, ax=ax, label="Correlation", pad=0.01)
-    names = [plain(name, 20) for name in model.variables_[shown]]
+    names = plain_names(model.variables_, 20)[shown].tolist()
     ax.set_xticks(range(len(shown)), names, rotation=90, fontsize=8)
     ax.set_yticks(range(len(values)), [f"Factor {k}" for k in numbers], fontsize=8)
     part = f", {len(shown)} of {values.shape[1]} variables" * (len(shown) < values.shape[1])
-    ax.set_title(f"Loadings at {plain(moment(model.times_[place]))}{part}", fontsize="medium")
+    ax.set_title(f"Loadings {plain(located(model, place), 40)}{part}", fontsize="medium")
     return ax
 
 

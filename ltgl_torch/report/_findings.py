@@ -15,9 +15,10 @@ from ..objective._steps import compared_times, is_consecutive
 from ..regimes import RegimeLTGL
 from ..regimes._tables import about_regimes
 from ..structure._ranks import rival_notes
+from ._calendar import with_periods
 from ._changes import about_changes
 from ._edges import EdgeSeries, edge_series
-from ._style import printable
+from ._style import noun_of, printable
 
 # Relative to ‖Θ - L‖, smaller steps cannot be told from the solver's error.
 _NEGLIGIBLE = 1e-3
@@ -32,8 +33,8 @@ class Change:
     start: str
     end: str
     size: float
-    shares: dict[str, float]  # of ‖ΔΘ‖² + ‖ΔL‖², in "links", "variances" and "hidden"
-    links: list[tuple[str, str, float, float]]  # with the partial correlation before and after
+    shares: dict[str, float]  # of ‖ΔΘ‖² + ‖ΔL‖², in "edges", "variances" and "hidden"
+    edges: list[tuple[str, str, float, float]]  # with the partial correlation before and after
     nodes: list[str]
 
 
@@ -46,6 +47,7 @@ class Findings:
 
 
 def find(model: NetworkEstimator, tested: pd.DataFrame | None = None) -> Findings:
+    model, tested = with_periods(model, tested)
     series = edge_series(model)
     sentences = {}
     changes: list[Change] = []
@@ -94,7 +96,7 @@ def _changes(model: NetworkEstimator, series: EdgeSeries, table: pd.DataFrame) -
             continue
         diagonal = np.diag(theta[place] - theta[start])
         own = float(diagonal @ diagonal)
-        parts = {"links": max(row.sparse**2 - own, 0), "variances": own, "hidden": row.latent**2}
+        parts = {"edges": max(row.sparse**2 - own, 0), "variances": own, "hidden": row.latent**2}
         before, after = series.values[[start, place]]
         moves = np.where(np.abs(after - before) >= 0.005, after - before, 0)
         changes.append(
@@ -127,17 +129,20 @@ def _dial(model: NetworkEstimator, weight: str) -> str | None:
 def _about_network(model: NetworkEstimator, series: EdgeSeries) -> str:
     size = len(model.variables_)
     if size == 1:
-        return "There is one variable only, so there can be no link."
+        return "There is one variable only, so there can be no edge."
     if not len(series.source):
         dial = _dial(model, "alpha")
-        return f"No two variables are linked at any time. A smaller {dial} lets weaker links in."
+        return f"There is no edge. A smaller {dial} lets weaker edges in."
     counts = np.count_nonzero(series.values, axis=1)
     best = int(series.strength.argmax())
     ends = [printable(model.variables_[part[best]]) for part in (series.source, series.target)]
-    timed = len(counts) > 1
+    timed, each = (
+        len(counts) > 1,
+        " at a time" if noun_of(model) == "time" else f" in each {noun_of(model)}",
+    )
     faint = " All are faint: none reaches 0.05." if np.abs(series.values).max() < 0.05 else ""
     return (
-        f"There {'is' if counts.max() == 1 else 'are'} {span(counts, 'link')}{' at a time' * timed}"
+        f"There {'is' if counts.max() == 1 else 'are'} {span(counts, 'edge')}{each * timed}"
         f", out of {size * (size - 1) // 2:,} possible. The strongest joins {ends[0]} and {ends[1]}"
         f" (partial correlation {signed(series.values[:, best].mean())}{' on average' * timed})."
         f"{faint}"
@@ -146,13 +151,13 @@ def _about_network(model: NetworkEstimator, series: EdgeSeries) -> str:
 
 def _about_factors(model: NetworkEstimator) -> str:
     if not _dial(model, "tau"):
-        return "This model has none, so a link may reflect a cause that was not measured."
+        return "This model has none, so an edge may reflect a cause that was not measured."
     if getattr(model, "n_factors", None) == 0:
-        return "None was allowed, so a link may reflect a cause that was not measured."
+        return "None was allowed, so an edge may reflect a cause that was not measured."
     if not model.rank_.any():
         return f"None was found. A smaller {_dial(model, 'tau')} lets weaker ones in."
     verb = "acts" if model.rank_.min() == model.rank_.max() == 1 else "act"
-    return f"{span(model.rank_, 'unmeasured influence')} {verb} on several variables at once."
+    return f"{span(model.rank_, 'hidden factor')} {verb} on several variables at once."
 
 
 def _about_fit(model: NetworkEstimator) -> str:

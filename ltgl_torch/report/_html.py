@@ -7,7 +7,7 @@ import io
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from html import escape
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -39,9 +39,29 @@ def section(name: str, heading: str, *content: Any) -> Markup:
     return tag("section", tag("h2", heading), *content, id=name)
 
 
+class Number(NamedTuple):
+    """A cell that shows a rounded number, and gives the whole one to sorting and to CSV."""
+
+    value: float
+    text: str
+
+
+def _cell(content: Any) -> Markup:
+    if isinstance(content, Number):
+        return tag("td", content.text, data_value=f"{content.value:.6g}")
+    return tag("td", content)
+
+
+def expandable(items: Sequence[Any], shown: int) -> Markup:
+    """Return lines, of which all but the first few open on request."""
+    lines = [tag("div", item) for item in items]
+    rest = tag("details", tag("summary", f"{len(lines) - shown:,} more"), *lines[shown:])
+    return join(*lines[:shown], rest if len(lines) > shown else "")
+
+
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> Markup:
     head = tag("thead", tag("tr", *(tag("th", cell) for cell in header)))
-    body = tag("tbody", *(tag("tr", *(tag("td", cell) for cell in row)) for row in rows))
+    body = tag("tbody", *(tag("tr", *map(_cell, row)) for row in rows))
     return tag("div", tag("table", head, body), class_="scroll")
 
 
@@ -59,4 +79,6 @@ def picture(draw: Callable[[Axes], Any], size: tuple[float, float], description:
         draw(figure.add_subplot())
         figure.savefig(buffer, format="svg", metadata={"Date": None})
     source = "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
-    return tag("img", src=source, alt=description)
+    # On a narrow screen a wide plot scrolls, so that its labels stay legible.
+    image = tag("img", src=source, alt=description, class_="wide" if size[0] > 7 else "half")
+    return tag("div", image, class_="scroll")

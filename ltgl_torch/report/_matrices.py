@@ -10,7 +10,7 @@ from ..models._base import NetworkEstimator
 from ..models._readouts import time_position
 from ._edges import edge_series
 from ._layout import cluster_order
-from ._style import axes, moment, plain
+from ._style import axes, located, plain, plain_names
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,7 +40,7 @@ def plot_matrix(
         One of ``times_``; by default the first.
     matrix : {"precision", "latent", "observed"}, default "precision"
     cluster : bool, default True
-        Put linked variables side by side, in one order for all times and matrices.
+        Put neighbours side by side, in one order for all times and matrices.
     ax : Axes, optional
 
     Returns
@@ -69,12 +69,12 @@ def plot_matrix(
     ax.figure.colorbar(image, ax=ax, shrink=0.7, label=label, extend=extend)
     stride = -(-size // _MOST_TICKS)
     ticks = np.arange(0, size, stride)
-    names = [plain(name, 20) for name in model.variables_[order[ticks]]]
+    names = plain_names(model.variables_, 20)[order[ticks]].tolist()
     font = 9 if size <= 16 else 7
     ax.set_xticks(ticks, names, rotation=90, fontsize=font)
     ax.set_yticks(ticks, names, fontsize=font)
     if stride > 1:
         ax.set_xlabel(f"{size:,} variables, one in {stride} named", fontsize="small")
     ax.spines[:].set_visible(True)
-    ax.set_title(f"{_TITLES[matrix]} at {plain(moment(model.times_[place]))}", fontsize="medium")
+    ax.set_title(f"{_TITLES[matrix]} {plain(located(model, place), 40)}", fontsize="medium")
     return ax

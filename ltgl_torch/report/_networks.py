@@ -13,7 +13,7 @@ from ..models._readouts import largest_places, time_position
 from ..objective._steps import compared_times
 from ._edges import edge_series, legible_count
 from ._layout import ASPECT, network_layout
-from ._style import BLUE, GREY, INK, VERMILION, axes, moment, plain
+from ._style import BLUE, GREY, INK, VERMILION, axes, located, moment, noun_of, plain, plain_names
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -54,7 +54,7 @@ def plot_network(
         model,
         series._replace(values=series.values[place]),
         largest=np.abs(series.values).max(initial=0),
-        title=f"Network at {plain(moment(model.times_[place]))}",
+        title=f"Network {plain(located(model, place), 40)}",
         signs=("Positive partial correlation", "Negative"),
         max_edges=max_edges,
         layout=layout,
@@ -99,7 +99,7 @@ def plot_change(
         step = np.linalg.norm(series.values[ends] - series.values[starts], axis=1).argmax()
         first, last = int(starts[step]), int(ends[step])
     change = series.values[last] - series.values[first]
-    start, end = (plain(moment(model.times_[k])) for k in (first, last))
+    start, end = (plain(moment(model.times_[k], noun_of(model))) for k in (first, last))
     return _draw(
         model,
         series._replace(values=change),
@@ -165,7 +165,7 @@ def _label(ax: Axes, names: np.ndarray, points: np.ndarray, load: np.ndarray) ->
     """Name the nodes, the most connected first, as long as the names do not overlap."""
     from matplotlib.patheffects import withStroke
 
-    font = 10 if len(names) <= 16 else 7
+    font, labels = 10 if len(names) <= 16 else 8, plain_names(names, 24)
     ax.autoscale_view()
     centres = ax.transData.transform(points) * 72 / ax.figure.dpi
     # Among hundreds of nodes, names that merely do not touch would still hide the edges.
@@ -174,7 +174,7 @@ def _label(ax: Axes, names: np.ndarray, points: np.ndarray, load: np.ndarray) ->
     for node in np.argsort(-load, kind="stable"):
         if air > 1 and not load[node]:
             break
-        text = plain(names[node], 24)
+        text = labels[node]
         half = air * np.array([0.29 * font * len(text), 0.5 * font])
         if len(names) > 16 and any((abs(centres[node] - c) < half + h).all() for c, h in taken):
             continue

@@ -2,6 +2,7 @@
 
 import json
 import os
+import zlib
 from collections.abc import Mapping, Sequence
 from importlib import resources
 from string import Template
@@ -14,12 +15,16 @@ from .._runtime._files import write_text
 from .._runtime._warnings import count
 from ..inputs._times import places_of, time_text
 from ..models._base import NetworkEstimator
+from ..regimes import RegimeLTGL
 from . import _sections as sections
+from ._calendar import with_periods
 from ._findings import find
 from ._html import join
-from ._regimes import regimes_section
-from ._slider import slider_data
-from ._style import printable
+from ._page_data import page_data
+from ._regimes import regime_verdicts, regimes_section
+from ._style import noun_of, printable
+
+_SCRIPTS = "base", "tables", "graph", "edge", "compare", "page"
 
 
 def write_report(
@@ -38,8 +43,9 @@ def write_report(
 ) -> None:
     """Write one HTML page that needs no other file and no connection, atomically.
 
-    It opens with the findings, and has the network with a time slider, the deviation plot, the
-    strongest edges and the settings. Where edges are left out to keep it small, it says so.
+    It opens with the findings. The reader can move through the times, follow an edge with its
+    confidence interval, compare two times, read the factors' loadings, and save the network and
+    the tables. Where edges or times are left out to keep the page small, it says so.
 
     Parameters
     ----------
@@ -63,15 +69,25 @@ def write_report(
     row_times : sequence, optional
         For `RegimeLTGL`: each row's date or number, for the timeline.
     """
+    places = None if factor_scores is None else places_of(factor_scores.index, model.times_)
+    model, changes = with_periods(model, changes)
+    if factor_scores is not None and places is not None:
+        factor_scores = factor_scores.set_axis(model.times_[places]).iloc[
+            places.argsort(kind="stable")
+        ]
     findings = find(model, changes)
-    start = findings.changes[0].place if findings.changes else 0
-    data = json.dumps(slider_data(model, start, changes), separators=(",", ":"), allow_nan=False)
+    content = page_data(
+        model, findings.changes[0].place if findings.changes else 0, changes, rotation
+    )
+    if isinstance(model, RegimeLTGL):
+        content |= regime_verdicts(model, content["steps"])
+    data = json.dumps(content, separators=(",", ":"), allow_nan=False)
+    data = f'{data[:-1]},"fingerprint":{zlib.crc32(data.encode())}}}'
     below = join(
-        sections.verdict_section(model, changes),
-        sections.change_section(model, findings.changes, changes),
+        sections.factor_section(model, factor_scores),
         sections.edges_section(model, changes),
-        sections.structure_section(model, start),
-        sections.factor_section(model, _in_time_order(factor_scores, model), rotation),
+        sections.change_section(model, findings.changes, changes),
+        sections.structure_section(model, content["start"]),
         sections.search_section(getattr(search, "trials_", search)),
         sections.data_section(model, _lines(notes)),
         sections.settings_section(model, settings or {}),
@@ -84,24 +100,19 @@ def write_report(
             sections.findings_section(model, findings, _lines(cautions)),
             regimes_section(model, row_times),
         ),
+        tests=sections.verdict_section(model, changes),
         sections=below,
         version=__version__,
         style=_asset("page.css"),
-        script=_asset("page.js"),
+        script="\n".join(_asset(f"{name}.js") for name in _SCRIPTS),
         # Without "<", no name can end the script element.
         data=data.replace("<", "\\u003c"),
     )
     write_text(path, page)
 
 
-def _in_time_order(scores: pd.DataFrame | None, model: NetworkEstimator) -> pd.DataFrame | None:
-    if scores is None:
-        return None
-    return scores.iloc[places_of(scores.index, model.times_).argsort(kind="stable")]
-
-
 def _asset(name: str) -> str:
-    return resources.files(__package__).joinpath(name).read_text(encoding="utf-8")
+    return resources.files(__package__).joinpath("web", name).read_text(encoding="utf-8")
 
 
 def _lines(text: str | Sequence[str]) -> list[str]:
@@ -110,8 +121,7 @@ def _lines(text: str | Sequence[str]) -> list[str]:
 
 def _scope(model: NetworkEstimator) -> str:
     first, last = (printable(time_text(time)) for time in model.times_[[0, -1]])
-    times = (
-        f"{len(model.times_):,} times, {first} to {last}" if len(model.times_) > 1 else "one time"
-    )
+    times = count(len(model.times_), noun := noun_of(model))
+    times += f", {first} to {last}" * (noun == "time" and len(model.times_) > 1)
     variables, rows = count(len(model.variables_), "variable"), int(model.n_samples_.sum())
     return f"{variables} · {times} · {count(rows, 'sample')}"

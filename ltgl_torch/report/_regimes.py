@@ -112,13 +112,28 @@ def regimes_section(model: NetworkEstimator, times: Any) -> Markup:
     )
 
 
+def regime_verdicts(model: RegimeLTGL, steps: list[list[int]]) -> dict[str, Any]:
+    """Return the tests of the regimes' differences, in the form of `page_data`."""
+    table = model.differences_.set_index(["regime_a", "regime_b"])
+    found = {
+        k: table.columns[table.loc[*sorted(x)]].tolist()
+        for k, x in enumerate(steps)
+        if x[0] != x[1]
+    }
+    return {"isTested": True, "passed": {k: kinds for k, kinds in found.items() if kinds}}
+
+
 def _draw_network(model: RegimeLTGL, regime: int, layout: np.ndarray, ax: Axes) -> None:
     plot_network(model, regime, layout=layout, ax=ax)
 
 
 def _differences(model: RegimeLTGL) -> Markup:
+    def cell(row: Any, kind: str) -> Any:
+        places = {"data_from": row.regime_a, "data_time": row.regime_b, "data_kind": kind}
+        return tag("a", "Differs", href="#comparison", **places) if getattr(row, kind) else "–"
+
     rows = [
-        [f"{row[0]} and {row[1]}", *("Differs" if x else "–" for x in row[2:])]
+        [f"{row.regime_a} and {row.regime_b}", *(cell(row, kind) for kind in row._fields[2:])]
         for row in model.differences_.itertuples(index=False)
     ]
     if not rows:

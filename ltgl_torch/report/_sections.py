@@ -17,18 +17,18 @@ from ..objective._steps import compared_times
 from ._changes import KINDS, plot_tests, size_text
 from ._diagnostics import plot_convergence, plot_search
 from ._edges import edge_series
-from ._factors import plot_loadings, plot_scores
+from ._factors import plot_scores
 from ._findings import Change, Findings, signed, steps_are_consecutive
-from ._html import Markup, join, note, picture, section, table, tag
+from ._html import Markup, Number, expandable, join, note, picture, section, table, tag
 from ._matrices import plot_matrix
 from ._series import plot_counts, plot_deviation, plot_edges, plot_rank, plot_scale
-from ._style import GREEN, moment, printable
+from ._style import GREEN, located, noun_of, printable
 
 _WIDE, _HALF = (10.5, 3.2), (5.2, 2.9)
-_LISTED_EDGES, _LISTED_MOVES = 15, 6
+_LISTED_EDGES, _LISTED_MOVES = 1000, 4
 _MEANINGS = {
-    "strictness": "Higher gives fewer links, factors and changes",
-    "alpha": "Higher gives fewer links",
+    "strictness": "Higher gives fewer edges, factors and changes",
+    "alpha": "Higher gives fewer edges",
     "tau": "Higher gives fewer hidden factors",
     "beta": "Higher gives a steadier network",
     "eta": "Higher gives steadier hidden factors",
@@ -36,7 +36,7 @@ _MEANINGS = {
     "phi": "How the hidden factors may change",
     "center": "Which mean was subtracted",
     "standardize": "Whether each variable was scaled to unit variance",
-    "adaptive": "Whether a second fit favoured the strong links",
+    "adaptive": "Whether a second fit favoured the strong edges",
 }
 
 
@@ -62,27 +62,28 @@ def verdict_section(model: NetworkEstimator, tested: pd.DataFrame | None) -> Mar
         "Size",
         "p-value",
         "Variables most involved",
-        "Links that moved",
+        "Edges that moved",
     ]
-    rows = [_tested_row(model, row) for row in passed(tested).itertuples()]
+    places = {name: k for k, name in enumerate(model.variables_.tolist())}
+    rows = [_tested_row(model, row, places) for row in passed(tested).itertuples()]
     plot = ""
     if "statistic" in tested:
         plot = join(
             picture(lambda ax: plot_tests(model, tested, ax=ax), _WIDE, "The test at each step"),
             note(
-                "Filled points passed the test. The threshold allows for every step and kind, so "
-                "the level is the chance of any false change in the whole series. A point above "
-                "the threshold stays open if the fit has no such move there, or a small one."
+                "Filled points are significant in a permutation test. The threshold controls the "
+                "family-wise error rate over all steps and kinds. A point above it stays open if "
+                "the fitted model does not change there, or changes by less than the least size."
             ),
         )
-    outcome = table(header, rows) if rows else tag("p", "No single change passed.")
+    outcome = table(header, rows) if rows else tag("p", "No single change is significant.")
     lead = ""
     if course := tested.attrs.get("course"):
-        lead = tag("p", f"The network {course}. Its rows below are single steps of that course.")
+        lead = tag("p", f"The network {course}. The table lists single steps of that course.")
     return section("tests", "What changed", lead, plot, outcome)
 
 
-def _tested_row(model: NetworkEstimator, row: Any) -> list[Any]:
+def _tested_row(model: NetworkEstimator, row: Any, places: Mapping[Any, int]) -> list[Any]:
     start, end = map(partial(time_position, model), (row.time_from, row.time_to))
     name = " → ".join(printable(time_text(model.times_[place])) for place in (start, end))
     values = [signed(edge[2]) for edge in row.edges]
@@ -90,38 +91,45 @@ def _tested_row(model: NetworkEstimator, row: Any) -> list[Any]:
         values = [f"{signed(a)} → {signed(b)}" for a, b in zip(row.before, row.after, strict=True)]
     for k, p_value in enumerate(getattr(row, "edge_p_values", ())):
         values[k] += f" (adjusted p = {p_value:.1g})"
-    listed = zip(row.edges[:_LISTED_MOVES], values, strict=False)
-    links = [printable(f"{a} – {b}: {value}") for (a, b, _), value in listed]
-    more = len(row.edges) - len(links)
+    edges = [
+        join(_edge_anchor(model, places[a], places[b]), f": {value}")
+        for (a, b, _), value in zip(row.edges[:_LISTED_EDGES], values, strict=False)
+    ]
     return [
-        tag("a", name, href="#network", data_from=start, data_time=end),
+        tag("a", name, href="#comparison", data_from=start, data_time=end, data_kind=row.kind),
         KINDS[row.kind][0].capitalize(),
         size_text(row),
-        f"{row.p_value:.2g}",
+        Number(row.p_value, f"{row.p_value:.2g}"),
         ", ".join(map(printable, row.nodes)),
-        join(*(tag("div", link) for link in links + [f"and {more} more"] * bool(more))),
+        expandable(edges, _LISTED_MOVES),
     ]
 
 
-def factor_section(
-    model: NetworkEstimator, scores: pd.DataFrame | None, rotation: str | None
-) -> Markup:
+def _edge_anchor(model: NetworkEstimator, i: int, j: int) -> Markup:
+    name = " – ".join(printable(model.variables_[k]) for k in (i, j))
+    return tag("a", name, href="#edge", data_ends=f"{min(i, j)},{max(i, j)}")
+
+
+def factor_section(model: NetworkEstimator, scores: pd.DataFrame | None) -> Markup:
     if not model.rank_.any():
         return Markup()
     size = _WIDE[0], 1.9 + 0.3 * min(model.rank_.max(), 12)
+    choice = tag("select", id="factor-time", autocomplete="off")
     return section(
         "factors",
-        "What the hidden factors are",
-        picture(
-            lambda ax: plot_loadings(model, rotation=rotation, ax=ax),
-            size,
-            "Loadings of the hidden factors",
-        ),
-        "" if scores is None else picture(lambda ax: plot_scores(scores, ax=ax), size, "Scores"),
+        "The hidden factors",
         note(
-            "A loading is a variable's correlation with a factor. A score is the factor's "
-            "estimated value in one row, cut off at four standard deviations. The data fix "
-            "only what the factors span together: any rotation of them fits as well."
+            "A loading is a variable's correlation with a factor. The data identify only the "
+            "space that the factors span, so any rotation of them fits equally well."
+        ),
+        tag("p", tag("label", f"Loadings for the {noun_of(model)} ", choice), class_="choices"),
+        tag("p", id="factor-status", class_="note", aria_live="polite"),
+        tag("div", id="loadings"),
+        Markup()
+        if scores is None
+        else join(
+            picture(lambda ax: plot_scores(scores, ax=ax), size, "The factors' scores"),
+            note("A score is a factor's expected value in one row, clipped at ±4 deviations."),
         ),
     )
 
@@ -129,7 +137,7 @@ def factor_section(
 def change_section(
     model: NetworkEstimator, changes: list[Change], tested: pd.DataFrame | None
 ) -> Markup:
-    if not len(compared_times(model)[0]):
+    if not len(compared_times(model)[0]) or noun_of(model) == "regime":
         return Markup()
     way = "from the time before" if steps_are_consecutive(model) else "between two coupled times"
     units = (
@@ -138,10 +146,10 @@ def change_section(
         if is_standardized(model)
         else "the data's own units"
     )
-    header = ["Step", "Size", "Where", "Variables most involved", "Links that moved most"]
+    header = ["Step", "Size", "Where", "Variables most involved", "Edges that moved most"]
     return section(
         "changes",
-        "How the fitted model moves",
+        "The size of each step",
         picture(
             lambda ax: plot_deviation(model, changes=tested, ax=ax), _WIDE, "Change at each step"
         ),
@@ -150,25 +158,25 @@ def change_section(
             f"{units}. A peak describes the fitted model: it is not a test of significance."
         ),
         table(header, map(_change_row, changes)) if changes and tested is None else "",
-        tag("h3", "Scale, apart from structure"),
+        tag("h3", "The scale of the variables"),
         picture(lambda ax: plot_scale(model, ax=ax), (_WIDE[0], 2.4), "Scale over time"),
-        note("How much each variable varies, given all the others and the hidden factors."),
+        note("The scale is a variable's standard deviation given the others and the factors."),
     )
 
 
 def _change_row(change: Change) -> list[Any]:
-    labels = {"links": "links", "variances": "own variances", "hidden": "hidden factors"}
+    labels = {"edges": "edges", "variances": "own variances", "hidden": "hidden factors"}
     shares = sorted(change.shares.items(), key=lambda item: -item[1])
-    links = [f"{a} – {b}: {signed(old)} → {signed(new)}" for a, b, old, new in change.links]
+    edges = [f"{a} – {b}: {signed(old)} → {signed(new)}" for a, b, old, new in change.edges]
     places = {"data_from": change.start_place, "data_time": change.place}
     return [
-        tag("a", f"{change.start} → {change.end}", href="#network", **places),
+        tag("a", f"{change.start} → {change.end}", href="#comparison", **places),
         f"{change.size:.3g}",
         join(
             *(tag("div", f"{share:.0%} {labels[name]}") for name, share in shares if share >= 0.005)
         ),
         ", ".join(change.nodes),
-        join(*(tag("div", link) for link in links or ["None by 0.005 or more"])),
+        join(*(tag("div", edge) for edge in edges or ["None by 0.005 or more"])),
     ]
 
 
@@ -176,47 +184,40 @@ def edges_section(model: NetworkEstimator, tested: pd.DataFrame | None) -> Marku
     series = edge_series(model)
     if not len(series.source):
         return Markup()
-    length, stability = len(model.times_), getattr(model, "stability_", None)
-    header = ["Link", "Mean partial correlation", "Range", "Present at"]
-    header = header if length > 1 else ["Link", "Partial correlation"]
-    chances = getattr(model, "edge_probability_", None)
+    length, noun = len(model.times_), noun_of(model)
+    header = ["Edge", "Mean partial correlation", "Lowest", "Highest", f"Number of {noun}s"]
+    header = header if length > 1 else ["Edge", "Partial correlation"]
+    chances, stability = (getattr(model, x, None) for x in ("edge_probability_", "stability_"))
     header += ["Probability"] * (chances is not None)
     rows = []
     for k in largest_places(series.strength, _LISTED_EDGES):
         i, j, values = series.source[k], series.target[k], series.values[:, k]
-        bar = tag(
-            "span",
-            class_="bar " + ("positive" if values.mean() > 0 else "negative"),
-            style=f"width:{90 * abs(values.mean()) / series.strength.max():.0f}px",
-        )
-        row = [
-            f"{printable(model.variables_[i])} – {printable(model.variables_[j])}",
-            join(signed(values.mean()), bar),
-            f"{signed(values.min())} to {signed(values.max())}",
-            f"{np.count_nonzero(values):,} of {count(length, 'time')}",
+        figures = (Number(x, signed(x)) for x in (values.mean(), values.min(), values.max()))
+        row = [_edge_anchor(model, i, j), *figures, np.count_nonzero(values)][
+            : 5 if length > 1 else 2
         ]
-        row = row[: 4 if length > 1 else 2]
-        if chances is not None:
-            row.append(f"{chances[values != 0, i, j].mean():.0%}")
-        rows.append(row if stability is None else [*row, f"{stability[:, i, j].mean():.0%}"])
+        for stack, when in ((chances, values != 0), (stability, slice(None))):
+            if stack is not None:
+                row.append(Number(share := stack[when, i, j].mean(), f"{share:.2f}"))
+        rows.append(row)
     moving = (
         join(
-            tag("h3", "The links that varied most"),
-            picture(lambda ax: plot_edges(model, changes=tested, ax=ax), _WIDE, "Links over time"),
+            tag("h3", "The edges that varied most"),
+            picture(lambda ax: plot_edges(model, changes=tested, ax=ax), _WIDE, "Edges over time"),
         )
-        if length > 1
+        if length > 1 and noun == "time"
         else ""
     )
     return section(
         "edges",
-        "The strongest links",
+        "The strongest edges",
         note(
-            f"The top {len(rows)} of {count(len(series.source), 'pair')} ever linked, by mean "
-            "absolute partial correlation."
+            f"The table lists {len(rows):,} of the {count(len(series.source), 'pair')} that are "
+            "ever an edge, by mean absolute partial correlation."
             + " The penalty shrinks all values towards zero."
             * hasattr(model, "alpha_")
         ),
-        table(header if stability is None else [*header, "Found in subsamples"], rows),
+        table(header if stability is None else [*header, "Share of subsamples"], rows),
         moving,
     )
 
@@ -231,22 +232,22 @@ def structure_section(model: NetworkEstimator, place: int) -> Markup:
         pictures.append(
             picture(lambda ax: plot_matrix(model, time, matrix="latent", ax=ax), (5.2, 4.6), "L")
         )
-    if len(counts) > 1 and counts.any():
+    if (is_series := len(counts) > 1 and noun_of(model) == "time") and counts.any():
         pictures.append(
             picture(
-                lambda ax: plot_counts(model.times_, counts, "Links", GREEN, ax), _HALF, "Links"
+                lambda ax: plot_counts(model.times_, counts, "Edges", GREEN, ax), _HALF, "Edges"
             )
         )
-    if len(counts) > 1 and has_latent:
+    if is_series and has_latent:
         pictures.append(picture(lambda ax: plot_rank(model, ax=ax), _HALF, "Hidden factors"))
     if not pictures:
         return Markup()
     return section(
         "structure",
-        "Links and hidden factors" if has_latent else "All links at a glance",
+        "The matrices",
         note(
-            f"The maps show every pair at {moment(time)}, with linked variables side "
-            "by side. Blue pairs move together, red pairs in opposite directions."
+            f"The heat maps show every pair {located(model, place)}, with neighbours side by side. "
+            "Blue is a positive association, and red a negative one."
         ),
         tag("div", *pictures, class_="pair"),
     )
@@ -260,7 +261,7 @@ def search_section(trials: pd.DataFrame | None) -> Markup:
     best = trials.sort_values("objective", ascending=False, kind="stable").head(5)[columns]
     return section(
         "search",
-        "The search for settings",
+        "The hyperparameter search",
         picture(lambda ax: plot_search(trials, ax=ax), _WIDE, "Score of each trial"),
         note(f"The best {len(best)} of {count(len(trials), 'trial')}, counted from 0."),
         table(columns, ([_value(cell) for cell in row] for row in best.itertuples(index=False))),
@@ -298,7 +299,8 @@ def settings_section(model: NetworkEstimator, extra: Mapping[str, Any]) -> Marku
     solver = join(
         picture(lambda ax: plot_convergence(model, ax=ax), _HALF, "Residuals at each step"),
         note(
-            "A penalty defines only its prox, so there is no objective and no certificate."
+            "A penalty defines only its proximal operator, so the objective and the duality gap "
+            "are unknown."
             if np.isnan(model.objective_)
             else f"The objective is {model.objective_:.7g}, {bound}."
         ),

@@ -25,7 +25,7 @@ from ._style import (
     axes,
     legend_above,
     marker,
-    plain,
+    plain_names,
     say,
     step_axis,
     step_name,
@@ -156,7 +156,7 @@ def plot_edges(
     )
     # Set afterwards, since a legend skips labels that start with an underscore.
     for text, (i, j) in zip(legend.get_texts(), pairs, strict=True):
-        text.set(text=f"{plain(names[i], 20)} – {plain(names[j], 20)}", fontsize="small")
+        text.set(text=" – ".join(plain_names(names, 20)[[i, j]]), fontsize="small")
     return ax
 
 

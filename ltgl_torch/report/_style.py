@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable
+from itertools import zip_longest
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from ..inputs._times import time_text
+from ..objective._couplings import is_unordered
 from ..objective._steps import is_consecutive
 
 if TYPE_CHECKING:
@@ -27,11 +30,41 @@ def printable(text: Any) -> str:
 
 def plain(text: Any, longest: int = 28) -> str:
     """Return a user's text as a label that matplotlib does not read as mathematics."""
-    label = printable(text)
-    if len(label) > longest:
-        # Long names tend to differ at their ends.
-        label = f"{label[: longest - 9]}…{label[-8:]}"
-    return label.replace("$", r"\$")
+    return short_names([text], longest)[0].replace("$", r"\$")
+
+
+def plain_names(names: Iterable[Any], longest: int = 28) -> np.ndarray:
+    """Return such labels for several names, all different."""
+    return np.array([x.replace("$", r"\$") for x in short_names(names, longest)], dtype=object)
+
+
+def short_names(names: Iterable[Any], longest: int) -> list[str]:
+    """Cut long names in the middle, unless that is where they differ from each other."""
+    whole, alike = [*map(printable, names)], defaultdict(list)
+    labels = [x if len(x) <= longest else f"{x[: longest - 9]}…{x[-8:]}" for x in whole]
+    for place, label in enumerate(labels):
+        alike[label].append(place)
+    for places in (x for x in alike.values() if len(x) > 1):
+        columns = enumerate(zip_longest(*(whole[k] for k in places)))
+        start = max(next((k for k, letters in columns if len({*letters}) > 1), 0) - 4, 5)
+        for k in places:
+            end = start + longest - 7
+            labels[k] = f"{whole[k][:5]}…{whole[k][start:end]}{'…' * (end < len(whole[k]))}"
+    repeated = {label for label, count in Counter(labels).items() if count > 1}
+    return [f"{x} #{k + 1}" if x in repeated else x for k, x in enumerate(labels)]
+
+
+def noun_of(model: Any) -> str:
+    """Return what the model's labels are."""
+    if hasattr(model, "n_regimes_"):
+        return "regime"
+    return "condition" if is_unordered(model) else "time"
+
+
+def located(model: Any, place: int) -> str:
+    """Return "at time 3" or "in regime 1"."""
+    noun = noun_of(model)
+    return f"{'at' if noun == 'time' else 'in'} {moment(model.times_[place], noun)}"
 
 
 def moment(time: Any, noun: str = "time") -> str:
@@ -73,7 +106,7 @@ def time_axis(ax: Axes, times: np.ndarray) -> np.ndarray:
     from matplotlib import dates, ticker
 
     labels = pd.Index(times)
-    if isinstance(labels, pd.PeriodIndex):
+    if isinstance(labels, pd.PeriodIndex) and not labels.freqstr.startswith("Q"):
         labels = labels.to_timestamp()
     ax.set_xlabel("Time")
     if isinstance(labels, pd.DatetimeIndex):

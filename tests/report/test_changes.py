@@ -23,7 +23,7 @@ def test_only_what_passed_is_filled_or_marked(tested, ax):
     ax.clear()
     lines = report.plot_deviation(model, changes=changes, ax=ax).lines
     marks = {line.get_label(): line.get_xdata().tolist() for line in lines[3:]}
-    assert marks == {"Passed: network": filled[:1], "Passed: hidden factors": filled[1:]}
+    assert marks == {"Significant: network": filled[:1], "Significant: hidden factors": filled[1:]}
 
 
 def test_loadings_are_the_correlations_with_the_scores(tested, ax):
@@ -62,7 +62,7 @@ def test_the_page_claims_only_what_was_tested(tested, tmp_path):
         pages.append((tmp_path / "page.html").read_text(encoding="utf-8"))
     first = DATA.changes[0][0]
     assert f"the network changed from time {first - 1} to time {first} (by up to 0." in pages[0]
-    assert "no single one passed" in pages[1] and "changed from" not in pages[1]
+    assert "no single one is significant" in pages[1] and "changed from" not in pages[1]
     assert "Not tested" in pages[2] and 'id="tests"' not in pages[2] and 'id="factors"' in pages[2]
 
 
@@ -75,11 +75,14 @@ def test_a_move_that_did_not_pass_is_marked_wherever_it_is_shown(tested, ax, tmp
     )
     assert "network" in [*model.change_points(changes=changes)["not_passed"]]
     lines = report.plot_deviation(model, changes=changes, ax=ax).lines
-    assert first in {x.get_label(): x.get_xdata() for x in lines}["A move that did not pass"]
+    assert (
+        first
+        in {x.get_label(): x.get_xdata() for x in lines}["A fitted change that is not significant"]
+    )
     ax.clear()
     assert "did not pass" in report.plot_edges(model, changes=changes, ax=ax).get_title("right")
     report.write_report(model, tmp_path / "page.html", changes=changes)
     page = visit(tmp_path / "page.html")
-    assert "a move of the network that did not pass" in page.locator("#findings").inner_text()
+    assert "change in the network is not significant" in page.locator("#findings").inner_text()
     page.locator("#time").fill(str(first))
-    assert "move of the network at this step did not pass" in page.locator("#status").inner_text()
+    assert "network at this step is not significant" in page.locator("#status").inner_text()

@@ -50,7 +50,7 @@ def test_plots_and_findings(ramp, ax, coupling, labels, largest):
     findings = find(model)
     assert (findings.changes[0].start, findings.changes[0].end) == (start, end)
     before, after = (model.edges(time)["partial_correlation"].item() for time in largest)
-    assert findings.changes[0].links == [("0", "1", pytest.approx(before), pytest.approx(after))]
+    assert findings.changes[0].edges == [("0", "1", pytest.approx(before), pytest.approx(after))]
     first, last = (model.precision_["abcde".index(time)] for time in largest)
     own = (np.diag(last - first) ** 2).sum() / ((last - first) ** 2).sum()
     assert findings.changes[0].shares["variances"] == pytest.approx(own)
@@ -83,7 +83,7 @@ def test_the_slider_runs_over_coupled_pairs(ramp, visit, tmp_path):
     for start, end in ["ac", "eb", "ab"]:
         assert page.inner_text("#time-label") == f"{start} → {end}"
         shown = page.locator("#list li span").nth(1).inner_text()
-        assert shown.replace("−", "-") == f"{strength[end] - strength[start]:+.2f}"
+        assert shown.replace("−", "-") == f"{strength[start]:+.2f} → {strength[end]:+.2f}"
         page.press("#time", "ArrowRight")
     page.select_option("#view", "network")
     assert page.inner_text("#time-label") == "b" and page.get_attribute("#time", "max") == "4"

@@ -7,7 +7,7 @@ import ltgl_torch
 from ltgl_torch.data import make_change_point
 from ltgl_torch.report import write_report
 from ltgl_torch.report._findings import find
-from ltgl_torch.report._slider import slider_data
+from ltgl_torch.report._page_data import page_data
 
 TEXT = "<img src=x onerror='window.ran=1'> $title"
 
@@ -71,24 +71,24 @@ def test_a_node_is_found_by_name_or_by_pointing(path, visit, model):
     assert set(page.locator("#list span:first-child").all_inner_texts()) == set(graph["=SUM(A1)"])
     page.fill("#find", "absent")
     assert "No variable" in page.inner_text("#status")
-    page.locator("circle").last.hover()
-    assert page.inner_text("#list-title").startswith(f"g: {graph.degree('g')} link")
+    page.locator("#nodes circle").last.hover()
+    assert page.inner_text("#list-title").startswith(f"g: {graph.degree('g')} edge")
     page.locator("a[data-time]").first.click()
     assert page.inner_text("#time-label") == "2020-03-01 → 2020-04-01"
 
 
 def test_464_fully_linked_variables_stay_small_and_the_thinning_is_told(planted, dense, page_of):
     page = page_of(planted(dense(16, 464)))
-    assert page.inner_text("#status") == "Showing the 200 largest of 107,416 links."
+    assert page.inner_text("#status") == "Showing the 200 largest of 107,416 edges."
     assert page.locator("#links line").count() == 200
-    assert "at most 5,000 links" in page.inner_text("#thinning")
+    assert "at most 5,000 edges" in page.inner_text("#thinning")
 
 
 def test_ten_thousand_times(planted, dense, page_of):
     page = page_of(planted(dense(10_000, 8)))
     page.press("#time", "End")
     assert page.inner_text("#time-label") == "Time 9999"
-    assert page.inner_text("#status") == "Showing the 20 largest of 28 links."
+    assert page.inner_text("#status") == "Showing the 20 largest of 28 edges."
 
 
 @pytest.mark.parametrize("size", [1, 20])
@@ -96,7 +96,7 @@ def test_one_time_without_edges_or_hidden_factors(page_of, size):
     X = np.random.default_rng(0).normal(size=(50, size))
     page = page_of(ltgl_torch.GraphicalLasso(alpha=10).fit(X))
     assert "one time only" in page.inner_text("#findings")
-    assert page.is_hidden("#time") and page.inner_text("#status") == "No links at this time."
+    assert page.is_hidden("#time") and page.inner_text("#status") == "No edges at this time."
     assert page.locator("circle").count() == size
 
 
@@ -109,7 +109,7 @@ def test_an_unconverged_fit_says_so_first(page_of):
 
 def test_thinning_keeps_the_largest_edges(planted, dense):
     model = planted(dense(1, 120))
-    data = slider_data(model, 0)
+    data = page_data(model, 0)
     kept = np.reshape(data["network"]["frames"][0], (-1, 3))[:, 2] / data["resolution"]
     wanted = sorted(model.edges()["partial_correlation"], key=abs, reverse=True)[:5000]
     np.testing.assert_allclose(kept, wanted, atol=0.5 / data["resolution"])

@@ -30,7 +30,7 @@ def of_wild_cells(measured: Measurements, values: np.ndarray, rows: np.ndarray) 
     more = f" and {count(wild.sum() - 3, 'more cell')}" * int(wild.sum() > 3)
     return (
         f"Far from all other values of the variable: {', '.join(cells)}{more}. One such cell can "
-        "decide the links and the changes. If it is a mistake, correct it or leave it empty."
+        "decide the edges and the changes. If it is a mistake, correct it or leave it empty."
     )
 
 

@@ -1,0 +1,195 @@
+"""What a reader does with the report, in a browser."""
+
+import io
+import re
+from xml.etree import ElementTree
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.image import imread
+from numpy.testing import assert_allclose
+
+from ltgl_torch import AutoLTGL, detect_changes
+from ltgl_torch.report import write_report
+
+LONG = [f"concentration of the {x} isoform in the left ventricle" * 2 for x in ("alpha", "beta")]
+NAMES = ["Zürich", "=1+1", "Łódź", "d", *LONG, *(f"v{k}" for k in range(14))]
+
+
+@pytest.fixture(scope="module")
+def fit():
+    """A negative edge vanishes in 2020Q3. In 2021Q1 a scale triples and a mean shifts."""
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(6, 300, 20))
+    X[:2, :, 1] = 0.8 * X[:2, :, 1] - 0.6 * X[:2, :, 0]
+    for k in range(4, 20, 2):
+        X[..., k + 1] += 0.5 * X[..., k]
+    X += rng.normal(size=(6, 300, 1)) * rng.uniform(0.4, 1, 20)
+    X[4:, :, 2] *= 3
+    X[4:, :, 3] += 2
+    table = pd.DataFrame(X.reshape(-1, 20), columns=NAMES)
+    times = pd.date_range("2020", periods=6, freq="QS").repeat(300)
+    model = AutoLTGL().fit(table, times)
+    return model, detect_changes(model, table, times, kinds="all", all_steps=True)
+
+
+@pytest.fixture(scope="module")
+def path(fit, tmp_path_factory):
+    write_report(fit[0], path := tmp_path_factory.mktemp("jobs") / "report.html", changes=fit[1])
+    return path
+
+
+@pytest.fixture
+def page(visit, path):
+    return visit(path)
+
+
+def saved(page, selector):
+    with page.expect_download() as download:
+        page.locator(selector).first.click()
+    return download.value.path().read_bytes()
+
+
+def table_of(page, host):
+    return pd.read_csv(io.BytesIO(saved(page, f"{host} >> text=Save as CSV")))
+
+
+def test_the_slider_has_ticks_and_marks_and_opens_at_a_change(page):
+    assert page.inner_text("#time-label") in ("2020Q3", "2021Q1")
+    assert page.locator("#ticks span").first.inner_text() == "2020Q1"
+    assert page.locator("#marks a").count() == 2 and "2020-0" not in page.inner_text("body")
+
+
+def test_each_kind_of_change_shows_its_before_and_after(page, fit):
+    page.click("#tests a[data-kind=network]")
+    row = table_of(page, "#differences").iloc[0]
+    edge = fit[0].edges("2020-04-01").query("source == 'Zürich'").iloc[0]
+    assert row.tolist()[:2] == ["Zürich – =1+1", "Vanished"] and row.After == 0
+    assert row.Before == pytest.approx(edge.partial_correlation, abs=1e-4) and row.Before < 0
+    drawn = [
+        side.locator("line[data-ends='0,1']").count() for side in page.locator("#sides svg").all()
+    ]
+    assert drawn == [1, 0] and page.locator("#links .vanished").count() == 1
+    page.click("#tests a[data-kind=scale]")
+    row = table_of(page, "#differences").iloc[0]
+    assert row.Variable == "Łódź" and row.Ratio == pytest.approx(3, rel=0.15)
+    page.click("#tests a[data-kind=mean]")
+    row = table_of(page, "#differences").iloc[0]
+    assert row.Variable == "d" and row["Mean after"] == pytest.approx(2, abs=0.2)
+    page.select_option("#kind", "latent")
+    assert [*table_of(page, "#differences")] == ["Variable", "Factor 1 before", "Factor 1 after"]
+
+
+def test_a_variable_and_its_edge_are_followed(page, fit):
+    page.press("#time", "Home")
+    page.fill("#find", "lodz")
+    assert page.inner_text("#list-title").startswith("Łódź")
+    page.fill("#find", "zurich")
+    page.click("#list a")
+    edge = fit[0].edges("2020-01-01").query("source == 'Zürich'").iloc[0]
+    assert "95% confidence interval" in page.inner_text("#edge-status")
+    assert page.get_attribute("#interval", "d").count("z") == 2 and page.is_visible("#probability")
+    page.click("#edge summary")
+    table = table_of(page, "#edge-table")
+    lower = edge.partial_correlation - 1.96 * edge.standard_error
+    assert table["Lower bound"][0] == pytest.approx(lower, abs=3e-4)
+    assert_allclose(table.Probability, fit[0].edge_probability_[:, 0, 1], atol=1e-3)
+    page.locator("#targets line[data-ends='6,7']").dispatch_event("click")
+    assert page.inner_text("#edge-title") == "v0 – v1"
+
+
+def test_the_loadings_are_whole_and_sortable_at_any_time(page, fit):
+    page.select_option("#factor-time", label="2021Q2")
+    assert page.locator("#loadings tbody tr:visible").count() == 15
+    page.click("#loadings >> text=Show all 20 rows")
+    assert page.locator("#loadings tbody tr:visible").count() == 20
+    for is_ascending in (False, True):
+        page.click("#loadings th >> text=Factor 1")
+        table = table_of(page, "#loadings")
+        expected = fit[0].factor_loadings().loc["2021-04-01"].iloc[:, 0]
+        assert_allclose(table["Factor 1"], expected.sort_values(ascending=is_ascending), atol=1e-4)
+    assert "'=1+1" in table.Variable.tolist()
+
+
+def test_the_network_is_saved_with_its_legend(page, fit):
+    svg = ElementTree.fromstring(saved(page, "#save-svg"))
+    words = [x.text for x in svg.iterfind(".//{*}text")]
+    assert "negative partial correlation" in words and "Zürich" in words
+    assert all(line.get("stroke") for line in svg.iterfind(".//{*}line"))
+    assert ["alpha" in x for x in sorted(x for x in words if "…" in x)] == [True, False]
+    picture = imread(io.BytesIO(saved(page, "#save-png")))
+    assert picture.shape[1] == 2700 and (picture[..., 2] - picture[..., 0] > 0.3).any()
+    listed = pd.read_csv(io.BytesIO(saved(page, "#save-list")))
+    assert len(listed) == len(fit[0].edges("2021-01-01"))
+    assert page.locator("section table").count() <= page.locator("text=Save as CSV").count()
+
+
+def test_back_restores_the_controls_and_the_drawing(page, tmp_path):
+    def seen():
+        controls = (page.input_value(f"#{name}") for name in ("view", "time", "find"))
+        return *controls, page.inner_text("#time-label"), page.inner_html("#links")
+
+    page.press("#time", "Home")
+    page.fill("#find", "v3")
+    before = seen()
+    page.click("#tests a[data-kind=network]")
+    after = seen()
+    assert after != before
+    page.go_back()
+    assert seen() == before
+    page.go_forward()
+    page.reload()
+    assert seen() == after
+
+
+def test_a_phone_can_read_and_pan(page):
+    page.set_viewport_size({"width": 390, "height": 800})
+    page.wait_for_function("() => byId('graph').viewBox.baseVal.width < 390")
+    assert page.evaluate("document.documentElement.scrollWidth") <= 390
+    heights = (
+        "[...document.querySelectorAll('svg text')].map(x => x.getBoundingClientRect().height)"
+    )
+    assert min(page.evaluate(heights)) >= 11
+    page.click("#zoom-in")
+    start, box = (
+        float(page.get_attribute("#nodes circle", "cx")),
+        page.locator("#graph").bounding_box(),
+    )
+    touch = page.context.new_cdp_session(page)
+    for kind, shift in [("Start", 0), ("Move", 30), ("Move", 60)]:
+        point = {"x": box["x"] + 100 + shift, "y": box["y"] + 100}
+        touch.send("Input.dispatchTouchEvent", {"type": f"touch{kind}", "touchPoints": [point]})
+    page.wait_for_function(f"() => byId('nodes').firstChild.cx.baseVal.value > {start + 55}")
+
+
+def test_print_keeps_every_column_on_the_page(page):
+    page.set_viewport_size({"width": 680, "height": 900})
+    page.emulate_media(media="print")
+    edges = "[...document.querySelectorAll('td, img')].map(x => x.getBoundingClientRect().right)"
+    assert max(page.evaluate(edges)) <= 680
+
+
+@pytest.mark.parametrize("scheme", ["light", "dark"])
+def test_text_has_enough_contrast(page, scheme):
+    def luminance(colour):
+        x = np.array(re.findall(r"\d+", colour)[:3], float) / 255
+        return np.where(x < 0.04045, x / 12.92, ((x + 0.055) / 1.055) ** 2.4) @ [
+            0.2126,
+            0.7152,
+            0.0722,
+        ]
+
+    page.emulate_media(color_scheme=scheme)
+    paper, colours = (
+        luminance(page.evaluate("getComputedStyle(document.body).backgroundColor")),
+        set(),
+    )
+    for action in (lambda: page.press("#time", "Home"), lambda: page.click("#marks a")):
+        action()
+        shown = (
+            "[...document.querySelectorAll('p, a, span, td')].map(x => getComputedStyle(x).color)"
+        )
+        colours |= {*page.evaluate(shown)}
+    ratios = np.array([(luminance(colour) + 0.05) / (paper + 0.05) for colour in colours])
+    assert (paper < 0.1) == (scheme == "dark") and np.maximum(ratios, 1 / ratios).min() >= 4.5
