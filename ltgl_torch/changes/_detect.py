@@ -62,16 +62,17 @@ def detect_changes(
 ) -> pd.DataFrame:
     """Test whether the series changed, when, in what, and by how much.
 
-    For each kind, every row gives products whose mean moves with that kind alone. The statistic of
-    a stretch of times is ``Σ max(z² - c, 0)``, where ``z`` compares a product's mean inside and
-    outside it. A move of the fitted model passes if a stretch that starts or ends there exceeds the
-    largest statistic of all stretches in permutations of the rows. The series is then split there,
-    and each side is tested again. With ``coupling="unordered"``, every two conditions are compared.
+    This is a permutation test. For each kind of change, every row gives features whose mean
+    changes with that kind alone. The scan statistic of an interval of times is
+    ``Σ max(z² - c, 0)``, where ``z`` compares a feature's mean inside and outside it. A change in
+    the fitted model is significant if an interval that starts or ends there exceeds the largest
+    statistic of all intervals in the permutations. The series is then split there, and each side
+    is tested again. With ``coupling="unordered"``, every two conditions are compared.
 
     Parameters
     ----------
     model : fitted estimator or search
-        An `AutoLTGL` supplies the moves to be tested, so each change that passes is in that model.
+        An `AutoLTGL` supplies the candidates, so each significant change is in that model.
         Any other estimator supplies its times, coupling and centring, and a default `AutoLTGL` is
         fitted for the rest. If the covariances come from ranks, the normal scores at each time are
         tested, and those have neither a scale nor a mean.
@@ -81,8 +82,8 @@ def detect_changes(
     level : float, default 0.05
         The family-wise error rate: the chance of any false change, over all steps and kinds.
     groups : sequence, optional
-        A label for each row. A group's rows of one time are shuffled together, and a group that is
-        seen at several times only within itself.
+        A label for each row. A group's rows of one time are permuted together, and a group that
+        is seen at several times is permuted only within itself.
     random_state : int, default 0
     kinds : str or sequence of str, optional
         Some of "network", "latent", "scale" and "mean", or "all". By default, the first three.
@@ -93,15 +94,15 @@ def detect_changes(
         As in ``fit``: they are regressed out first. They are needed if the fit had them.
     all_steps : bool, default False
         Return a row for every step and kind, with the columns ``statistic``, ``threshold``,
-        ``passed`` and ``in_model`` as well. The last says whether the fit has such a move.
+        ``passed`` and ``in_model`` as well. The last says whether the fit has such a change.
     n_jobs, scheduler, verbose
         As in `BayesianSearch`. Each kind is one job.
 
     Returns
     -------
     DataFrame
-        The changes that pass, perhaps none. A step may have a row for each ``kind``. ``p_value``
-        allows for all steps and kinds, and ``nodes`` lists the variables most involved.
+        The significant changes, if any. A step may have a row for each ``kind``. ``p_value`` is
+        adjusted for the family-wise error rate, and ``nodes`` lists the variables most involved.
 
         ``edges`` holds (source, target, change in partial correlation), and ``before`` and
         ``after`` hold those edges' partial correlations. For unordered conditions,
@@ -121,6 +122,17 @@ def detect_changes(
     UserWarning
         If there are too few rows to test, in which case no change is returned; or if the model has
         a penalty of your own, which the test does not use.
+
+    References
+    ----------
+    Westfall and Young (1993), "Resampling-based multiple testing", Wiley.
+
+    Examples
+    --------
+    >>> from ltgl_torch import AutoLTGL, data, detect_changes
+    >>> X = data.make_scene("network", 20, 4, random_state=0).X
+    >>> detect_changes(AutoLTGL().fit(X), X)["kind"].tolist()
+    ['network']
     """
     model = fitted_model(model, "detect_changes follows its times.")
     if not isinstance(level, Real) or not 1e-4 <= float(level) < 1:

@@ -15,9 +15,11 @@ from ._features import Features
 _BATCH, _CACHED = 2**21, 2**17
 # A feature whose mean over all rows has this z belongs to a pair that is probably linked.
 _LINKED = 2.0
-# Many rows are shuffled in bundles: about so many in all and at least so many a block, if each then
-# holds so many rows. A change inflates the shuffled statistics by about one part in their number.
+# Many rows are dealt at random into bundles, which then trade places whole: about so many in all
+# and at least so many a block, if each then holds so many rows.
 _BUNDLES, _PER_BLOCK, _LEAST_BUNDLE = 96, 4, 8
+# A deal serves so many shuffles. Its chance variation averages out over many features.
+_PER_DEAL, _PER_DEAL_IF_MANY, _MANY_FEATURES = 25, 150, 2000
 
 
 class Units(NamedTuple):
@@ -116,9 +118,17 @@ class Shuffler:
         self.observed = [
             self._moved(np.add.reduceat(x, firsts)[None]) for x in (sums.by_place, sums.counts)
         ]
-        self.entries, self.bundles = sums.entries, None
-        if len(self.labels) == len(units.of_row) and not units.strata.any():
-            self.bundles = self._bundled(sums, self.labels[units.of_row])
+        self.entries, self.is_bundled, self.uses_left = sums.entries, False, 0
+        counts = np.bincount(self.labels)
+        size = min(len(self.labels) / _BUNDLES, counts.min() / _PER_BLOCK)
+        if (
+            len(self.labels) == len(units.of_row)
+            and not units.strata.any()
+            and size >= _LEAST_BUNDLE
+        ):
+            each = np.rint(counts / size).astype(int)
+            if each.sum() <= _BUNDLES**2:
+                self.labels, self.is_bundled = np.arange(len(each)).repeat(each), True
         # A last row of zeros pads the blocks to one length.
         self.left, self.right = (torch.cat([x, 0 * x[:1]]).float() for x in (sums.left, sums.right))
         self.is_square = sums.features.left is sums.features.right
@@ -126,30 +136,35 @@ class Shuffler:
     def _moved(self, values: np.ndarray) -> torch.Tensor:
         return torch.from_numpy(np.ascontiguousarray(values, dtype=np.float32)).to(self.device)
 
-    def _bundled(self, sums: Sums, labels: np.ndarray) -> tuple[torch.Tensor, torch.Tensor] | None:
-        """Return the sums and sizes of bundles of a block's rows, which then trade places whole.
+    def _deal(self, rng: np.random.Generator) -> tuple[torch.Tensor, torch.Tensor]:
+        """Return the sums and the sizes of new bundles.
 
-        Bundles of like size are as exchangeable as rows. Each takes every k-th row, since
-        neighbours may be correlated and single shuffled rows are not.
+        Any arrangement of them is a uniformly random one of the rows. Bundles of one block's rows
+        would not do: they keep its signal, and so raise the threshold.
         """
-        counts = np.bincount(labels)
-        size = min(len(labels) / _BUNDLES, counts.min() / _PER_BLOCK)
-        if size < _LEAST_BUNDLE or len(labels) / size > _BUNDLES**2:
-            return None
-        each, ranks = np.rint(counts / size).astype(int), labels.argsort(kind="stable").argsort()
-        bundles = (each.cumsum() - each)[labels] + ranks % each[labels]
-        self.labels, sizes = np.arange(len(each)).repeat(each), self._moved(np.bincount(bundles))
-        totals = sums.totals(bundles, each.sum()).addr_(
-            sizes.double(), to_device(sums.mean, self.device), alpha=-1
-        )
-        return totals.float().mul_(self.gain), sizes
+        total, count = len(self.units.of_row), len(self.labels)
+        rows = np.append(rng.permutation(total), np.full(-total % count, total))
+        return self._totals(rows.reshape(-1, count).T)
+
+    def _totals(self, rows: np.ndarray) -> tuple[torch.Tensor, torch.Tensor]:
+        """Return the sums and the sizes of padded sets of rows."""
+        index = to_device(rows.ravel(), self.device)
+        right = self.right.index_select(0, index).view(*rows.shape, -1)
+        left = right if self.is_square else self.left.index_select(0, index).view(*rows.shape, -1)
+        sums = (left.mT @ right).flatten(1).index_select(1, self.entries)
+        sizes = self._moved((rows < len(self.units.of_row)).sum(1))
+        return sums.addr_(sizes, self.mean, alpha=-1).mul_(self.gain), sizes
 
     def draw(self, most: int, rng: np.random.Generator) -> tuple[torch.Tensor, torch.Tensor]:
         """Return the sums and the counts of up to so many shuffles."""
         width, count = len(self.within) * len(self.mean), self.within.shape[1]
         room = _BATCH if self.device.type == "cpu" else 32 * _BATCH
-        if self.bundles is not None:
-            batch = min(max(room // width, 12), most)
+        if self.is_bundled:
+            if not self.uses_left:
+                self.bundles = self._deal(rng)
+                self.uses_left = _PER_DEAL if len(self.mean) < _MANY_FEATURES else _PER_DEAL_IF_MANY
+            batch = min(max(room // width, 10), most, self.uses_left)
+            self.uses_left -= batch
             labels = rng.permuted(np.tile(self.labels, (batch, 1)), axis=1)
             members = self._moved(labels[:, None] == np.arange(count)[:, None])
             return members @ self.bundles[0], members @ self.bundles[1]
@@ -162,12 +177,8 @@ class Shuffler:
         rows = np.full((len(counts), counts.max()), total)
         order = slots.astype(np.int16).argsort(kind="stable")
         rows[np.arange(counts.max()) < counts[:, None]] = order % total
-        index = to_device(rows.ravel(), self.device)
-        right = self.right.index_select(0, index).view(*rows.shape, -1)
-        left = right if self.is_square else self.left.index_select(0, index).view(*rows.shape, -1)
-        sums = (left.mT @ right).flatten(1).index_select(1, self.entries).view(batch, count, -1)
-        sizes = self._moved(counts).view(batch, count)
-        return sums.addcmul_(sizes[..., None], self.mean, value=-1).mul_(self.gain), sizes
+        sums, sizes = self._totals(rows)
+        return sums.view(batch, count, -1), sizes.view(batch, count)
 
     def z_squared(self, sums: torch.Tensor, counts: torch.Tensor) -> torch.Tensor:
         """Return it by arrangement, stretch and feature."""

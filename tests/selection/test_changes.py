@@ -3,6 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
+import torch
+from scipy import stats
 from sklearn.exceptions import NotFittedError
 
 from experiments.courses import make_course
@@ -14,6 +16,8 @@ from ltgl_torch import (
     TimeGraphicalLasso,
     detect_changes,
 )
+from ltgl_torch.changes._features import Features
+from ltgl_torch.changes._shuffles import Shuffler, Sums, units_of
 from ltgl_torch.constraints import Difference, Pairs
 from ltgl_torch.data import make_change_point, make_scene, read_samples
 from ltgl_torch.datasets._scores import truth_scores
@@ -283,3 +287,14 @@ def test_replicates_are_no_difference_between_conditions():
     model = AutoLTGL(coupling="unordered").fit(X, groups=groups)
     naive, aware = (detect_changes(model, X, level=LEVEL, groups=x) for x in (None, groups))
     assert naive.attrs["p_value"] <= LEVEL < aware.attrs["p_value"]
+
+
+def test_bundled_shuffles_are_distributed_as_shuffled_rows_despite_a_large_change():
+    rng, places = np.random.default_rng(0), np.arange(4000) // 1000
+    values = (rng.normal(size=4000) + 5 * (places > 1))[:, None]
+    entries, one = (np.zeros(1, int),) * 2, np.ones(1)
+    features = Features(np.ones((4000, 1)), values, entries, 0 * one, one, np.zeros((1, 2)))
+    sums = Sums(features, places, 4, np.ones(4000), torch.device("cpu"))
+    shuffler = Shuffler(sums, units_of(places, None), np.arange(4), np.array([[1, 1, 0, 0]]))
+    squares = torch.cat([shuffler.z_squared(*shuffler.draw(25, rng)) for _ in range(200)]).ravel()
+    assert shuffler.is_bundled and stats.kstest(squares, "chi2", (1,)).statistic < 0.03
