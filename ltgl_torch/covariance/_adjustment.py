@@ -5,7 +5,9 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
+from .. import _constants as constants
 from ..inputs._covariates import aligned_covariates
 from ..inputs._rows import Rows
 from ._margins import fit_knots, from_normal, is_skewed, to_normal
@@ -58,11 +60,15 @@ def fit_adjustment(
     """Rows with one label in ``sets`` share a mean. Without ``is_discrete``, margins stay raw."""
     found, values = Adjustment(), rows.values
     if is_discrete is not None:
-        fitted = partial(_fitted, rows=rows, sets=sets)
+        fitted, suspects = (
+            partial(_fitted, rows=rows, sets=sets),
+            _suspects(rows, sets) | is_discrete,
+        )
         knots = {
             k: own
             for k, x in enumerate(values.T)
-            if is_skewed((x - fitted(x))[order], is_discrete[k])
+            if suspects[k]
+            and is_skewed((x - fitted(x))[order], is_discrete[k])
             and (own := fit_knots(x, fitted)) is not None
         }
         if knots:
@@ -74,6 +80,20 @@ def fit_adjustment(
         return found
     slopes = np.column_stack([_regression(x, rows, sets)[0] for x in values.T])
     return Adjustment(found.margins, [*rows.covariate_names], rows.covariates.mean(0), slopes)
+
+
+def _suspects(rows: Rows, sets: np.ndarray) -> np.ndarray:
+    """Rule out, all at once, the plain columns that are far too symmetric to be transformed."""
+    values = rows.values
+    if rows.covariates is not None or rows.weights is not None or np.isnan(values).any():
+        return np.ones(values.shape[1], dtype=bool)
+    rest = np.sort((values - pd.DataFrame(values).groupby(sets).transform("mean").to_numpy()).T)
+    places = np.rint(np.array([0, 0.05, 0.5, 0.95, 1]) * (len(values) - 1)).astype(int)
+    least, low, middle, high, most = rest[:, places].T
+    has_outlier = np.maximum(-least, most) >= _WILD * (high - low) / 2
+    return has_outlier | (
+        np.abs(high + low - 2 * middle) >= constants.LEAST_SKEW / 2 * (high - low)
+    )
 
 
 def _fitted(column: np.ndarray, rows: Rows, sets: np.ndarray) -> np.ndarray:

@@ -29,6 +29,12 @@ class Emissions(NamedTuple):
     transition: Tensor  # (K, K)
     shares: Tensor  # (K,)
 
+    def only(self, regimes: list[int]) -> "Emissions":
+        """Return some of the regimes, in this order."""
+        moves, shares = self.transition[regimes][:, regimes], self.shares[regimes]
+        moves, shares = moves / moves.sum(1, keepdim=True), shares / shares.sum()
+        return Emissions(self.means[regimes], self.scatter[regimes], self.nu, moves, shares)
+
 
 class Settings(NamedTuple):
     """What all fits to one series have in common."""

@@ -1,11 +1,10 @@
 """The estimator: its parameters, the steps of a fit, and its answers on new rows."""
 
 from collections.abc import Iterable
-from dataclasses import KW_ONLY, dataclass, field, fields, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, NoReturn, Self
 
 import numpy as np
-import pandas as pd
 import torch
 from sklearn.utils.validation import check_is_fitted
 from tqdm.auto import tqdm
@@ -22,8 +21,9 @@ from ..models._automatic import AutoLTGL, Refused
 from ..models._reading import check_size, check_variables, read_rows
 from . import _tables
 from ._chain import Posterior
-from ._em import Emissions, Fit, Innovations, Settings
+from ._em import Emissions, Innovations, Settings
 from ._memory import Memory
+from ._networks import Networks
 from ._reading import Reader
 from ._search import Search, has_all_regimes
 
@@ -139,14 +139,8 @@ class RegimeLTGL(AutoLTGL):
         most, seed = self._most_regimes(), as_seed(self.random_state)
         rows, names = self._read(X, y, groups, sample_weight, covariates)
         check_size(self, most, rows.values.shape[1])
-        networks = AutoLTGL(**{x.name: getattr(self, x.name) for x in fields(AutoLTGL)})
-        networks.verbose, order = False, Reader.order(rows)
-        # The networks see each recording's rows together too, since they measure autocorrelation.
-        table, back = pd.DataFrame(rows.values[order], columns=rows.names), order.argsort()
-        table = table.to_numpy() if rows.names is None else table
-        if rows.covariates is not None:
-            covariates = pd.DataFrame(rows.covariates[order], columns=[*rows.covariate_names])
-        given = {"covariates": covariates, "callbacks": tuple(callbacks)}
+        order = Reader.order(rows)
+        networks, back = Networks(self, rows.take(order), callbacks), order.argsort()
         with (
             threads_for(rows.values.size // 4),
             tqdm(desc="RegimeLTGL", unit=" EM steps", disable=not self.verbose) as bar,
@@ -163,26 +157,18 @@ class RegimeLTGL(AutoLTGL):
             fit, evidence = search.run(most)
             if len(fit.emissions.means) > 1 and has_all_regimes(fit):
                 with quietly():
-                    networks.fit(table, fit.labels, **given)
-                scaled = networks.covariance_ / np.outer(reader.spreads, reader.spreads)
-                refined = search.refined(fit.labels, fit, scaled.astype(np.float64))
-                fit = (
-                    refined if has_all_regimes(refined) and refined.evidence > fit.evidence else fit
-                )
-            emissions = _renumbered(fit, back)
-            posterior = Innovations(series, fit.memory, settings._replace(most_lags=0)).posterior(
-                emissions
-            )
-            labels = posterior.smoothed.argmax(1).cpu().numpy()
+                    covariances = networks.fit(fit.labels).covariance_
+                fit = search.refined(fit, covariances / np.outer(reader.spreads, reader.spreads))
+            emissions, labels = search.labelled(fit, back)
             bar.set_postfix_str("selecting the networks")
-            networks.fit(table, labels, **given)
+            fitted = networks.fit(labels)
             bar.set_postfix_str("testing their differences")
-            differences = _tables.differences(networks, table, labels, covariates, seed)
+            differences = networks.differences(labels, seed)
         for name in [x for x in vars(self) if x.endswith("_") and not x.startswith("_")]:
             delattr(self, name)
-        for name in (x for x in vars(networks) if "_" in (x[0], x[-1])):
-            setattr(self, name, getattr(networks, name))
-        self.row_weights_ = networks.row_weights_[back]
+        for name in (x for x in vars(fitted) if "_" in (x[0], x[-1])):
+            setattr(self, name, getattr(fitted, name))
+        self.row_weights_ = fitted.row_weights_[back]
         self.labels_, self.n_regimes_ = labels[back], len(emissions.means)
         self.transition_matrix_ = emissions.transition.cpu().numpy()
         self.regime_evidence_, self.differences_ = evidence, differences
@@ -319,15 +305,3 @@ class RegimeLTGL(AutoLTGL):
             "covariances of folds or resamples. Fit it alone, and pass "
             "AutoLTGL(coupling='unordered') here with y=model.labels_."
         )
-
-
-def _renumbered(fit: Fit, back: np.ndarray) -> Emissions:
-    """Number the regimes as they first appear, without those that hardly do."""
-    labels, old = fit.labels[back], fit.emissions
-    counts = np.bincount(labels)
-    order = [k for k in pd.unique(labels) if counts[k] >= min(constants.LEAST_STAY, counts.max())]
-    transition, shares = old.transition[order][:, order], old.shares[order]
-    transition = transition / transition.sum(1, keepdim=True)
-    return Emissions(
-        old.means[order], old.scatter[order], old.nu, transition, shares / shares.sum()
-    )

@@ -1,5 +1,6 @@
 """From the user's rows to the standardised series that the Markov model sees."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -40,7 +41,12 @@ class Reader(NamedTuple):
         is_discrete = are_discrete(rows.values)
         scored = is_discrete if normal_scores else None
         windows = np.minimum(places // _WINDOW, max(count // _WINDOW - 1, 0))
-        adjustment = fit_adjustment(rows, windows, scored, places)
+        margins = Adjustment(fit_adjustment(rows, windows, scored, places).margins)
+        # Within windows, a slow covariate such as the subject would have no effect to estimate.
+        mapped = replace(rows, values=margins.apply(replace(rows, covariates=None))[0].values)
+        adjustment = fit_adjustment(mapped, 0 * windows, None, places)._replace(
+            margins=margins.margins
+        )
         values = adjustment.apply(rows)[0].values
         low, centres, high = np.nanquantile(values, [0.025, 0.5, 0.975], axis=0)
         spreads = np.where(high > low, (high - low) / 4, np.nanstd(values, 0).clip(1e-300))

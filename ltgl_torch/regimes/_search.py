@@ -9,7 +9,7 @@ import torch
 
 from .. import _constants as constants
 from ..covariance._serial import cross_fitted, variance_inflation
-from ._em import Fit, Innovations, Settings
+from ._em import Emissions, Fit, Innovations, Settings
 from ._memory import MAX_LAGS, Memory, Series, fit_memory
 from ._starts import Starts
 
@@ -64,14 +64,28 @@ class Search:
         }
         return best, pd.DataFrame(columns)
 
-    def refined(self, labels: np.ndarray, fit: Fit, covariances: np.ndarray) -> Fit:
+    def refined(self, fit: Fit, covariances: np.ndarray) -> Fit:
         """Run EM again, with each regime shrunk to the correlations of its own sparse model."""
         variances = np.diagonal(covariances, 0, 1, 2)
         # The innovations' variances are a share of the rows', which the regimes have in common.
         own = fit.emissions.scatter.diagonal(0, 1, 2).cpu().numpy()
         shares = np.exp(np.log(own).mean(0) - np.log(variances).mean(0)) ** 0.5
         targets = torch.tensor(covariances * np.outer(shares, shares), device=self.settings.device)
-        return self._innovations(fit.memory).run(labels, _MAX_STEPS, self.tick, targets)
+        other = self._innovations(fit.memory).run(fit.labels, _MAX_STEPS, self.tick, targets)
+        return other if has_all_regimes(other) and other.evidence > fit.evidence else fit
+
+    def labelled(self, fit: Fit, back: np.ndarray) -> tuple[Emissions, np.ndarray]:
+        """Drop the regimes that hardly occur, and number the rest as they appear in ``back``."""
+        rows = Innovations(self.series, fit.memory, self.settings._replace(most_lags=0))
+        own = fit.emissions
+        while True:
+            labels = rows.posterior(own).smoothed.argmax(1).cpu().numpy()
+            counts = np.bincount(labels)
+            least = min(constants.LEAST_STAY, counts.max())
+            order = [int(k) for k in pd.unique(labels[back]) if counts[k] >= least]
+            if len(order) == len(own.means):
+                return own.only(order), np.argsort(order)[labels]
+            own = own.only(order)
 
     def _finalists(self, starts: Starts, count: int, fewer: np.ndarray) -> list[Fit]:
         labels = [x for x in starts.labels(count, fewer) if len(np.unique(x)) == count]

@@ -1,18 +1,13 @@
 """The tables that describe fitted regimes."""
 
-from itertools import combinations
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from .._runtime._warnings import quietly
-from ..changes import detect_changes
-from ..changes._request import KINDS
 from ..inputs._foreign import along_rows, to_numpy
 from ..inputs._rows import per_row
-from ..models import AutoLTGL
 from ._memory import Memory
 
 if TYPE_CHECKING:
@@ -81,20 +76,6 @@ def occupancy(model: "RegimeLTGL", labels: Any = None, groups: Any = None) -> pd
     table["share"] = rows / rows.reshape(-1, count).sum(1).repeat(count)
     table = table.assign(visits=visits, mean_duration=rows / np.where(visits, visits, np.nan))
     return table if "group" in runs else table.drop(columns="group")
-
-
-def differences(
-    networks: AutoLTGL, X: Any, labels: np.ndarray, covariates: Any, seed: int
-) -> pd.DataFrame:
-    """Test every pair of regimes for every kind of difference."""
-    pairs = [*combinations(networks.times_.tolist(), 2)]
-    table = pd.DataFrame(pairs, columns=["regime_a", "regime_b"], dtype=int)
-    with quietly():
-        found = detect_changes(
-            networks, X, labels, random_state=seed, kinds="all", covariates=covariates
-        )
-    passed = {(*sorted(x[:2]), x[2]) for x in found[["time_from", "time_to", "kind"]].to_numpy()}
-    return table.assign(**{k: np.array([(*x, k) in passed for x in pairs], bool) for k in KINDS})
 
 
 def group_names(groups: Any, X: Any) -> np.ndarray:

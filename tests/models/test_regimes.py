@@ -153,6 +153,12 @@ def test_units_covariates_and_a_penalty_do_not_disturb_it():
     assert_array_equal(given, before)
 
 
+def test_subjects_means_can_be_regressed_out():
+    (rows, labels), who = pair(), np.repeat([*"ab"], 400)
+    fit = RegimeLTGL().fit(rows + 5 * (who == "a")[:, None], groups=who, covariates=who)
+    assert fit.n_regimes_ == 2 and ari(labels, fit.labels_) > 0.9
+
+
 def test_it_is_saved_pickled_and_cloned(model, tmp_path):
     model.save(tmp_path / "model.npz")
     for copy in (load(tmp_path / "model.npz"), pickle.loads(pickle.dumps(model))):

@@ -1,0 +1,55 @@
+"""The regimes' networks, which `AutoLTGL` selects once the rows have labels."""
+
+from collections.abc import Iterable
+from dataclasses import fields
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._runtime._warnings import quietly
+from ..admm import Status
+from ..admm._callbacks import CallbackLike
+from ..changes import detect_changes
+from ..changes._request import KINDS
+from ..inputs._rows import Rows
+from ..models import AutoLTGL
+
+
+class Networks:
+    """Holds rows with each recording's together, as the estimate of autocorrelation needs."""
+
+    def __init__(self, owner: AutoLTGL, rows: Rows, callbacks: Iterable[CallbackLike]) -> None:
+        params = {x.name: getattr(owner, x.name) for x in fields(AutoLTGL)}
+        self.model, self.callbacks = AutoLTGL(**params).set_params(verbose=False), tuple(callbacks)
+        self.X: Any = (
+            rows.values if rows.names is None else pd.DataFrame(rows.values, columns=rows.names)
+        )
+        self.covariates = None
+        if rows.covariates is not None:
+            self.covariates = pd.DataFrame(rows.covariates, columns=[*rows.covariate_names])
+
+    def fit(self, labels: np.ndarray) -> AutoLTGL:
+        self.model.fit(self.X, labels, covariates=self.covariates, callbacks=self.callbacks)
+        if self.model.result_.status is Status.INTERRUPTED:
+            raise KeyboardInterrupt
+        return self.model
+
+    def differences(self, labels: np.ndarray, seed: int) -> pd.DataFrame:
+        """Test every pair of regimes for every kind of difference."""
+        pairs = [*combinations(self.model.times_.tolist(), 2)]
+        given: dict[str, Any] = {
+            "random_state": seed,
+            "kinds": "all",
+            "covariates": self.covariates,
+        }
+        with quietly():
+            found = detect_changes(self.model, self.X, labels, **given)
+        passed = {
+            (*sorted(x[:2]), x[2]) for x in found[["time_from", "time_to", "kind"]].to_numpy()
+        }
+        table = pd.DataFrame(pairs, columns=["regime_a", "regime_b"], dtype=int)
+        return table.assign(
+            **{k: np.array([(*x, k) in passed for x in pairs], bool) for k in KINDS}
+        )
