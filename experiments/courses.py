@@ -14,12 +14,12 @@ from typing import Any
 import numpy as np
 
 from experiments._config import make_parser, means_of, read_config, write_table
+from experiments._switching import sparse_network
 from ltgl_torch import AutoLTGL, compare, detect_changes
 from ltgl_torch.data import SyntheticData, make_p1, make_p2, structure_scores
 
 DYNAMICS = "constant", "steps", "drift", "states"
-SIZE, EDGES, LENGTH, ROWS = 20, 24, 24, 50
-UPPER = np.triu_indices(SIZE, 1)
+SIZE, LENGTH, ROWS = 20, 24, 50
 _TIMES = np.arange(LENGTH)
 _ALONG = {"morph": _TIMES / (LENGTH - 1), "cycle": (1 - np.cos(4 * np.pi * _TIMES / LENGTH)) / 2}
 # Each time's share of the three networks.
@@ -27,18 +27,9 @@ COURSES = {name: np.c_[1 - x, x, 0 * x] for name, x in _ALONG.items()}
 COURSES["states"] = np.eye(3)[_TIMES // 2 % 3]
 
 
-def random_network(rng: np.random.Generator) -> np.ndarray:
-    while True:
-        chosen, theta = rng.permutation(len(UPPER[0]))[:EDGES], np.eye(SIZE) / 2
-        sizes = np.exp(rng.uniform(np.log(0.15), np.log(0.35), EDGES))
-        theta[UPPER[0][chosen], UPPER[1][chosen]] = sizes * rng.choice([-1, 1], EDGES)
-        if np.linalg.eigvalsh(theta + theta.T)[0] > 0.1:
-            return theta + theta.T
-
-
 def make_course(course: str, random_state: int) -> SyntheticData:
     rng = np.random.default_rng(random_state)
-    theta = np.tensordot(COURSES[course], [random_network(rng) for _ in range(3)], 1)
+    theta = np.tensordot(COURSES[course], [sparse_network(rng, SIZE) for _ in range(3)], 1)
     loadings = rng.normal(0, 0.6, (SIZE, 1))
     covariance = np.linalg.inv(theta) + loadings @ loadings.T
     X = rng.normal(size=(LENGTH, ROWS, SIZE)) @ np.linalg.cholesky(covariance).swapaxes(1, 2)

@@ -180,8 +180,9 @@ def _blank(
 
 def _medians(values: np.ndarray, sets: np.ndarray) -> np.ndarray:
     """Return each set's medians, or the variable's own where a set lacks it."""
-    table = pd.DataFrame(values)
-    return table.groupby(sets).median().fillna(table.median()).to_numpy()
+    medians = pd.DataFrame(values).groupby(sets).median().to_numpy()
+    is_lacking = np.isnan(medians)
+    return np.where(is_lacking, np.nanmedian(values, 0), medians) if is_lacking.any() else medians
 
 
 def _spreads(centred: np.ndarray) -> np.ndarray:

@@ -86,7 +86,7 @@ def _possible_edges(covariances: np.ndarray, objective: Objective) -> tuple[np.n
     i, j = np.nonzero(np.triu(is_open, 1))
     if penalty is None or not len(i):
         return i, j
-    step, count = torch.tensor(alpha).reshape(-1, 1, 1), _TILE * (_TILE - 1) // 2
+    step, count = torch.tensor(alpha, device="cpu").reshape(-1, 1, 1), _TILE * (_TILE - 1) // 2
     parts = (slice(first, first + count) for first in range(0, len(i), count))
     pulls = (covariances[:, i[part], j[part]] * weights[:, None] for part in parts)
     is_kept = np.concatenate([_survive(torch.from_numpy(x), penalty, step) for x in pulls])

@@ -80,13 +80,16 @@ def propose_edges(
         linked = theta[np.unique(labels[path])].any(0) & ~np.eye(size, dtype=bool)
         neighbours = sample.moved(1.0 * linked)
         kinds = to_host(neighbours @ neighbours)[i, j].clip(max=_MAX_SHARED).astype(int)
-        known = Pairs(np.stack([i, j])[:, pairs], kinds[pairs])
+        known = Pairs(np.stack([i[pairs], j[pairs]]), kinds[pairs])
         least, skews = least[:, pairs], (sample.skews[i] * sample.skews[j])[pairs]
         means, weights = (x.index_select(1, sample.moved(pairs)) for x in (means, weights))
         total = weights.sum(0) + 1e-9
         pooled = Runs(to_host((means * weights).sum(0) / total), to_host(total), skews)
         lenient = weights / sample.moved(least.clip(max=1) ** 2)
-        live = np.flatnonzero(_may_change(means, lenient) | linked[*known.ends])
+        # A faint trend has no run that stands out, so a drift screens only where it must.
+        live = np.arange(len(pairs))
+        if dynamics.basis is None or len(pairs) > MANY_PAIRS:
+            live = live[_may_change(means, lenient) | linked[*known.ends]]
         levels, worth = (to_host(x[:, sample.moved(live)]) for x in (means, weights))
         series = Runs(levels, worth, skews[live])
         entries = Entries(pooled, live, series, least, known)

@@ -52,7 +52,7 @@ def pattern_of(edges: Edges, factors: Factors) -> tuple[Regimes, Pattern]:
     runs, series = regimes.first(runs), regimes.first(series)
     entries, profiles = [], []
     for entry, (own, is_in) in enumerate(zip(runs.T, series.T != 0, strict=True)):
-        columns = 1.0 * (own[:, None] == np.unique(own[is_in]))
+        columns = 1.0 * (own[:, None] == sorted({*own[is_in].tolist()}))
         if dynamics.basis is not None and i[entry] != j[entry] and columns.shape[1] > 1:
             spanning = regimes.first(dynamics.basis) if is_free[entry] else series[:, [entry]]
             vectors, sizes, _ = np.linalg.svd(spanning * is_in[:, None], False)

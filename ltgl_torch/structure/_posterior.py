@@ -117,12 +117,18 @@ def prior_chances(exists: np.ndarray, pairs: Pairs) -> np.ndarray:
     ends, kinds = pairs
     density = (exists.sum() - exists + 0.5) / len(exists)
     # Each variable has a gamma-distributed propensity to link, as far as the degrees vary.
+    size = int(ends[1].max()) + 1
     degrees, unsure = (
-        np.bincount(ends.ravel(), np.tile(x, 2)) for x in (exists, exists * (1 - exists))
+        np.bincount(ends[0], x, size) + np.bincount(ends[1], x, size)
+        for x in (exists, exists * (1 - exists))
     )
     mean = degrees.mean() + 1e-9
     spread = max(degrees.var() + unsure.mean() - mean, 0) / mean**2
-    expected = density * ((1 + spread * (degrees[ends] - exists)) / (1 + spread * mean)).prod(0)
+    own, lost = (
+        (1 + spread * degrees) / (1 + spread * mean),
+        exists * (spread / (1 + spread * mean)),
+    )
+    expected = density * (own.take(ends[0]) - lost) * (own.take(ends[1]) - lost)
     # Each kind scales that by what its pairs show, with the weight of a few typical pairs.
     found, due = (
         np.bincount(kinds, x)[kinds] - x + constants.PRIOR_PAIRS * density
