@@ -60,6 +60,19 @@ class ADMM(Settings):
     Notes
     -----
     The solution is always read from proxes in the problem's own dtype, and certified in float64.
+
+    References
+    ----------
+    Boyd, Parikh, Chu, Peleato and Eckstein (2011), "Distributed optimization and statistical
+    learning via the alternating direction method of multipliers".
+
+    Examples
+    --------
+    >>> from ltgl_torch import ADMM, Problem, Term, Variable, penalties
+    >>> loss, theta = penalties.GaussianLoss([[[1.0, 0.5], [0.5, 1.0]]]), Variable("theta")
+    >>> problem = Problem(fit=Term(loss, theta), edges=Term(penalties.OffDiagonalL1(), theta, 0.2))
+    >>> round(float(ADMM().solve(problem)["theta"][0, 0, 1]), 2)
+    -0.33
     """
 
     def init(self, problem: Problem, warm_start: WarmStart = None) -> State:

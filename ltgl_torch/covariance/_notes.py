@@ -50,7 +50,7 @@ def row_notes(moments: Moments) -> list[str]:
         named = ", ".join(map(str, wild[:_NAMED])) + ", ..." * (len(wild) > _NAMED)
         notes.append(
             f"Next to no weight was given to {len(wild)} of {len(noise.row_weights)} rows, which "
-            f"lie far from the rest (counted from 0: {named})."
+            f"are outliers (counted from 0: {named})."
         )
     if (noise.volatility != 1).any():
         common = np.exp(np.log(noise.volatility).mean(1))

@@ -37,7 +37,7 @@ def structure_scores(
         ``accuracy``
             The share of the entries off the diagonal that are rightly zero or non-zero.
         ``mean_rank_error``
-            Σ_t |rank L_t − rank L̃_t| / T; NaN unless both are given.
+            Σ_t ``|rank L_t − rank L̃_t|`` / T; NaN unless both are given.
         ``mse``
             2 Σ_t ‖Θ_t − Θ̃_t‖_F / (T d (d − 1)), each norm over the strict upper triangle.
             The name is the paper's: the norm is not squared.

@@ -142,7 +142,7 @@ def read_samples(
     Warns
     -----
     UserWarning
-        Of what would give a wrong network, such as a likely code for missing values, a wild cell
+        Of what would give a wrong network, such as a likely code for missing values, an outlier
         or pooled subjects. Each warning is also among the notes.
     """
     request = Request.of({name: value for name, value in locals().items() if name != "path"})

@@ -59,10 +59,10 @@ class Refused:
 
 @dataclass(eq=False, repr=False)
 class AutoLTGL(NetworkEstimator):
-    """The network, the hidden factors and their changes, with no weights to choose.
+    """A time-varying Gaussian graphical model with hidden factors, and no hyperparameters.
 
     A row of time t is ``mean + volatility_t ∘ y``, where ``y`` is Student-t with precision
-    ``Θ_t - L_t = (Θ_t⁻¹ + B_t B_tᵀ)⁻¹``. The edges, the factors and their course over time are
+    ``Θ_t - L_t = (Θ_t⁻¹ + B_t B_tᵀ)⁻¹``. The edges, the factors and their changes over time are
     selected to minimise::
 
         deviance - 2 log(prior probability of the edges, the factors and the changes)
@@ -77,7 +77,7 @@ class AutoLTGL(NetworkEstimator):
         Edges, factors and changes are judged as if the noise were this many times as large.
     psi, phi : str or Penalty, optional
         A penalty on the changes of Θ, and of L, as in `LatentTimeGraphicalLasso`. The edges and
-        the rank are selected as usual. One convex problem then estimates their course under this
+        the rank are selected as usual. One convex problem then estimates their values under this
         penalty, in place of the selected dynamics. A pair that was selected at any
         time may then be an edge at all times.
     beta, eta : float or array, optional
@@ -129,12 +129,26 @@ class AutoLTGL(NetworkEstimator):
         Whether the rounds ran until the criterion stopped falling, which only an interruption
         prevents.
     objective_, duality_gap_, converged_, result_
-        Of the last convex problem, in which ``w_t`` is the time's share of all rows. They certify
-        the values given the structure, not the structure.
+        Of the last convex problem, in which ``w_t`` is the time's share of all rows. They concern
+        the values given the structure, and do not show that the structure is true.
     n_iter_ : int
         Of all solves.
 
     The others are those of `LatentTimeGraphicalLasso`, without ``alpha_`` and ``tau_``.
+
+    References
+    ----------
+    Tomasi, Tozzo, Salzo and Verri (2018), "Latent variable time-varying network inference", KDD.
+
+    Scott and Berger (2010), "Bayes and empirical-Bayes multiplicity adjustment in the variable-
+    selection problem", Annals of Statistics.
+
+    Examples
+    --------
+    >>> from ltgl_torch import AutoLTGL, data
+    >>> model = AutoLTGL().fit(data.make_scene("network", 20, 4, random_state=0).X)
+    >>> model.rank_.tolist(), model.dynamics_
+    ([2, 2, 2, 2], 'steps')
     """
 
     strictness: float = 1.0

@@ -94,7 +94,7 @@ class LatentTimeGraphicalLasso(ConvexEstimator):
     latent_ : ndarray of shape (T, d, d)
         L, with exact rank.
     empirical_covariance_ : ndarray of shape (T, d, d)
-        ``S``, which `partial_fit` needs. A fit with an option on rows does not keep it.
+        ``S``, which `partial_fit` needs. A fit with a robust option does not keep it.
     observed_precision_, covariance_ : ndarray of shape (T, d, d)
         Θ - L and its inverse.
     rank_, times_, n_samples_ : ndarray of shape (T,)
@@ -106,15 +106,15 @@ class LatentTimeGraphicalLasso(ConvexEstimator):
         What each variable was divided by.
     volatility_ : ndarray of shape (T, d)
         What it was divided by as well, at each time. This and the next four exist only after a fit
-        with an option on rows, or with ``sample_weight``.
+        with ``heavy_tails``, ``volatility``, ``autocorrelated``, gaps or ``sample_weight``.
     row_weights_ : ndarray of shape (n,)
-        What each row counted for by its distance, in the order given; 1 is usual.
+        Each row's Student-t weight, in the order given. An outlier's is far below 1.
     nu_ : float
         ``inf`` for Gaussian rows.
     effective_samples_ : ndarray of shape (T,)
-        How many complete, independent rows each time is worth.
+        The effective sample size of each time.
     notes_ : list of str
-        What was done about the rows.
+        What was done about outliers, missing values, volatility and autocorrelation.
     alpha_, tau_, beta_, eta_ : float or ndarray
         The weights used.
     n_iter_ : int
@@ -122,6 +122,17 @@ class LatentTimeGraphicalLasso(ConvexEstimator):
     objective_, duality_gap_ : float
         Their difference never exceeds the optimum.
     result_ : Result
+
+    References
+    ----------
+    Tomasi, Tozzo, Salzo and Verri (2018), "Latent variable time-varying network inference", KDD.
+
+    Examples
+    --------
+    >>> from ltgl_torch import LatentTimeGraphicalLasso, data
+    >>> model = LatentTimeGraphicalLasso(psi="l2").fit(data.make_change_point(random_state=0).X)
+    >>> model.precision_.shape, int(model.change_points().time_to[0])
+    ((10, 12, 12), 5)
     """
 
     alpha: Any = None

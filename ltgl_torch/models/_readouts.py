@@ -177,8 +177,8 @@ def temporal_deviation(
         "fitted" takes out the standard deviations and the volatility, if the model did.
     changes : DataFrame, optional
         From `detect_changes`. It adds two columns of text: ``passed`` names the kinds of change
-        that passed the test at each step, and ``not_passed`` says "network" or "latent" where the
-        model has such a move that did not.
+        that are significant at each step, and ``not_passed`` says "network" or "latent" where the
+        model has such a change that is not.
 
     Returns
     -------

@@ -42,6 +42,19 @@ class LTGLLayer(nn.Module):
     alpha, tau, beta, eta : Tensor or None
         The present weights.
     solver : ADMM
+
+    References
+    ----------
+    Tomasi, Tozzo, Salzo and Verri (2018), "Latent variable time-varying network inference", KDD.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from ltgl_torch import LTGLLayer
+    >>> covariances = (torch.eye(3) + 0.5).expand(2, 3, 3).double().requires_grad_()
+    >>> theta, latent = LTGLLayer(0.1, 0.5, 1.0, 1.0)(covariances)
+    >>> torch.autograd.grad(theta.sum(), covariances)[0].shape
+    torch.Size([2, 3, 3])
     """
 
     def __init__(

@@ -55,6 +55,21 @@ class Penalty(Holder):
         block-diagonal matrix, and never rises when the entries between blocks are set to zero.
         "entries" adds that ``f`` is a sum of one term for each pair of variables, the same for all
         pairs; the penalty on the edges needs that. `check_penalty` tests the claim.
+
+    References
+    ----------
+    Parikh and Boyd (2014), "Proximal algorithms", Foundations and Trends in Optimization.
+
+    Examples
+    --------
+    >>> from ltgl_torch import Penalty, check_penalty
+    >>> class Ridge(Penalty):
+    ...     def forward(self, x):
+    ...         return x.square().sum((1, 2))
+    ...
+    ...     def prox(self, v, step):
+    ...         return v / (1 + 2 * step)
+    >>> check_penalty(Ridge())
     """
 
     convex: bool = True

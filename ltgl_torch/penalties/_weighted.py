@@ -36,7 +36,7 @@ def _fitted(weights: Tensor, x: Tensor, owner: str) -> Tensor:
 
 
 class WeightedL1(Penalty):
-    """``f(x) = Σ_ij w_ij |x_ij|``, the diagonal included: each change has its own price.
+    """``f(x) = Σ_ij w_ij |x_ij|``, the diagonal included: each change has its own weight.
 
     Parameters
     ----------
@@ -66,9 +66,9 @@ class WeightedL1(Penalty):
 
 
 class WeightedTrace(PSDTrace):
-    """``f(x) = tr(W x)`` over ``x ⪰ 0``: each direction of a factor has its own price.
+    """``f(x) = tr(W x)`` over ``x ⪰ 0``: each direction of a factor has its own weight.
 
-    With ``W = (x₀ + εI)⁻¹`` it is the tangent at ``x₀`` of ``logdet(x + εI)``, a smooth stand-in
+    With ``W = (x₀ + εI)⁻¹`` it is the tangent at ``x₀`` of ``logdet(x + εI)``, a smooth surrogate
     for the rank (Fazel, Hindi and Boyd, 2003).
 
     Parameters

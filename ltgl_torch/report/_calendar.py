@@ -17,9 +17,7 @@ def with_periods(
     dates = pd.Index(model.times_)
     couplings = (getattr(model, name, None) for name in ("coupling", "latent_coupling"))
     # A coupling of the user's may refer to the times by their labels.
-    if not isinstance(dates, pd.DatetimeIndex) or any(
-        hasattr(x, "named") and x.named for x in couplings
-    ):
+    if not isinstance(dates, pd.DatetimeIndex) or any(getattr(x, "named", None) for x in couplings):
         return model, changes
     if len(dates) < 2 or not (dates.is_quarter_start.all() and dates.is_normalized):
         return model, changes

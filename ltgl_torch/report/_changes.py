@@ -134,7 +134,7 @@ def plot_tests(model: NetworkEstimator, changes: pd.DataFrame, *, ax: Axes | Non
     ----------
     model : fitted estimator
     changes : DataFrame
-        From ``detect_changes(..., all_steps=True)``. Steps that passed are filled.
+        From ``detect_changes(..., all_steps=True)``. Significant steps are filled.
     ax : Axes, optional
 
     Returns

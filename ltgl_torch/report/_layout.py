@@ -13,7 +13,7 @@ _SPRING_SIZE = 1500
 
 
 def network_layout(model: NetworkEstimator) -> np.ndarray:
-    """Place the variables in the plane, so that strongly linked ones lie close at all times.
+    """Place the variables in the plane, so that close neighbours lie close at all times.
 
     Up to 16 variables lie on a ring. More are placed by springs along the edges of largest mean
     squared partial correlation, then spread so that no two coincide. Distances have no units.

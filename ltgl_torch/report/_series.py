@@ -53,8 +53,8 @@ def plot_deviation(
     units : {"fitted", "data"}, default "fitted"
         As in ``temporal_deviation``.
     changes : DataFrame, optional
-        From ``detect_changes``. The steps that passed are marked with their kind, and the model's
-        other moves with a cross.
+        From ``detect_changes``. Significant steps are marked with their kind, and the model's
+        other changes with a cross.
     ax : Axes, optional
 
     Returns
@@ -119,7 +119,7 @@ def plot_edges(
         By default the ``top`` edges whose partial correlation has the widest range.
     top : int, default 5
     changes : DataFrame, optional
-        From ``detect_changes``. Steps at which the network's move did not pass are shaded.
+        From ``detect_changes``. Fitted changes that are not significant are shaded.
     ax : Axes, optional
 
     Returns

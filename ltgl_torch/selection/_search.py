@@ -115,6 +115,19 @@ class BayesianSearch(BaseEstimator):
     ranges_ : dict of str to (float, float)
         The range of each searched weight, under the chosen categories.
     seed_ : int
+
+    References
+    ----------
+    Jones, Schonlau and Welch (1998), "Efficient global optimization of expensive black-box
+    functions", Journal of Global Optimization.
+
+    Examples
+    --------
+    >>> from ltgl_torch import BayesianSearch, TimeGraphicalLasso, data
+    >>> X = data.make_change_point(6, 3, random_state=0).X
+    >>> search = BayesianSearch(TimeGraphicalLasso(), n_trials=3, cv=2, random_state=0).fit(X)
+    >>> sorted(search.best_params_)
+    ['alpha', 'beta']
     """
 
     # For pickles and subclasses that lack them.
