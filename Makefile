@@ -7,7 +7,7 @@ TORCH := torch==2.13.0
 # One thread per test process: spinning thread pools slow each other down many times over.
 PYTEST = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(<D)/bin/python -m pytest -q -n auto --maxprocesses 4
 
-.PHONY: demo test test-oldest lint benchmark
+.PHONY: demo test test-oldest lint docs benchmark
 
 demo: $(VENV)/.library
 	$(BIN)/ltgl run configs/quickstart.toml --overwrite
@@ -24,6 +24,10 @@ lint: $(VENV)/.tools
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
+docs: $(VENV)/.tools
+	$(BIN)/sphinx-build -q --fail-on-warning docs docs/_build
+	@echo "Open docs/_build/index.html"
+
 benchmark: $(VENV)/.tools
 	$(BIN)/python -m experiments.benchmark
 
@@ -33,7 +37,7 @@ $(VENV)/.library: pyproject.toml
 	touch $@
 
 $(VENV)/.tools: $(VENV)/.library
-	$(BIN)/pip install --quiet $(TORCH) --editable ".[test,lint]"
+	$(BIN)/pip install --quiet $(TORCH) --editable ".[test,lint,docs]"
 	touch $@
 
 # The oldest versions have wheels for the oldest Python allowed, so PYTHON should be that one.

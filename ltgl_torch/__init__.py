@@ -31,7 +31,7 @@ if TYPE_CHECKING:
         edge_stability,
     )
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 sys.meta_path.insert(0, MovedModules())
 
 __all__ = [

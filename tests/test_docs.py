@@ -1,14 +1,18 @@
 """Every Python example in the manual runs, and every link in it leads somewhere."""
 
+import doctest
 import re
+import runpy
 import sys
 import types
 from pathlib import Path
 
 import pytest
 
+import ltgl_torch
+
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
@@ -38,3 +42,41 @@ def test_links_resolve(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", text(linked), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
+
+
+OUTCOMES = {
+    "new_penalty": lambda x: x["convex"].converged_ and (x["comparison"].table.error == "").all(),
+    "logged_sweep": lambda x: len(x["search"].trials_) == 16,
+    "layer_in_a_network": lambda x: x["losses"][-1] < x["losses"][0] / 2,
+    "stock_returns": lambda x: (
+        x["model"].rank_.all() and "scale" in {*x["changes"].query("passed").kind}
+    ),
+}
+
+
+@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda p: p.stem)
+def test_worked_examples_run_and_draw_their_pictures(script, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert OUTCOMES[script.stem](runpy.run_path(str(script)))
+    picture = f"{script.stem}.png"
+    assert Path(picture).exists() and (ROOT / "docs" / "images" / picture).exists()
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "AutoLTGL",
+        "RegimeLTGL",
+        "LatentTimeGraphicalLasso",
+        "detect_changes",
+        "BayesianSearch",
+        "ADMM",
+        "Penalty",
+        "LTGLLayer",
+    ],
+)
+def test_the_main_docstrings_have_references_and_examples_that_run(name):
+    words = getattr(ltgl_torch, name).__doc__
+    example = doctest.DocTestParser().get_doctest(words, {}, name, None, 0)
+    outcome = doctest.DocTestRunner().run(example)
+    assert "References\n" in words and outcome.attempted and not outcome.failed
