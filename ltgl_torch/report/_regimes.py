@@ -132,8 +132,9 @@ def _differences(model: RegimeLTGL) -> Markup:
         places = {"data_from": row.regime_a, "data_time": row.regime_b, "data_kind": kind}
         return tag("a", "Differs", href="#comparison", **places) if getattr(row, kind) else "–"
 
+    kinds = model.differences_.columns[2:]
     rows = [
-        [f"{row.regime_a} and {row.regime_b}", *(cell(row, kind) for kind in row._fields[2:])]
+        [f"{row.regime_a} and {row.regime_b}", *(cell(row, kind) for kind in kinds)]
         for row in model.differences_.itertuples(index=False)
     ]
     if not rows:

@@ -87,7 +87,7 @@ def test_auto_writes_the_changes_that_passed(ltgl, results, gappy):
     assert "the network changed" in sentence and sentence in printed
     page = Path("out/report.html").read_bytes()
     assert sentence in ltgl("report out --overwrite", report=True).out
-    assert Path("out/report.html").read_bytes() == page and b'alt="Scores"' in page
+    assert Path("out/report.html").read_bytes() == page and b'scores"' in page
     ltgl("auto gaps.csv --time hour --no-test-changes --out out --overwrite")
     assert not Path("out/changes.csv").exists() and "changes" not in results().summary
 

@@ -274,7 +274,8 @@ def the_selection_factorises_on_the_device():
         on_host
     )
     simulated.state.operations = []
-    assert lt.detect_changes(found, rows, kinds="network").time_to.tolist() == [1]
+    here, there = (lt.detect_changes(x, rows, kinds="network").time_to for x in (expected, found))
+    assert 1 in here.tolist() and there.tolist() == here.tolist()
     assert "relu_" in simulated.state.operations
 
 

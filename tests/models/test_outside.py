@@ -183,7 +183,7 @@ def never_together(X):
         (interpolated, "Leave the gaps as NaN"),
         (overlapping, "windows that do not overlap"),
         (floored, "floor of the scale"),
-        (never_together, "Whether those are linked is unknown"),
+        (never_together, "Whether those have an edge is unknown"),
     ],
 )
 def test_artefacts_are_named(spoil, message):

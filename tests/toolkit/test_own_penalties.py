@@ -120,7 +120,7 @@ def test_a_prox_alone_is_enough_and_gives_no_objective(tmp_path):
     np.testing.assert_allclose(model.precision_, expected, atol=1e-3)
     model.save(tmp_path / "model.npz")
     write_report(ltgl_torch.load(tmp_path / "model.npz"), tmp_path / "page.html")
-    assert "there is no objective" in (tmp_path / "page.html").read_text(encoding="utf-8")
+    assert "only its proximal operator" in (tmp_path / "page.html").read_text(encoding="utf-8")
     with pytest.warns(UserWarning, match="only prox"):
         search = ltgl_torch.BayesianSearch(TimeGraphicalLasso(psi=OnlyProx()), n_trials=2, cv=1)
         assert set(search.fit(X).trials_["status"]) == {"converged"}
