@@ -18,7 +18,7 @@ from .. import _constants as constants
 from .._runtime._devices import to_host
 from .._runtime._warnings import count
 from ..inputs._values import collinear_sets
-from ._algebra import MANY_VARIABLES, dual_loadings, entry_information
+from ._algebra import MANY_VARIABLES, dual_loadings, entry_information, latent_of
 from ._costs import choice_cost, value_cost
 from ._criterion import edge_prices, score_of
 from ._factors import factor_cost, most_factors
@@ -214,10 +214,27 @@ class _Search:
         return False
 
     def visit(self, rank: int, start: np.ndarray | None, passes: int | None = None) -> None:
-        start = self._empty if start is None else start
+        best = self._select(rank, self._empty if start is None else start, passes)
+        # With many variables all starts descend from one, and would inherit its Heywood case.
+        if best is not None and self.pooled.size >= MANY_VARIABLES and not self._is_proper(best):
+            self._select(rank, self._with_hubs(best), passes)
+
+    def _with_hubs(self, best: Maximum) -> np.ndarray:
+        """Return a Θ with edges in place of each factor that is all but one variable."""
+        theta, loadings = best.point.theta[0], best.point.loadings[0]
+        observed, start = to_host(theta - latent_of(theta, loadings)), to_host(theta).copy()
+        z_squared = self.pooled.counts[0] * observed**2 / np.outer(*[observed.diagonal()] * 2)
+        is_hub = self._leverages(best) > constants.MAX_LEVERAGE
+        # Noise stays below the universal threshold, twice the log of the number of entries.
+        is_edge = (z_squared > 2 * math.log(start.size)) & np.isfinite(self.prices[0])
+        is_edge = (is_edge | np.eye(len(start), dtype=bool)) & (is_hub | is_hub[:, None])
+        return np.where(is_edge, observed, start)
+
+    def _select(self, rank: int, start: np.ndarray, passes: int | None) -> Maximum | None:
+        """Select edges stepwise, unless this start was tried before."""
         support = (start != 0) | (self.prices[0] == 0)
         if self._is_known(rank, support):
-            return
+            return None
         score, best = self._fit(support, rank, start)
         rival = min((x.score for x in self.proper.values()), default=math.inf)
         for _ in itertools.count() if passes is None else range(passes):
@@ -233,6 +250,7 @@ class _Search:
             self.found[rank] = Reading(
                 score, *matrices, self._is_proper(best), self._n_paying(best)
             )
+        return best
 
     def _is_proper(self, best: Maximum) -> bool:
         """Rule out Heywood cases, in which a factor is all but one observed variable: a hub."""
@@ -243,11 +261,11 @@ class _Search:
         )
         # Nothing but its own trait can explain all that a discrete variable keeps of that trait.
         is_own = shared > self.pooled.reliability * (shared + own)
-        return self._leverage(best) <= constants.MAX_LEVERAGE and not is_own.any()
+        return self._leverages(best).max() <= constants.MAX_LEVERAGE and not is_own.any()
 
-    def _leverage(self, best: Maximum) -> float:
+    def _leverages(self, best: Maximum) -> np.ndarray:
         theta, loadings = best.point.theta[0], best.point.loadings[0]
-        return float((dual_loadings(theta, loadings)[1] * loadings).sum(1).max())
+        return to_host((dual_loadings(theta, loadings)[1] * loadings).sum(1))
 
     def _is_known(self, rank: int, support: np.ndarray) -> bool:
         is_known = (key := (rank, np.packbits(support).tobytes())) in self.tried
