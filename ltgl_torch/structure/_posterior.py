@@ -173,17 +173,20 @@ def _sum_over_partitions(table: np.ndarray, prior: _Prior) -> Posterior:
     level = table + math.log1p(-prior.vanishes)
     # Each sums over all ways to reach the start of a run, or to go on after its end.
     reach, onward = np.zeros((2, *rates.shape))
-    for last in range(length - 1):
-        ways = _either(reach[: last + 1], level[: last + 1, last], zero)
-        reach[last + 1] = np.logaddexp(*ways) + breaks[last + 1]
+    # A run that is zero has the same odds wherever it ends, so its sum only accumulates.
+    with_zero = np.full(rates.shape[1], -np.inf)
+    for last in range(length):
+        with_zero = np.logaddexp(with_zero, reach[last] + zero)
+        total = np.logaddexp(_log_sum(reach[: last + 1] + level[: last + 1, last])[0], with_zero)
+        reach[last + 1 : last + 2] = total + breaks[last + 1 : last + 2]
     starts, starts_edge, ends_edge = np.zeros((3, *rates.shape))
-    total = np.logaddexp(*_either(reach, level[:, -1], zero))
+    with_zero.fill(-np.inf)
     for first in range(length - 1, -1, -1):
-        with_level, with_zero = _either(onward[first:], level[first, first:], zero)
-        after = np.logaddexp(with_level, with_zero)
-        starts[first] = np.exp(reach[first] + after - total)
-        starts_edge[first] = np.exp(reach[first] + with_level - total)
-        ends_edge[first:] += np.exp(reach[first] - total + level[first, first:] + onward[first:])
+        with_zero = np.logaddexp(with_zero, onward[first] + zero)
+        with_level, shares = _log_sum(onward[first:] + level[first, first:])
+        after, before = np.logaddexp(with_level, with_zero), reach[first] - total
+        starts[first], starts_edge[first] = np.exp(before + after), np.exp(before + with_level)
+        ends_edge[first:] += shares * starts_edge[first]
         onward[first - 1] += (after + breaks[first]) * (first > 0)
     exists = expit(logit(prior.exists) + total + np.log1p(-rates).sum(0))
     is_edge = (starts_edge - ends_edge).cumsum(0) + ends_edge
@@ -192,11 +195,9 @@ def _sum_over_partitions(table: np.ndarray, prior: _Prior) -> Posterior:
     return Posterior(exists, *(exists * x for x in (is_edge, starts, starts_edge, moves)))
 
 
-def _either(rest: np.ndarray, level: np.ndarray, zero: float) -> tuple[np.ndarray, np.ndarray]:
-    """Return the log sums over a run's extent, if it has a level and if it is zero."""
-    return _log_sum(rest + level), _log_sum(rest) + zero
-
-
-def _log_sum(x: np.ndarray) -> np.ndarray:
-    largest = x.max(0)
-    return largest + np.log(np.exp(x - largest).sum(0))
+def _log_sum(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the log of the sum of exp(x) down each column, and each term's share. x is reused."""
+    x -= (largest := x.max(0))
+    # Far below this the exponential is subnormal, which is slow.
+    total = np.exp(np.maximum(x, -600, out=x), out=x).sum(0)
+    return largest + np.log(total), np.divide(x, total, out=x)

@@ -1,6 +1,7 @@
 """The selection over a whole series: the pooled fit, and then rounds that lower its score."""
 
 import math
+from collections import deque
 from collections.abc import Generator, Iterator
 from dataclasses import replace
 from itertools import count
@@ -58,24 +59,35 @@ def select(moments: Moments, scale: np.ndarray, rounds: Rounds) -> Iterator[Stag
     yield stage
     shares = _annealing_shares(Sample.of(moments, scale))
     if not shares:
-        stage, base = yield from _descend(stage, rounds, rank, _EM_ROUNDS)
-        best, base = yield from _best_rank_over_time(stage, base, rounds, rank, 1.0)
+        stage, base = yield from _shown(_descend(stage, rounds, rank, _EM_ROUNDS))
+        best, base = _best_rank_over_time(stage, base, rounds, rank, 1.0)
         if best != rank:
-            yield from _descend(stage._replace(fit=base), rounds, best, _EM_ROUNDS)
+            yield from _shown(_descend(stage._replace(fit=base), rounds, best, _EM_ROUNDS))
         return
 
-    base = (yield from _descend(stage, rounds, rank, 0, True, shares[0]))[1]
-    best, base = yield from _best_rank_over_time(stage, base, rounds, rank, shares[0])
+    base = _last(_descend(stage, rounds, rank, 0, shares[0]))[1]
+    best, base = _best_rank_over_time(stage, base, rounds, rank, shares[0])
     for share in shares[1:]:
-        base = (yield from _descend(stage._replace(fit=base), rounds, best, 0, True, share))[1]
-    stage, base = yield from _descend(stage._replace(fit=base), rounds, best, _EM_ROUNDS)
+        base = _last(_descend(stage._replace(fit=base), rounds, best, 0, share))[1]
+    stage, base = yield from _shown(_descend(stage._replace(fit=base), rounds, best, _EM_ROUNDS))
     # All the rows may show a factor that a share of them did not.
     for more in range(best + 1, rank + 1):
-        other, fit = yield from _descend(stage._replace(fit=base), rounds, more, 0, True)
+        other, fit = _last(_descend(stage._replace(fit=base), rounds, more, 0))
         if fit.score > base.score - _LEAST_GAIN:
             break
         stage, base = other, fit
         yield stage
+
+
+def _shown(descent: Iterator[tuple[Stage, Fit]]) -> Generator[Stage, None, tuple[Stage, Fit]]:
+    """Yield each round's stage, and return the last round."""
+    for last in descent:
+        yield last[0]
+    return last
+
+
+def _last(descent: Iterator[tuple[Stage, Fit]]) -> tuple[Stage, Fit]:
+    return deque(descent, 1)[0]
 
 
 def _annealing_shares(sample: Sample) -> list[float]:
@@ -89,7 +101,7 @@ def _annealing_shares(sample: Sample) -> list[float]:
 
 def _best_rank_over_time(
     stage: Stage, base: Fit, rounds: Rounds, rank: int, share: float
-) -> Generator[Stage, None, tuple[int, Fit]]:
+) -> tuple[int, Fit]:
     """Start again from the other ranks that pooling may have judged wrongly.
 
     A mixture of networks passes for faint factors, or hides a factor among its many edges.
@@ -99,9 +111,13 @@ def _best_rank_over_time(
     if len(moments.times) == 1 or rounds.n_factors is not None or has_own_ranks:
         return rank, base
 
-    def trial(other: int) -> Generator[Stage, None, Fit]:
+    def trial(other: int) -> Fit:
+        """Return the best fit from another rank, or the base as soon as its factors are back."""
         start = stage._replace(fit=_at_all_times(readings[other], moments))
-        return (yield from _descend(start, rounds, other, 0, True, share))[1]
+        for _, fit in _descend(start, rounds, other, 0, share):
+            if other < base.pattern.ranks.min() <= fit.pattern.ranks.min():
+                return base
+        return fit
 
     # The misfit of the pooled model spreads over about d / 2 directions.
     sample = Sample.of(moments, stage.scale)
@@ -109,13 +125,15 @@ def _best_rank_over_time(
     gaps = {k: x.score - readings[rank].score for k, x in readings.items()}
     for k in range(rank - 1, -1, -1):
         if is_contender(readings, k, sample, rounds.strictness, doubt):
-            trials[k] = yield from trial(k)
+            trials[k] = trial(k)
             # Where the series confirms a factor, the stronger ones are real too.
+            if trials[k] is base:
+                break
             if (min(x.score for x in trials.values()) - base.score) / share > gaps[k] / 2 > doubt:
                 break
     for k in (k for k in (rank + 1, rank + 2) if gaps.get(k, math.inf) < doubt):
         if readings[rank].n_edges - readings[k].n_edges >= sample.size / 2:
-            trials[k] = yield from trial(k)
+            trials[k] = trial(k)
     fits = {rank: base} | {k: fit for k, fit in trials.items() if len(fit.theta) > 1}
     return min(fits.items(), key=lambda item: item[1].score)
 
@@ -135,14 +153,9 @@ def _lost_by_pooling(fit: Fit) -> float:
 
 
 def _descend(
-    stage: Stage,
-    rounds: Rounds,
-    rank: int,
-    em_rounds: int,
-    is_trial: bool = False,
-    share: float = 1,
-) -> Generator[Stage, None, tuple[Stage, Fit]]:
-    """Yield each round's proposal, unless on trial. Return the last, and the fit of least score.
+    stage: Stage, rounds: Rounds, rank: int, em_rounds: int, share: float = 1
+) -> Iterator[tuple[Stage, Fit]]:
+    """Yield each round's proposal, and the fit of least score so far.
 
     A proposal becomes the next round's base only if it lowers the score, so the rounds end. The
     last one holds the pairs that are probably edges, given the best base.
@@ -160,13 +173,11 @@ def _descend(
         stage = stage._replace(
             fit=base if is_astray else best, moments=moments, number=stage.number + 1
         )
-        if not is_trial:
-            yield stage
-        if best.score < base.score - _LEAST_GAIN:
+        if has_gained := best.score < base.score - _LEAST_GAIN:
             base = best
-        elif number:
-            break
-    return stage, base
+        yield stage, base
+        if number and not has_gained:
+            return
 
 
 def _at_all_times(reading: Reading, moments: Moments) -> Fit:

@@ -76,15 +76,16 @@ def learn_sizes(runs: Runs, error: float) -> Sizes:
         1 + math.log(1 / smallest, constants.SIZE_RATIO)
     )
     runs, copies = _thinned(runs)
-    centres, noise = np.append(-grid, grid), 1 / runs.usable
+    centres, noise = np.append(-grid[::-1], grid), 1 / runs.usable
     densities = np.stack([*_densities(runs.levels, noise, centres)], dtype=np.float64)
     weights, share, blur = np.full(len(centres), 1 / len(centres)), 0.05, 0.0
+    squares, typical = runs.levels**2, float(np.median(noise))
     for _ in range(_EM_ROUNDS):
-        null = (1 - share) * np.exp(-(runs.levels**2) / (noise + blur) / 2) / np.sqrt(noise + blur)
+        null = (1 - share) * np.exp(squares / (noise + blur) / -2) / np.sqrt(noise + blur)
         total = share * weights @ densities + null
         counts = share * weights * (densities @ (copies / total))
-        blur = _blur(runs.levels**2, noise, copies * null / total)
-        weights = (counts + np.roll(counts, len(grid))) / 2 + constants.UNSEEN_SIZES / len(centres)
+        blur = min(_blur(squares, noise, copies * null / total), typical)
+        weights = (counts + counts[::-1]) / 2 + constants.UNSEEN_SIZES / len(centres)
         weights, share = weights / weights.sum(), (counts.sum() + 0.5) / (copies.sum() + 1)
     return Sizes(centres, weights, share, blur)
 
@@ -108,7 +109,7 @@ def _blur(squares: np.ndarray, noise: np.ndarray, is_null: np.ndarray) -> float:
     if (total := weights.sum()) < 1e-9:
         return 0.0
     excess = weights @ (squares - noise) / total - constants.BLUR_Z * math.sqrt(2 / total)
-    return float(np.clip(excess, 0, np.median(noise)))
+    return max(float(excess), 0.0)
 
 
 def _densities(levels: np.ndarray, noise: np.ndarray, centres: np.ndarray) -> Iterator[np.ndarray]:
