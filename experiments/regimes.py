@@ -5,14 +5,17 @@
 "peers" compares hmmlearn, fast-ticc and k-means on sliding windows on the first series.
 "public" does so on tvc.npz, beedance.npz and occupancy.npz in --data. A peer is told the true
 number of regimes, and its figure is that of its best setting for each series, chosen on the truth.
+"constants" halves and doubles the constants of the search and of the regressions on the past.
 """
 
 import time
 import warnings
 from collections.abc import Iterator, Sequence
+from importlib import import_module
 from itertools import product
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -30,12 +33,15 @@ Record = dict[str, Any]
 SHAPES = [*product((2, 3, 4), (15, 25, 40), (60, 150))]  # regimes, variables, mean stay
 # In rows: a switch is found if one lies this close to it.
 _NEAR = 10
+CONSTANTS = ["_constants.LEAST_STAY", "_constants.HURDLE", "regimes._starts._WINDOWS"]
+CONSTANTS += [f"regimes._search.{name}" for name in ("_TRIAL_STEPS", "_PATIENCE")]
+CONSTANTS += [f"regimes._memory.{name}" for name in ("_SPANS", "_SCALE_SPANS")]
 
 
-def fitted(X: Any, n_regimes: Any = "auto") -> RegimeLTGL:
+def fitted(X: Any, n_regimes: Any = "auto", **params: Any) -> RegimeLTGL:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return RegimeLTGL(n_regimes).fit(X)
+        return RegimeLTGL(n_regimes, **params).fit(X)
 
 
 def edge_f1(data: Switching, model: RegimeLTGL) -> float:
@@ -78,6 +84,8 @@ def against_peers(
     auto = fitted(recordings)
     record = {"data": name, "regimes chosen": auto.n_regimes_, "ours": score(truth, auto.labels_)}
     record["ours, number given"] = score(truth, fitted(recordings, count).labels_)
+    plain = fitted(recordings, count, autocorrelated=False)
+    record["and no autoregression"] = score(truth, plain.labels_)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         for peer, labellings in PEERS.items():
@@ -94,6 +102,24 @@ def switch_f1(truth: np.ndarray, labels: np.ndarray) -> float:
     )
 
 
+def with_constant(name: str, factor: float, config: Config) -> Record:
+    """Scale one constant, and average over the first switching series and a few without regimes."""
+    module, _, attribute = f"ltgl_torch.{name}".rpartition(".")
+    usual = getattr(import_module(module), attribute)
+    value = np.multiply(usual, factor).astype(np.asarray(usual).dtype).tolist()
+    first, count = config["first_seed"], config["series"]["constants"]
+    with mock.patch(f"{module}.{attribute}", tuple(value) if np.ndim(value) else value):
+        found = [one_series(shape_of(k), config["rows"], first + k) for k in range(count)]
+        null = [one_null(kind, config["null_shape"], first) for kind in config["constants_null"]]
+    means = pd.DataFrame(found + null)[["number right", "ARI", "edge F1", "one regime"]]
+    return {"constant": f"{attribute.strip('_')} × {factor:g}", **means.astype(float).mean()}
+
+
+def shape_of(number: int) -> tuple[int, int, int]:
+    # The stride visits every number of regimes and of variables early.
+    return SHAPES[7 * number % len(SHAPES)]
+
+
 def public_cases(folder: Path) -> Iterator[tuple[str, list[np.ndarray], np.ndarray, int]]:
     tvc, bees, room = (np.load(folder / f"{x}.npz") for x in ("tvc", "beedance", "occupancy"))
     yield "tvc, switching (ARI)", [tvc["X4"]], tvc["state4"] > tvc["state4"].min(), 2
@@ -107,9 +133,12 @@ def jobs_of(part: str, config: Config, data: Path | None) -> Iterator[Any]:
         range(config["first_seed"], config["first_seed"] + config["series"][part]),
         config["rows"],
     )
+    if part == "constants":
+        settings = [(CONSTANTS[0], 1.0), *product(CONSTANTS, (0.5, 2.0))]
+        yield from (delayed(with_constant)(*x, config) for x in settings)
+        return
     for k, seed in enumerate(seeds):
-        # The stride visits every number of regimes and of variables early.
-        shape = SHAPES[7 * k % len(SHAPES)]
+        shape = shape_of(k)
         if part == "switching":
             yield delayed(one_series)(shape, rows, seed)
         elif part == "flaws":
@@ -130,7 +159,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         make_parser("regimes", __doc__),
         ["switching", "flaws", "null", "peers", "public"],
     )
-    parser.add_argument("--parts", nargs="+", choices=[*parts, "speed"], default=parts)
+    parser.add_argument("--parts", nargs="+", choices=[*parts, "speed", "constants"], default=parts)
     parser.add_argument("--data", type=Path, help="the folder of the public recordings")
     parser.add_argument("--jobs", type=int, default=1, help="processes")
     args = parser.parse_args(argv)

@@ -4,11 +4,20 @@ import pytest
 
 from experiments import regimes
 from experiments._regime_peers import PEERS
+from ltgl_torch import _constants
 
 
 def test_the_quick_run(tmp_path):
     regimes.main(["--quick", "--parts", "switching", "--out", str(tmp_path)])
     assert pd.read_csv(tmp_path / "switching.csv")["ARI, new rows"].min() > 0.8
+
+
+def test_a_scaled_constant_reaches_the_model_and_is_put_back():
+    config = {"first_seed": 0, "rows": 800, "series": {"constants": 1}}
+    config |= {"null_shape": [300, 4], "constants_null": ["Gaussian"]}
+    found = regimes.with_constant("_constants.HURDLE", 1000, config)
+    assert (found["number right"], found["one regime"]) == (0, 1)
+    assert _constants.HURDLE == 10
 
 
 @pytest.mark.parametrize(
