@@ -37,7 +37,7 @@ from ._segments import Pair, Plan, Segmenter, Step, Verdicts
 from ._shuffles import units_of
 
 _COLUMNS = ["time_from", "time_to", "kind", "p_value", "edges", "nodes"]
-_EFFECTS = ["size", "direction", "before", "after"]
+_EFFECTS = ["size", "direction", "before", "after", "common"]
 _OF_ALL_STEPS = ["statistic", "threshold", "passed", "in_model"]
 # With fewer rows, beyond those that the means use up, the model behind the tests means little.
 _MIN_ROWS = 12
@@ -112,6 +112,8 @@ def detect_changes(
         ``size`` is the largest change in a partial correlation ("network") or in the correlation
         that the factors induce ("latent"), the larger scale over the smaller ("scale"), or the
         largest shift in standard deviations ("mean"). ``direction`` is "up", "down" or empty.
+        ``common`` is true if the size is that of a change of scale in all variables together;
+        otherwise the size of a change of scale is that of the first of ``nodes``.
 
         ``attrs["p_value"]`` is the global test of whether anything changed, in steps or otherwise.
         ``attrs["dynamics"]`` is "drift" or "states" if the network does that and the test agrees,
@@ -247,7 +249,8 @@ def _records(
         own = replace(tester, rng=np.random.default_rng(seed))
         if kind in ("latent", "scale") and step.has_changed:
             step = beyond_network(own, kind, pair, step)
-        record = {"time_from": pair[0], "time_to": pair[1], "kind": kind, "direction": ""}
+        record = {"time_from": pair[0], "time_to": pair[1], "kind": kind}
+        record |= {"direction": "", "common": False}
         record |= {name: [] for name in ("edges", "nodes", "before", "after", "edge_p_values")}
         record |= {"statistic": step.statistic, "threshold": step.threshold}
         record |= {"passed": step.has_changed, "in_model": frozenset(pair) in plan.moves}
@@ -277,7 +280,7 @@ def _table(
     later = _EFFECTS + ["edge_p_values"] * is_unordered(model)
     table = pd.DataFrame(records, columns=[*_COLUMNS, *_OF_ALL_STEPS, *later])
     numbers = dict.fromkeys(["p_value", "statistic", "threshold", "size"], float)
-    table = table.astype(numbers | {"passed": bool, "in_model": bool})
+    table = table.astype(numbers | dict.fromkeys(["passed", "in_model", "common"], bool))
     table["passed"] &= ~(table["size"] < [sizes.get(kind, 0.0) for kind in table["kind"]])
     for name in _COLUMNS[:2]:
         table[name] = model.times_[table[name].to_numpy(int)]

@@ -18,6 +18,8 @@ from ._segments import Pair, Segmenter, Step
 _LISTED_NODES = 5
 # A partial correlation that the model moves by less has only the solver's error in it.
 _STILL = 0.01
+# Some columns of the table, and each variable's share in the change.
+Effect = tuple[dict[str, Any], np.ndarray]
 
 
 def effects_of(
@@ -29,8 +31,7 @@ def effects_of(
         found, shares = _network(fit, pair, step, level)
     else:
         describe = {"latent": _latent, "scale": _scale, "mean": _mean}[kind]
-        size, sign, shares = describe(tester, pair, step.sides)
-        found = {"size": size, "direction": _direction(np.array([sign]))}
+        found, shares = describe(tester, pair, step.sides)
     return found | {"nodes": [names[k] for k in largest_places(shares, _LISTED_NODES)]}
 
 
@@ -52,13 +53,11 @@ def beyond_network(tester: Segmenter, kind: str, pair: Pair, step: Step) -> Step
     return step if is_real else Step(0.0, step.threshold)
 
 
-def _direction(moves: np.ndarray) -> str:
-    return "up" if (moves > 0).all() else "down" if (moves < 0).all() else ""
+def _direction(moves: Any) -> str:
+    return "up" if np.all(moves > 0) else "down" if np.all(moves < 0) else ""
 
 
-def _network(
-    fit: AutoLTGL, pair: Pair, step: Step, level: float
-) -> tuple[dict[str, Any], np.ndarray]:
+def _network(fit: AutoLTGL, pair: Pair, step: Step, level: float) -> Effect:
     """The size is the largest change in a partial correlation."""
     i, j, before, after = edge_moves(fit, *pair)
     names, moves = fit.variables_.tolist(), after - before
@@ -76,7 +75,7 @@ def _network(
     return found | {"before": before[listed].tolist(), "after": after[listed].tolist()}, shares
 
 
-def _latent(tester: Segmenter, pair: Pair, sides: list[np.ndarray]) -> tuple[float, int, Any]:
+def _latent(tester: Segmenter, pair: Pair, sides: list[np.ndarray]) -> Effect:
     """The size is the largest change in the correlation that the factors give two variables."""
     known, ends = tester.known, np.array(pair)
     shared = known.shared(ends)
@@ -86,10 +85,11 @@ def _latent(tester: Segmenter, pair: Pair, sides: list[np.ndarray]) -> tuple[flo
     shares = np.zeros(len(before) + 1)
     np.add.at(shares, nodes, excess[:, None])
     rise = known.ranks[pair[1]] - known.ranks[pair[0]]
-    return float(np.abs(np.triu(after - before, 1)).max()), rise, shares[:-1]
+    size = float(np.abs(np.triu(after - before, 1)).max())
+    return {"size": size, "direction": _direction(rise)}, shares[:-1]
 
 
-def _scale(tester: Segmenter, pair: Pair, sides: list[np.ndarray]) -> tuple[float, float, Any]:
+def _scale(tester: Segmenter, pair: Pair, sides: list[np.ndarray]) -> Effect:
     """The size is the ratio of the scales: of all variables, or of the one that changed."""
     times, (z, _, _) = np.concatenate(sides), _z_scores(tester, sides)
     sizes = np.abs(scale_residuals(tester.known, times, tester.rng))
@@ -97,11 +97,13 @@ def _scale(tester: Segmenter, pair: Pair, sides: list[np.ndarray]) -> tuple[floa
     logs = np.log(sizes[is_after].mean(0).clip(1e-150) / sizes[~is_after].mean(0).clip(1e-150))
     # Signed, so that a change in all variables names those that moved furthest with it.
     shares = z[1:] + z[0] / math.sqrt(len(logs))
-    rise = logs.mean() if np.abs(z).argmax() == 0 else logs[np.abs(shares).argmax()]
-    return math.exp(abs(rise)), rise, shares
+    is_common = bool(np.abs(z).argmax() == 0)
+    rise = logs.mean() if is_common else logs[np.abs(shares).argmax()]
+    found = {"size": math.exp(abs(rise)), "direction": _direction(rise), "common": is_common}
+    return found, shares
 
 
-def _mean(tester: Segmenter, pair: Pair, sides: list[np.ndarray]) -> tuple[float, float, Any]:
+def _mean(tester: Segmenter, pair: Pair, sides: list[np.ndarray]) -> Effect:
     """The size is the largest clear shift, in standard deviations within the two sides."""
     known, (z, _, _) = tester.known, _z_scores(tester, sides)
     before, after = (pd.DataFrame(known.uncentred[known.rows_of(side)[0]]) for side in sides)
@@ -110,7 +112,7 @@ def _mean(tester: Segmenter, pair: Pair, sides: list[np.ndarray]) -> tuple[float
     clear = min(chdtri(1, tester.level / len(z)), np.square(z).max())
     shifts = shifts.fillna(0).to_numpy() * (z**2 >= clear)
     rise = float(shifts[np.abs(shifts).argmax()])
-    return abs(rise), rise, shifts
+    return {"size": abs(rise), "direction": _direction(rise)}, shifts
 
 
 def _z_scores(tester: Segmenter, sides: list[np.ndarray]) -> tuple[np.ndarray, ...]:

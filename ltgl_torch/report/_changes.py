@@ -63,7 +63,9 @@ def size_text(row: Any) -> str:
         return ""
     verb = {"up": "rose", "down": "fell"}.get(row.direction)
     if row.kind == "scale":
-        return f"volatility {verb} by a factor of {row.size:.2g}"
+        is_own = not getattr(row, "common", True) and len(row.nodes)
+        whose = f"the volatility of {moment(row.nodes[0], 'variable')}" if is_own else "volatility"
+        return f"{whose} {verb} by a factor of {row.size:.2g}"
     if row.kind == "mean":
         name = moment(row.nodes[0], "variable") if len(row.nodes) else "a mean"
         return f"{name} {verb} by {row.size:.2g} standard deviations"

@@ -81,6 +81,14 @@ def test_each_kind_of_change_shows_its_before_and_after(page, fit):
     assert [*table_of(page, "#differences")] == ["Variable", "Factor 1 before", "Factor 1 after"]
 
 
+def test_a_change_of_one_scale_names_its_variable_and_leaves_the_network_in_view(page):
+    assert "the volatility of Łódź rose" in page.inner_text("body")
+    page.click("#tests a[data-kind=scale]")
+    assert page.inner_text("#time-label") == "2021Q1"
+    page.fill("#find", "v0")
+    assert page.inner_text("#list a").startswith("v1")
+
+
 def test_a_variable_and_its_edge_are_followed(page, fit):
     page.press("#time", "Home")
     page.fill("#find", "lodz")

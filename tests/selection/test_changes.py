@@ -75,6 +75,7 @@ def test_three_kinds_at_one_step_and_one_variable_s_scale():
     table = run(X)
     assert found(table) == {(step, "network"), (step, "latent"), (step, "scale"), (10, "scale")}
     assert table["nodes"].iloc[-1][0] == 4
+    assert table.query("kind == 'scale'")["common"].tolist() == [True, False]
     assert (
         table["size"].iloc[-1] == pytest.approx(3, rel=0.15) and table["direction"].iloc[-1] == "up"
     )

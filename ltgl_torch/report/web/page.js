@@ -39,7 +39,11 @@ function go(event, changes, target = event.currentTarget.hash) {
   document.querySelector(target).scrollIntoView({ block: target === "#edge" ? "nearest" : "start" });
 }
 
-const atChange = (step, kind) => ({ view: "change", stop: step, step, kind: kind ?? data.passed[step]?.[0] ?? "network" });
+// Where no edge changed, the view of changes would be empty, so the network after the step is shown.
+function atChange(step, kind = data.passed[step]?.[0] ?? "network") {
+  const isOfEdges = kind === "network" && data.change.totals[step] > 0;
+  return { step, kind, ...(isOfEdges ? { view: "change", stop: step } : { view: "network", stop: data.steps[step][1] }) };
+}
 
 function visibleEdges() {
   const held = showsChange() ? changesAt(state.stop) : networkAt(state.stop);
@@ -94,7 +98,10 @@ function describe(shown, held, total, noun) {
   if (focus() !== null && held < total) {
     return `These are among the ${number(held)} largest of ${counted(total, noun)}; it may have smaller ones.`;
   }
-  if (focus() !== null) return `Showing all ${noun}s of this variable.`;
+  if (focus() !== null) {
+    return `Showing all ${noun}s of this variable.`
+      + (showsChange() ? ` For its neighbours, choose “${byId("view").options[0].textContent}”.` : "");
+  }
   return shown < total
     ? `Showing the ${number(shown)} largest of ${counted(total, noun)}.`
     : `Showing ${total > 1 ? "all " : ""}${counted(total, noun)}.`;
