@@ -212,10 +212,10 @@ def edges_section(model: NetworkEstimator, tested: pd.DataFrame | None) -> Marku
         "edges",
         "The strongest edges",
         note(
-            f"The table lists {len(rows):,} of the {count(len(series.source), 'pair')} that are "
-            "ever an edge, by mean absolute partial correlation."
-            + " The penalty shrinks all values towards zero."
-            * hasattr(model, "alpha_")
+            "The table ranks the pairs that are ever an edge by mean absolute partial correlation."
+            + f" It holds the first {len(rows):,} of {len(series.source):,}."
+            * (len(rows) < len(series.source))
+            + " The penalty shrinks all values towards zero." * hasattr(model, "alpha_")
         ),
         table(header if stability is None else [*header, "Share of subsamples"], rows),
         moving,
@@ -310,7 +310,12 @@ def settings_section(model: NetworkEstimator, extra: Mapping[str, Any]) -> Marku
         "settings",
         "Settings and convergence",
         note(f"The estimator is {type(model).__name__}."),
-        tag("div", table(["Setting", "Value", "Meaning"], rows), tag("div", solver), class_="pair"),
+        tag(
+            "div",
+            tag("div", table(["Setting", "Value", "Meaning"], rows)),
+            tag("div", solver),
+            class_="pair",
+        ),
     )
 
 

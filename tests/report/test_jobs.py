@@ -176,6 +176,7 @@ def test_print_keeps_every_column_on_the_page(page):
     page.emulate_media(media="print")
     edges = "[...document.querySelectorAll('td, img')].map(x => x.getBoundingClientRect().right)"
     assert max(page.evaluate(edges)) <= 680
+    assert "first 15 of 20 rows" in page.inner_text("#loadings")
 
 
 @pytest.mark.parametrize("scheme", ["light", "dark"])

@@ -40,6 +40,7 @@ function equip(frame, name) {
     });
     more.click();
     tools.append(more);
+    frame.append(element("p", { className: "note omitted" }, `These are the first ${LISTED} of ${number(count)} rows.`));
   }
   tools.append(button("Save as CSV", () => download(`${name}.csv`, new Blob([csvOf(table)], { type: "text/csv" }))));
   frame.after(tools);
