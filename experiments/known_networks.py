@@ -97,7 +97,7 @@ def scored(case: Case, with_peers: bool = True) -> dict[str, Any]:
 
 def summary(records: list[dict[str, Any]]) -> pd.DataFrame:
     table = means_by_first(records).set_index("data")
-    table.loc["mean"] = table.mean()
+    table = pd.concat([table, table.mean().to_frame("mean").T]).rename_axis(table.index.name)
     return table.reset_index()
 
 
