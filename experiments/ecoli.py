@@ -5,6 +5,7 @@ stress centred on its own, on random sets of metabolites, and on all of them wit
 Writes six tables as .md and .csv, and two figures. The search is kept in OUT, and resumes.
 """
 
+import warnings
 from collections.abc import Sequence
 from itertools import combinations
 from pathlib import Path
@@ -100,7 +101,10 @@ def random_subset_peaks(
     counts = pd.DataFrame(0, [*step_sizes(model).index, "none"], PARTS)
     for _ in range(count):
         chosen = rng.choice(samples.X.columns, len(model.variables_), replace=False)
-        sizes = step_sizes(clone(model).fit(samples.X[chosen], samples.y))
+        # The fit to all metabolites has already given these warnings about the data.
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The (mean|values) of|Some variables")
+            sizes = step_sizes(clone(model).fit(samples.X[chosen], samples.y))
         for part in PARTS:
             counts.loc[peak(sizes[part]), part] += 1
     return counts.T.reset_index(names="peak of")
