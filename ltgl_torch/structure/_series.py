@@ -111,18 +111,21 @@ def _best_rank_over_time(
     if len(moments.times) == 1 or rounds.n_factors is not None or has_own_ranks:
         return rank, base
 
-    def trial(other: int) -> Fit:
-        """Return the best fit from another rank, or the base as soon as its factors are back."""
-        start = stage._replace(fit=_at_all_times(readings[other], moments))
-        for _, fit in _descend(start, rounds, other, 0, share):
-            if other < base.pattern.ranks.min() <= fit.pattern.ranks.min():
-                return base
-        return fit
-
     # The misfit of the pooled model spreads over about d / 2 directions.
     sample = Sample.of(moments, stage.scale)
     doubt = 2 * _lost_by_pooling(base) / share / sample.size
     gaps = {k: x.score - readings[rank].score for k, x in readings.items()}
+
+    def trial(other: int) -> Fit:
+        """Return the best fit from another rank, or the base as soon as its factors are back."""
+        start = stage._replace(fit=_at_all_times(readings[other], moments))
+        # False factors come back too, but their number varies with the time and the start.
+        is_clear = other < rank and gaps[other] > doubt and (base.pattern.ranks == rank).all()
+        for _, fit in _descend(start, rounds, other, 0, share):
+            if is_clear and (fit.pattern.ranks == rank).all():
+                return base
+        return fit
+
     for k in range(rank - 1, -1, -1):
         if is_contender(readings, k, sample, rounds.strictness, doubt):
             trials[k] = trial(k)

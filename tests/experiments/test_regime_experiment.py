@@ -4,7 +4,7 @@ import pytest
 
 from experiments import regimes
 from experiments._regime_peers import PEERS
-from ltgl_torch import _constants
+from ltgl_torch import AutoLTGL, _constants
 
 
 def test_the_quick_run(tmp_path):
@@ -33,3 +33,9 @@ def test_each_peer_finds_plain_regimes(peer, package):
 def test_a_switch_matches_only_one():
     labels = np.repeat([0, 1, 0, 1], [48, 4, 100, 48])
     assert regimes.switch_f1(np.array([50, 100]), labels) == pytest.approx(2 / 5)
+
+
+def test_false_factors_that_come_back_do_not_end_the_search_for_the_rank():
+    # Pooled, these three networks and one factor pass for five factors.
+    X, labels, _ = regimes.make_switching(3, 15, 60, 3000, 12)
+    assert AutoLTGL(coupling="unordered").fit(X, labels).rank_.tolist() == [1, 1, 1]
