@@ -14,7 +14,7 @@ from ..models._readouts import in_units, is_standardized, largest_places
 from ..objective._steps import compared_times, is_consecutive
 from ..regimes import RegimeLTGL
 from ..regimes._tables import about_regimes
-from ..structure._ranks import rival_notes
+from ..structure._readings import rival_notes
 from ._calendar import with_periods
 from ._changes import about_changes
 from ._edges import EdgeSeries, edge_series
