@@ -5,7 +5,6 @@ import math
 import os
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, closing
-from dataclasses import replace
 from functools import partial
 from numbers import Real
 from typing import Any, Self
@@ -28,7 +27,7 @@ from ..models._storage import refuse_unloaded
 from ..objective._couplings import is_unordered
 from ..tracking._board import Board
 from ..tracking._code import describe_code
-from ..tracking._fingerprint import describe, describe_data, describe_request, digest
+from ..tracking._fingerprint import describe, describe_search
 from ..tracking._journal import Journal, open_journal
 from ..tracking._record import Trial
 from ._criteria import CRITERIA, best_trial
@@ -350,18 +349,7 @@ class BayesianSearch(BaseEstimator):
             type(model), params, folds, whole, self.gamma, self.trial_tol or 0, scorers
         )
         if journal is not None:
-            # Other groups show in the splits, and older journals do not list them.
-            listed = rows if model.center == "group" else replace(rows, groups=None)
-            settings = {
-                "data": describe_data(listed),
-                **describe_request(type(model), space.request),
-            }
-            positions = digest(part for split in splits for part in split)
-            settings["splits"] = {"count": len(splits), "sha256": positions}
-            for name in ("criterion", "gamma", "sampler", "trial_tol"):
-                settings[name] = describe(getattr(self, name))
-            settings["scoring"] = describe(scorers.get("", [*scorers.items()]))
-            settings |= {"grid points": points} if points else {}
+            settings = describe_search(self, model, space.request, rows, splits, scorers, points)
             resolved = {"params": describe(space.request.params), "ranges": space.describe()}
             journal.begin(self.seed_, settings, code, resolved)
         finished = sorted(journal.trials if journal else [], key=lambda trial: trial.trial)

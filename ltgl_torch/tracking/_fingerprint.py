@@ -3,7 +3,8 @@
 import hashlib
 import inspect
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,9 +20,33 @@ from ._record import Specification
 
 # These say where and how loudly a fit runs, and a resumed search may change them.
 _INCIDENTAL = ("device", "verbose", "warm_start")
+_OPTIONS = ("criterion", "gamma", "sampler", "trial_tol")
 
 
-def digest(arrays: Iterable[Any]) -> str:
+def describe_search(
+    search: Any,
+    model: Any,
+    request: Specification,
+    rows: Rows,
+    splits: Sequence[Iterable[np.ndarray]],
+    scorers: Mapping[str, Any],
+    grid_points: int,
+) -> dict[str, Any]:
+    """Return the settings that a resumed search must share with its journal."""
+    # Other groups show in the splits, and older journals do not list them.
+    listed = rows if model.center == "group" else replace(rows, groups=None)
+    positions = _digest(part for split in splits for part in split)
+    return {
+        "data": _describe_data(listed),
+        **_describe_request(type(model), request),
+        "splits": {"count": len(splits), "sha256": positions},
+        **{name: describe(getattr(search, name)) for name in _OPTIONS},
+        "scoring": describe(scorers.get("", [*scorers.items()])),
+        **({"grid points": grid_points} if grid_points else {}),
+    }
+
+
+def _digest(arrays: Iterable[Any]) -> str:
     """Hash the shapes and values of numeric arrays."""
     state = hashlib.sha256()
     for array in arrays:
@@ -31,7 +56,7 @@ def digest(arrays: Iterable[Any]) -> str:
     return state.hexdigest()[:32]
 
 
-def describe_data(rows: Rows) -> dict[str, Any]:
+def _describe_data(rows: Rows) -> dict[str, Any]:
     """Describe the samples and their times."""
     labels = np.frombuffer("\n".join(map(time_text, rows.times)).encode(), np.uint8)
     exact = [rows.time_index, labels, *(x for x in (rows.groups, rows.weights) if x is not None)]
@@ -42,11 +67,11 @@ def describe_data(rows: Rows) -> dict[str, Any]:
 
 def _sketched(values: np.ndarray, *exact: np.ndarray) -> dict[str, Any]:
     """Describe numbers that may come back with other round-off, beside some that may not."""
-    layout = digest([values.shape, np.flatnonzero(~np.isfinite(values)), *exact])
-    return {"sha256": digest([values, *exact]), "layout": layout, "sketch": sketch(values)}
+    layout = _digest([values.shape, np.flatnonzero(~np.isfinite(values)), *exact])
+    return {"sha256": _digest([values, *exact]), "layout": layout, "sketch": sketch(values)}
 
 
-def describe_request(kind: type, request: Specification) -> dict[str, Any]:
+def _describe_request(kind: type, request: Specification) -> dict[str, Any]:
     """Describe the model and the space. Defaults are left out, so a release may add parameters."""
     defaults = {k: describe(p.default) for k, p in inspect.signature(kind).parameters.items()}
     varied = {*request.bounds, *request.categories, *_INCIDENTAL}
@@ -79,7 +104,7 @@ def describe(value: Any, numbers: Callable[[np.ndarray], Any] | None = None) -> 
         array = np.asarray(to_numpy(value))
         if array.dtype.kind not in "biuf":
             return describe(array.tolist())
-        return numbers(array) if numbers else {"sha256": digest([array])}
+        return numbers(array) if numbers else {"sha256": _digest([array])}
     if isinstance(value, list | tuple):
         return [describe(item, numbers) for item in value]
     if isinstance(value, set | frozenset):
