@@ -20,14 +20,19 @@ _SHIFT_SHARE, _SHIFT_MARGIN = 0.15, 14.0
 _LARGE_SHARE = 0.3
 
 
-def warn_of_misleading_rows(rows: Rows, center: str, *, names_dead_times: bool) -> None:
-    """Warn once of each kind of trouble. ``center`` says which rows share a mean."""
+def warn_of_misleading_rows(
+    rows: Rows, center: str, *, names_dead_times: bool, residuals: Rows | None = None
+) -> None:
+    """Warn once of each kind of trouble. ``center`` says which rows share a mean.
+
+    The means are judged on the ``residuals`` of a regression on covariates, if there was one.
+    """
+    numbers, rest = np.arange(len(rows.values)), rows if residuals is None else residuals
     if rows.weights is not None:
-        numbers, rows = np.flatnonzero(rows.weights), rows.take(rows.weights > 0)
-    else:
-        numbers = np.arange(len(rows.values))
+        numbers = np.flatnonzero(rows.weights)
+        rows, rest = rows.take(numbers), rest.take(numbers)
     # Groups that differ also look like a moving mean.
-    means = _pooled_groups(rows, center) or _moving_mean(rows, center, numbers)
+    means = _pooled_groups(rest, center) or _moving_mean(rest, center, numbers)
     found = [_too_few(rows), total := _constant_sum(rows), means]
     found += [] if total else artefacts(rows, names_dead_times)
     for message in filter(None, [_dead_time(rows) if names_dead_times else "", *found]):

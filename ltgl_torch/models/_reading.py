@@ -134,7 +134,10 @@ def review_rows(model: "NetworkEstimator", rows: Rows, moments: Moments) -> None
     center = model._row_options(moments.n_samples).center
     # With volatility, a dead time has been turned into gaps and named already.
     if model.covariance == "empirical":
-        warn_of_misleading_rows(rows, center, names_dead_times=not model.volatility)
+        residuals = None if rows.covariates is None else moments.adjustment.apply(rows)[0]
+        warn_of_misleading_rows(
+            rows, center, names_dead_times=not model.volatility, residuals=residuals
+        )
 
 
 def in_fitted_units(model: "NetworkEstimator", moments: Moments) -> tuple[Moments, np.ndarray]:
