@@ -22,7 +22,7 @@ def artefacts(rows: Rows, names_blank_rows: bool) -> list[str]:
         if names_blank_rows and is_blank.any()
         else []
     )
-    rows = rows.take(~is_blank)
+    rows = rows.take(~is_blank) if is_blank.any() else rows
     is_discrete = are_discrete(rows.values)
     found += [_derived(rows), _never_together(rows), _floor(rows, is_discrete)]
     if not is_discrete.all():
@@ -42,13 +42,14 @@ def about_blank_rows(rows: Rows, numbers: np.ndarray) -> str:
 
 def _derived(rows: Rows) -> str:
     """Name the variables that a few others determine. Among few rows, only pairs can be told."""
-    table = pd.DataFrame(rows.values)
-    table = (table - table.groupby(rows.time_index).transform("mean")).dropna()
-    (total, size), spreads = table.shape, table.std().to_numpy()
-    if (freedom := total - len(rows.times)) < 10 or not (spreads > 0).all():
+    means = pd.DataFrame(rows.values, copy=False).groupby(rows.time_index).transform("mean")
+    values = rows.values - means.to_numpy()
+    values = values[~np.isnan(values).any(1)]
+    freedom, size = len(values) - len(rows.times), values.shape[1]
+    if freedom < 10 or not ((spreads := values.std(0)) > 0).all():
         return ""
     # One wild row would make any two variables look alike.
-    values = table.to_numpy() / spreads
+    values /= spreads
     lengths = np.linalg.norm(values, axis=1, keepdims=True)
     values /= lengths.clip(np.median(lengths) + 1e-12)
     correlations = np.corrcoef(values.T).reshape(size, size)
@@ -102,7 +103,7 @@ def _interpolated(rows: Rows, is_continuous: np.ndarray) -> str:
     """Look for runs of values that lie on a sloping straight line."""
     steps = np.diff(rows.values[:, is_continuous], axis=0)
     is_straight = np.abs(np.diff(steps, axis=0)) < 1e-4 * np.abs(steps[1:])
-    if len(is_straight) < LEAST_TIES:
+    if len(is_straight) < LEAST_TIES or not (is_straight[1:] & is_straight[:-1]).any():
         return ""
     runs: Any = np.lib.stride_tricks.sliding_window_view(is_straight, LEAST_TIES - 1, axis=0).all(
         -1
@@ -125,8 +126,8 @@ def _shared_rows(rows: Rows, is_continuous: np.ndarray) -> str:
     if is_continuous.sum() < 3 or len(rows.times) < 2:
         return ""
     is_whole = ~np.isnan(rows.values).all(1)
-    keys = pd.util.hash_pandas_object(pd.DataFrame(rows.values[is_whole]), index=False)
-    times = pd.Series(rows.time_index[is_whole]).groupby(keys.to_numpy()).transform("nunique")
+    keys = np.array([hash(row.tobytes()) for row in rows.values])[is_whole]
+    times = pd.Series(rows.time_index[is_whole]).groupby(keys).transform("nunique")
     if (share := (times > 1).mean()) < 0.1:
         return ""
     return (

@@ -28,10 +28,10 @@ def are_discrete(values: np.ndarray) -> np.ndarray:
     ordered, found = np.sort(values.T, 1), np.zeros(values.shape[1], dtype=bool)
     counts = len(values) - np.isnan(ordered).sum(1)
     least = np.maximum(constants.TIED_SHARE * counts, LEAST_TIES)
-    # Only a column with that many small gaps between neighbouring values needs a closer look.
-    spans = np.fmax.reduce(ordered, 1) - ordered[:, 0]
-    ties = (np.diff(ordered) <= _ROUND_OFF * spans[:, None]).sum(1)
-    for k in np.flatnonzero(ties + 1 >= least):
+    # So many ties span a whole stride of the sorted column. Only such columns need a closer look.
+    spans, stride = np.fmax.reduce(ordered, 1) - ordered[:, 0], int(least.min()) // 2
+    is_narrow = np.diff(ordered[:, ::stride]) <= stride * _ROUND_OFF * spans[:, None]
+    for k in np.flatnonzero(is_narrow.any(1)):
         x = ordered[k, : counts[k]]
         found[k] = (
             np.diff(np.flatnonzero(_rises(x)), prepend=-1, append=len(x) - 1).max() >= least[k]

@@ -10,6 +10,7 @@ from ltgl_torch import AutoLTGL, TimeGraphicalLasso
 from ltgl_torch.data import make_scene
 from ltgl_torch.inputs._cautions import warn_of_misleading_rows
 from ltgl_torch.inputs._rows import as_rows
+from ltgl_torch.inputs._values import are_discrete
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -96,3 +97,11 @@ def test_tidy_rows_get_no_warning(options):
         rows = as_rows(make_scene("both", **options, random_state=seed).X)
         center = "global" if options.get("n_samples") == 1 else "time"
         warn_of_misleading_rows(rows, center, names_dead_times=True)
+
+
+@pytest.mark.parametrize("tied", [10, 11])
+def test_a_variable_is_discrete_wherever_its_ties_lie_among_its_values(tied):
+    columns = np.tile(np.arange(110.0), (100, 1))
+    for start, column in enumerate(columns):
+        column[start : start + tied] = start
+    assert set(are_discrete(columns.T)) == {tied == 11}
