@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 
 import numpy as np
-from sklearn.cluster import KMeans
 from sklearn.utils.extmath import randomized_svd
 
 from .._runtime._warnings import quietly
@@ -57,6 +56,8 @@ class Starts:
 
     def _clusters(self, features: np.ndarray, count: int) -> tuple[np.ndarray, float]:
         """Return the labels, and the sum of squares that they explain."""
+        from sklearn.cluster import KMeans  # Slow to import, and every command imports this module.
+
         left, values, _ = randomized_svd(features - features.mean(0), count, random_state=self.seed)
         with quietly():
             found = KMeans(count, n_init=4, random_state=self.seed).fit(left * values)
