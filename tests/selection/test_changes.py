@@ -194,9 +194,8 @@ def test_wandering_means_are_no_shifts():
 def assert_one_story(model, table):
     """Every change is in the model, and every listed edge has the model's own values."""
     edges = model.edges().set_index(["time", "source", "target"])["partial_correlation"]
-    places = {time: place for place, time in enumerate(model.times_)}
     for row in table.itertuples():
-        start, end = places[row.time_from], places[row.time_to]
+        start, end = map(pd.Index(model.times_).get_loc, (row.time_from, row.time_to))
         stack = {"latent": model.latent_, "mean": model.location_}.get(row.kind, model.precision_)
         assert not np.allclose(stack[start], stack[end], rtol=1e-9, atol=0)
         for (a, b, move), before, after in zip(row.edges, row.before, row.after, strict=True):
