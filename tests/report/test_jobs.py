@@ -179,6 +179,22 @@ def test_print_keeps_every_column_on_the_page(page):
     assert "first 15 of 20 rows" in page.inner_text("#loadings")
 
 
+@pytest.mark.parametrize(
+    ("media", "width", "column", "most"), [("print", 680, 4, 1), ("screen", 390, 3, 4)]
+)
+def test_a_narrow_page_keeps_p_values_whole_and_sizes_readable(page, media, width, column, most):
+    page.set_viewport_size({"width": width, "height": 900})
+    page.emulate_media(media=media)
+    lines = page.locator(f"#tests td:nth-child({column})").evaluate_all(
+        """cells => cells.map(cell => {
+            const range = document.createRange();
+            range.selectNodeContents(cell);
+            return range.getClientRects().length;
+        })"""
+    )
+    assert 1 <= max(lines) <= most
+
+
 @pytest.mark.parametrize("scheme", ["light", "dark"])
 def test_text_has_enough_contrast(page, scheme):
     def luminance(colour):
