@@ -13,6 +13,7 @@ project, release = "ltgl-torch", ltgl_torch.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 exclude_patterns = ["_build"]
 html_theme, html_title, html_show_copyright = "furo", f"ltgl-torch {release}", False
+html_static_path, html_css_files = ["tables.css"], ["tables.css"]
 myst_enable_extensions, myst_heading_anchors = ["dollarmath"], 3
 smartquotes = False  # They would turn a flag's two hyphens into a dash.
 default_role, autodoc_typehints = "py:obj", "none"
