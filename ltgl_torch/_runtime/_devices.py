@@ -1,13 +1,12 @@
-"""Whether the requested device and dtype exist, and how a module gets there."""
+"""Whether the requested device and dtype exist, and how an array gets there."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-_Module = TypeVar("_Module", bound=nn.Module)
 _DTYPES = {"float64": torch.float64, "float32": torch.float32}
 
 
@@ -39,22 +38,6 @@ def refuse_apple(device: Any) -> None:
             f"device {str(device)!r} cannot be used: a solve needs float64 and torch.linalg.eigh, "
             "and Apple GPUs have neither. Use the CPU."
         )
-
-
-def on_device(module: _Module, device: torch.device) -> _Module:
-    """Return the module, or a twin whose tensors are on the device and pass gradients back."""
-    if all(x.device == device for x in (*module.buffers(), *module.parameters())):
-        return module
-    twin = object.__new__(type(module))
-    vars(twin).update(vars(module))
-    for kind, move in (
-        ("_buffers", Tensor.to),
-        ("_parameters", Tensor.to),
-        ("_modules", on_device),
-    ):
-        held = vars(module)[kind].items()
-        vars(twin)[kind] = {name: x if x is None else move(x, device) for name, x in held}
-    return twin
 
 
 def to_host(x: Tensor) -> np.ndarray:

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 import torch
 
 from ._free_memory import free_memory
+from ._graphs import release_graphs
 from ._warnings import warn
 
 # A hard solve takes many steps in float64, or has a step size for every entry.
@@ -45,6 +46,8 @@ def check_moments(length: int, size: int, copies: int = 4) -> None:
 
 def _require(length: int, size: int, needed: int, device: torch.device) -> int:
     free, where = free_memory(device)
+    if device.type != "cpu" and release_graphs(free - _WORST_CASE * needed):
+        free, where = free_memory(device)
     if needed > free:
         raise NotEnoughMemoryError(
             f"{length} times of {size} variables need about {_amount(needed)} of memory, and "

@@ -4,26 +4,21 @@ import math
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 
 import torch
 
 from .._runtime._threads import threads_for
 from .._runtime._warnings import warn
 from ..penalties._base import has_value
-from ._callbacks import CallbackLike, as_callback
-from ._checks.precision import first_dtype, fits_float32, plain_arithmetic
-from ._finish.verdict import make_result
+from ._callbacks import CallbackLike, Display, as_callback
+from ._checks.precision import plain_arithmetic
 from ._gradients import refuse_transforms, with_gradients
-from ._iteration import Point
 from ._problem import Problem
 from ._result import Result, Status, failure
-from ._run import Course, Run, advance, check, is_check_due, judge, quick, until_judged
+from ._run import Run, begin, compacted, quick, results, step, until_judged, with_graphs
 from ._settings import Settings
-from ._setup.batch import Batch, Mixing, structure
-from ._setup.compile import compile_problem
-from ._setup.plan import Plan
-from ._start import first_iterate, usable
+from ._setup.compile import compile_batches
+from ._setup.outline import Outline, outline
 from ._state import State
 
 WarmStart = Result | State | None
@@ -90,30 +85,9 @@ class ADMM(Settings):
         """
         refuse_transforms()
         with threads_for(_held_entries([problem])), plain_arithmetic():
-            return State(self._begin({0: self._compile(problem)}, [warm_start]))
-
-    def _compile(self, problem: Problem) -> Plan:
-        plan = compile_problem(problem)
-        for block in (block for block in plan.split if not has_value(block.penalty)):
-            warn(
-                f"{type(block.penalty).__name__} defines only prox, so the solve has no objective "
-                "and no certificate. It stops on its residuals alone."
-            )
-        if plan.like.dtype == torch.float32 and not fits_float32(plan):
-            raise ValueError(
-                "The data's scale is beyond float32. Use float64, or rescale the data."
-            )
-        return plan
-
-    def _begin(self, plans: dict[int, Plan], warm_starts: Sequence[WarmStart]) -> Run:
-        dtypes = {first_dtype(p) if self.mixed_precision else p.like.dtype for p in plans.values()}
-        batch = Batch([*plans.values()], dtypes.pop() if len(dtypes) == 1 else torch.float64)
-        warm = {k: usable(p, getattr(warm_starts[k], "iterate", None)) for k, p in plans.items()}
-        starts = [first_iterate(p, batch.like, self.rho, warm[k]) for k, p in plans.items()]
-        v, z = (list(map(torch.stack, zip(*(s[i] for s in starts), strict=True))) for i in (0, 1))
-        mixing = Mixing(batch, [start[2] for start in starts])
-        courses = tuple(Course(number, bool(start.terms)) for number, start in warm.items())
-        return Run(Point(v, z), mixing, courses, [[None] * len(plans)] * len(z))
+            ((batch, members),) = compile_batches([_outlined(problem)])
+            start = getattr(warm_start, "iterate", None)
+            return State(problem, begin(batch, members, [start], self))
 
     def step(self, problem: Problem, state: State) -> State:
         """Take one step. Every few steps, also tune ρ and check convergence.
@@ -129,15 +103,11 @@ class ADMM(Settings):
         -------
         State
         """
-        if problem is not state._run.mixing.batch.plans[0].given:
+        if problem is not state._problem:
             state = self.init(problem, state)
         # A compiled graph keeps the arithmetic that it was compiled under.
         with torch.no_grad() if torch.compiler.is_compiling() else _stepping(state._run):
-            run = advance(state._run, self)
-            run = judge(check(run, self), self) if is_check_due(run, self) else run
-        if (result := run.courses[0].result) is not None and result.error is not None:
-            raise result.error
-        return State(run)
+            return State(problem, _raising(step(state._run, self)))
 
     def solve(
         self, problem: Problem, warm_start: WarmStart = None, callbacks: Iterable[CallbackLike] = ()
@@ -159,31 +129,36 @@ class ADMM(Settings):
         """
         watchers = [as_callback(callback) for callback in callbacks]
         run, status = self.init(problem, warm_start)._run, Status.MAX_ITER
-        with threads_for(_entries(run.mixing.batch.plans)):
+        # A graph would not notice if a callback changed a user's penalty.
+        is_watched = not all(isinstance(watcher, Display) for watcher in watchers)
+        with threads_for(math.prod(run.batch.form.shape)):
             for watcher in watchers:
-                watcher.on_start(problem, State(run))
+                watcher.on_start(problem, State(problem, run))
             try:
-                while run.courses[0].result is None and run.n_iter < self.max_iter:
+                if not (is_watched and any(x.penalties.is_custom for x in run.batch.split)):
+                    with plain_arithmetic():
+                        run = with_graphs(run)
+                while run.problems[0].result is None and run.n_iter < self.max_iter:
                     if type(self).step is not _STEP:
                         # Someone has their own `step`, which must see every one.
-                        if not is_check_due(run := self.step(problem, State(run))._run, self):
+                        run = self.step(problem, State(problem, run))._run
+                        if run.n_iter > run.checked_at:
                             continue
                     else:
                         with plain_arithmetic(), quick(run):
                             for run in until_judged(run, self):  # noqa: B007, B020
                                 pass
-                    if (result := run.courses[0].result) is not None and result.error is not None:
-                        raise result.error
-                    if True in [
-                        watcher.on_check(problem, State(run)) is True for watcher in watchers
-                    ]:
+                    state = State(problem, _raising(run))
+                    if True in [watcher.on_check(problem, state) is True for watcher in watchers]:
                         status = Status.STOPPED
                         break
+                    del state
             except KeyboardInterrupt:
                 status = Status.INTERRUPTED
             with plain_arithmetic():
-                result = run.courses[0].result or make_result(run.last(0), status)
-            result = self._attached(problem, result)
+                found = results(run, status)
+            del run
+            (result,) = self._attached([problem], found)
             for watcher in watchers:
                 watcher.on_end(problem, result)
         return result
@@ -193,7 +168,7 @@ class ADMM(Settings):
     ) -> list[Result]:
         """Solve problems together, each with its own ρ, stop, status and certificate.
 
-        Those with the same shape, terms' names and constraints share every step's operations,
+        Those with the same shape, constraints, and names and classes of terms are one batch,
         whatever their data and weights. All are held in memory at once.
 
         Parameters
@@ -213,80 +188,103 @@ class ADMM(Settings):
         starts = [None] * len(problems) if warm_starts is None else list(warm_starts)
         if len(starts) != len(problems):
             raise ValueError(f"There are {len(starts)} warm starts for {len(problems)} problems.")
-        results: dict[int, Result] = {}
-        groups: dict[Hashable, dict[int, Plan]] = defaultdict(dict)
+        found: dict[int, Result] = {}
+        outlines: dict[int, Outline] = {}
         with threads_for(_held_entries(problems)), plain_arithmetic():
             for number, problem in enumerate(problems):
                 try:
-                    plan = self._compile(problem)
-                    groups[structure(plan)][number] = plan
+                    outlines[number] = _outlined(problem)
                 except Exception as error:  # A user's penalty or constraint may raise anything.
-                    results[number] = failure(error, 0)
-        waiting, is_interrupted = list(groups.values()), False
-        entries = max((_entries(plans.values()) for plans in waiting), default=0)
-        with threads_for(entries), plain_arithmetic():
+                    found[number] = failure(error, 0)
+        waiting, is_interrupted = _grouped(outlines), False
+        sizes = (len(own) * math.prod(outlines[own[0]].form.shape) for own in waiting)
+        with threads_for(max(sizes, default=0)):
             while waiting:
-                plans = waiting.pop()
+                numbers = waiting.pop(0)
                 try:
-                    is_interrupted = self._together(plans, starts, results, is_interrupted)
+                    with plain_arithmetic():
+                        for batch, members in compile_batches([outlines[k] for k in numbers]):
+                            own = [
+                                getattr(starts[numbers[x.place]], "iterate", None) for x in members
+                            ]
+                            run = begin(batch, members, own, self)
+                            is_interrupted = self._together(run, numbers, found, is_interrupted)
                 except Exception as error:
-                    # Whose fault it was shows when each is solved alone.
-                    if len(plans) > 1:
-                        waiting += [{k: plan} for k, plan in plans.items() if k not in results]
-                    else:
-                        results |= dict.fromkeys(plans, failure(error, 0))
-        with threads_for(entries):
-            return [self._attached(problem, results[k]) for k, problem in enumerate(problems)]
-
-    def _attached(self, problem: Problem, result: Result) -> Result:
-        if not (self.differentiable and torch.is_grad_enabled()) or result.error is not None:
-            return result
-        with plain_arithmetic():
-            plan = compile_problem(problem)
-            with torch.enable_grad():
-                return with_gradients(replace(plan, problem=problem._expanded()), result, self)
+                    # Whose fault it was shows when each half is solved by itself.
+                    if len(numbers) == 1:
+                        found[numbers[0]] = failure(error, 0)
+                    elif left := [number for number in numbers if number not in found]:
+                        waiting += filter(None, (left[: len(left) // 2], left[len(left) // 2 :]))
+            return self._attached(problems, [found[k] for k in range(len(problems))])
 
     def _together(
-        self,
-        plans: dict[int, Plan],
-        starts: Sequence[WarmStart],
-        results: dict[int, Result],
-        is_interrupted: bool,
+        self, run: Run, numbers: Sequence[int], found: dict[int, Result], is_interrupted: bool
     ) -> bool:
         """Add the problems' results, and tell whether Ctrl-C has been pressed."""
-        run = self._begin(plans, starts)
         try:
+            run = with_graphs(run)
             while run.n_iter < self.max_iter and not is_interrupted:
                 with quick(run):
                     for run in until_judged(run, self):  # noqa: B007, B020
                         pass
-                results |= {c.number: c.result for c in run.courses if c.result is not None}
-                if not (going := [k for k, c in enumerate(run.courses) if c.result is None]):
+                found |= {numbers[x.member.place]: x.result for x in run.problems if x.result}
+                if all(problem.result for problem in run.problems):
                     break
-                if len(going) < len(run.courses):
-                    run = run.only(going, run.mixing.batch.like.dtype)
+                run = compacted(run)
         except KeyboardInterrupt:
             is_interrupted = True
-        status = Status.INTERRUPTED if is_interrupted else Status.MAX_ITER
-        for place, course in enumerate(run.courses):
-            results[course.number] = course.result or make_result(run.last(place), status)
+        ended = results(run, Status.INTERRUPTED if is_interrupted else Status.MAX_ITER)
+        found |= zip((numbers[x.member.place] for x in run.problems), ended, strict=True)
         return is_interrupted
+
+    def _attached(self, problems: Sequence[Problem], found: list[Result]) -> list[Result]:
+        """Return the results, with gradients if those are wanted."""
+        if not (self.differentiable and torch.is_grad_enabled()):
+            return found
+        with plain_arithmetic(), torch.enable_grad():
+            outlines = {k: outline(x) for k, x in enumerate(problems) if found[k].iterate}
+            for numbers in _grouped(outlines):
+                for batch, members in compile_batches([outlines[k] for k in numbers]):
+                    own = [numbers[member.place] for member in members]
+                    attached = with_gradients(batch, [found[k] for k in own], self)
+                    for number, result in zip(own, attached, strict=True):
+                        found[number] = result
+        return found
 
 
 _STEP = ADMM.step
 
 
-def _entries(plans: Iterable[Plan]) -> int:
-    return sum(math.prod(plan.shape) for plan in plans)
+def _outlined(problem: Problem) -> Outline:
+    found = outline(problem)
+    for term in (term for term in found.terms if not has_value(term.penalty)):
+        warn(
+            f"{type(term.penalty).__name__} defines only prox, so the solve has no objective "
+            "and no certificate. It stops on its residuals alone."
+        )
+    return found
+
+
+def _grouped(outlines: dict[int, Outline]) -> list[list[int]]:
+    groups: dict[Hashable, list[int]] = defaultdict(list)
+    for number, own in outlines.items():
+        groups[own.key].append(number)
+    return [*groups.values()]
+
+
+def _raising(run: Run) -> Run:
+    if (result := run.problems[0].result) is not None and result.error is not None:
+        raise result.error
+    return run
 
 
 def _held_entries(problems: Iterable[Problem]) -> int:
-    """Estimate `_entries` before the problems are compiled, from the largest tensor of any."""
+    """Estimate the size of the work before the problems are compiled, from their largest tensor."""
     modules = (problem for problem in problems if isinstance(problem, Problem))
     return max((x.numel() for m in modules for x in (*m.buffers(), *m.parameters())), default=0)
 
 
 @contextmanager
 def _stepping(run: Run) -> Iterator[None]:
-    with threads_for(_entries(run.mixing.batch.plans)), plain_arithmetic():
+    with threads_for(math.prod(run.batch.form.shape)), plain_arithmetic():
         yield

@@ -7,26 +7,28 @@ change at a fixed ``v_i`` and ``b_i`` is the offset, and by ``-⟨A x̃, dy⟩``
 whose gradient is ``y``.
 """
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._runtime._devices import on_device
+from .._runtime._devices import identity
+from .._runtime._nests import map_tensors
+from .._runtime._threads import threads_for
 from .._runtime._warnings import warn
+from ..penalties._joint import stacked
 from ..prox._tensors import symmetrize
-from ._checks.precision import plain_arithmetic
+from ._checks.precision import first_dtype, plain_arithmetic
+from ._gmres import gmres
 from ._iteration import Point, iterate
 from ._result import Result
 from ._settings import Settings
-from ._setup.batch import Batch, Mixing
-from ._setup.operator import Operator
-from ._setup.plan import Block, Plan
+from ._setup.batch import Batch, Block
+from ._setup.linear import linear_step, prox_steps, x_step
+from ._start import first_iterate
 
-# GMRES keeps this many iterates, however many steps it takes.
-_RESTART = 20
 # The adjoint's error is its residual times the number of steps that its slowest part takes.
 _RESIDUAL_PER_TOL, _LEAST_RESIDUAL = 0.1, 1e3
 
@@ -41,35 +43,52 @@ def refuse_transforms() -> None:
         )
 
 
-def with_gradients(plan: Plan, result: Result, settings: Settings) -> Result:
-    """Return the result, with variables that depend on the problem's tensors."""
-    if result.iterate is None:
-        return result
-    plan = replace(plan, problem=on_device(plan.problem, plan.like.device))
-    kept = [result.iterate.terms[block.name] for block in plan.split]
-    vs = [(z + u).to(plan.like).requires_grad_() for z, u, _, _ in kept]
-    rho = [value for _, _, value, _ in kept]
-    zeros = {name: torch.zeros_like(x) for name, x in result.variables.items()}
-    zs = [_prox(plan, *each) for each in zip(plan.split, vs, rho, strict=True)]
-    offsets = [plan.problem[block.name].constraint(zeros) for block in plan.split]
-    forces = [_force(plan, block, result.variables) for block in plan.folded]
+def with_gradients(batch: Batch, results: Sequence[Result], settings: Settings) -> list[Result]:
+    """Return the results, with variables that depend on the tensors that the batch is made of."""
+    form, tracked = batch.form, batch.for_steps(batch.form.dtype)
+    plain = map_tensors(tracked, lambda x: x.detach() if x.requires_grad else x)
+    with torch.no_grad():
+        point, rho = first_iterate(plain, None, None, [x.iterate for x in results if x.iterate])
+    vs, steps = point.v, [step.to(batch.like) for step in prox_steps(tracked, rho)]
+    zs = [
+        _prox(x, v.detach().requires_grad_(), step)
+        for x, v, step in zip(tracked.split, vs, steps, strict=True)
+    ]
+    offsets = [block.offset for block in batch.split if block.offset is not None]
+    solution = [
+        stacked([x[name].reshape(-1, *form.shape[1:]) for x in results])
+        for name, _ in form.variables
+    ]
+    folded = [block.to(batch.like) for block in batch.folded]
+    forces = [_force(block, block.operator.apply(*solution)) for block in folded]
+    operators = [block.operator for block in folded]
 
     def adjoint(gradient: Tensor) -> list[Tensor]:
-        with plain_arithmetic():
-            return _adjoint(plan, Point(vs, zs), rho, symmetrize(gradient), settings)
+        with threads_for(gradient.numel()), plain_arithmetic():
+            # The adjoint is linear. At size 1 it cannot overflow, and NaN or inf comes back here.
+            scale = gradient.abs().amax((1, 2, 3), keepdim=True)
+            unit = symmetrize((gradient / scale).nan_to_num_(0, 0, 0))
+            x, pulls, pushes = _adjoint(plain, vs, rho, unit, settings)
+            shifts = [
+                y for y, own in zip(pushes, plain.split, strict=True) if own.offset is not None
+            ]
+            return [y * scale for y in (*pulls, *shifts, *(-A.apply(x) for A in operators))]
 
-    change = _Zero.apply(adjoint, sum(plan.variables.values()), *zs, *offsets, *forces)
-    changes = plan.shown(plan.unstack(change))
-    return replace(result, variables={k: x + changes[k] for k, x in result.variables.items()})
+    changes = form.unstack(_Zero.apply(adjoint, batch.shape, *zs, *offsets, *forces))
+    parts = [(x + change).unbind() for x, change in zip(solution, changes.values(), strict=True)]
+    return [
+        replace(result, variables=form.shown(dict(zip(changes, own, strict=True))))
+        for result, *own in zip(results, *parts, strict=True)
+    ]
 
 
 class _Zero(torch.autograd.Function):
     """A stack of zeros that has the solution's derivative."""
 
     @staticmethod
-    def forward(ctx: Any, adjoint: Any, count: int, *inputs: Tensor) -> Tensor:
+    def forward(ctx: Any, adjoint: Any, shape: tuple[int, ...], *inputs: Tensor) -> Tensor:
         ctx.adjoint = adjoint
-        return inputs[0].new_zeros(count, *inputs[0].shape[1:])
+        return inputs[0].new_zeros(shape)
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
@@ -78,86 +97,84 @@ class _Zero(torch.autograd.Function):
         return None, None, *ctx.adjoint(gradients[0])
 
 
-def _prox(plan: Plan, block: Block, v: Tensor, rho: float) -> Tensor:
-    term = plan.problem[block.name]
-    weight = term._weights().to(v).view(-1, 1, 1)
-    change = (weight - weight.detach()) / (rho if block.metric is None else rho * block.metric)
+def _prox(block: Block, v: Tensor, step: Tensor) -> Tensor:
     advice = "differentiable=True needs a prox that is written in torch's operations."
     try:
-        z = term.penalty.prox(v.clone(), block.step(rho, plan.unit, v) + change)
+        z = block.penalties.prox(v, block.entrywise(step))
     except RuntimeError as error:
         raise ValueError(f"Term {block.name!r}: {advice} It raised: {error}") from error
     if not z.requires_grad and z.any():
         raise ValueError(f"Term {block.name!r}: {advice} No gradient flows through this one.")
-    return z.to(v) if z.requires_grad else 0 * v
+    return z if z.requires_grad else 0 * v
 
 
-def _force(plan: Plan, block: Block, variables: dict[str, Tensor]) -> Tensor:
+def _force(block: Block, image: Tensor) -> Tensor:
     """Return a quadratic term's gradient, as a function of its weight and parameters."""
-    term = plan.problem[block.name]
-    image = term.constraint(variables).detach().requires_grad_()
-    value = (term._weights().to(image) * term.penalty(image)).sum()
-    return torch.autograd.grad(value, image, create_graph=True)[0]
+    curvature = block.penalties.value(identity(image).expand_as(image)) / image.shape[-1]
+    return 2 * block.weight.to(image) * curvature[..., None, None] * image
+
+
+class _Linearized:
+    """The iteration with each prox replaced by its derivative, on one vector for each problem.
+
+    In its units every such derivative is symmetric, and the step expands nothing.
+    """
+
+    def __init__(self, batch: Batch, vs: Sequence[Tensor], rho: Tensor, dtype: torch.dtype) -> None:
+        split = (replace(x, operator=replace(x.operator, offset=None)) for x in batch.split)
+        self.batch = batch = replace(batch, split=tuple(split)).for_steps(dtype)
+        self.linear = linear = linear_step(batch, rho)
+        pairs = zip(batch.split, linear.factors.unbind(), strict=True)
+        self.roots = [(x if own.metric is None else x * own.metric).sqrt() for own, x in pairs]
+        # This graph is not the forward pass's, whose every use would rerun a checkpointed block.
+        self.vs = [v.detach().to(dtype).requires_grad_() for v in vs]
+        with torch.enable_grad():
+            self.zs = list(map(_prox, batch.split, self.vs, linear.steps))
+
+    def point_at(self, flat: Tensor) -> Point:
+        parts = flat.split([v[0].numel() for v in self.vs], 1)
+        parts = [part.view_as(v) for part, v in zip(parts, self.vs, strict=True)]
+        pulled = torch.autograd.grad(self.zs, self.vs, [*map(torch.mul, parts, self.roots)], True)
+        zs = [z / root.square() for z, root in zip(pulled, self.roots, strict=True)]
+        return Point([*map(torch.div, parts, self.roots)], zs)
+
+    def move(self, point: Point, x: Tensor | None = None) -> Tensor:
+        """Return how far a step moves v."""
+        unmoved = Point([v.new_zeros(()).expand_as(v) for v in point.v], point.z)
+        x = x_step(self.batch, self.linear, *point) if x is None else x
+        moves = iterate(self.batch, self.linear, unmoved, [lambda v: v] * len(self.vs), 1.0, x).v
+        return torch.cat(
+            [y.mul_(root).flatten(1) for y, root in zip(moves, self.roots, strict=True)], 1
+        )
+
+    def __call__(self, flat: Tensor) -> Tensor:
+        return self.move(self.point_at(flat)).neg_()
 
 
 def _adjoint(
-    plan: Plan, fixed: Point, rho: list[float], gradient: Tensor, settings: Settings
-) -> list[Tensor]:
-    """Return the gradients of the proxes' outputs, the offsets and the quadratic terms' forces."""
-    linear = replace(plan, split=tuple(replace(block, offset=None) for block in plan.split))
-    mixing = Mixing(Batch([linear], plan.like.dtype), [rho])
-    # In these units every prox's derivative is symmetric, and the step expands nothing.
-    roots = [
-        (value if block.metric is None else value * block.metric) ** 0.5
-        for block, value in zip(plan.split, rho, strict=True)
-    ]
-
-    def derivative(term: int, v: Tensor) -> Tensor:
-        weights = roots[term] ** 2
-        pulled = torch.autograd.grad(fixed.z[term], fixed.v[term], v[0] * weights, True)
-        return pulled[0][None] / weights
-
-    def point_at(flat: Tensor) -> Point:
-        parts = zip(flat.split([v.numel() for v in fixed.v]), fixed.v, roots, strict=True)
-        vs = [part.view(1, *like.shape) / root for part, like, root in parts]
-        return Point(vs, [derivative(term, v) for term, v in enumerate(vs)])
-
-    def move(point: Point, x: Tensor | None = None) -> Tensor:
-        after = iterate(point, [lambda v: v] * len(roots), mixing, 1.0, x).v
-        parts = zip(after, point.v, roots, strict=True)
-        return torch.cat([((new - old) * root).flatten() for new, old, root in parts])
-
-    pushed = mixing.solve((gradient[None] * (plan.unit**2 / plan.energy)).contiguous())
-    right = move(Point(*[[torch.zeros_like(v)[None] for v in fixed.v]] * 2), pushed)
-    tol = max(_RESIDUAL_PER_TOL * settings.tol, _LEAST_RESIDUAL * torch.finfo(right.dtype).eps)
-    point = point_at(_gmres(lambda flat: -move(point_at(flat)), right, tol, settings.max_iter))
-    x = mixing.x_step(*point) + pushed
-    return [
-        *(v[0] * root**2 for v, root in zip(point.v, roots, strict=True)),
-        *((z - v)[0] * root**2 for v, z, root in zip(*point, roots, strict=True)),
-        *(-Operator(block.matrix, x).apply(x)[0] for block in plan.folded),
-    ]
-
-
-def _gmres(apply: Callable[[Tensor], Tensor], right: Tensor, tol: float, max_iter: int) -> Tensor:
-    """Solve ``apply(x) = right``. Where many solutions exist, any will do."""
-    x, residual = torch.zeros_like(right), right
-    basis = right.new_empty(_RESTART + 1, len(right))
-    for _ in range(-(-max_iter // _RESTART)):
-        if not residual.norm() > tol * right.norm():
-            return x
-        hessenberg, basis[0] = right.new_zeros(_RESTART + 1, _RESTART), residual / residual.norm()
-        for k in range(_RESTART):
-            image = apply(basis[k])
-            hessenberg[: k + 1, k] = basis[: k + 1] @ image
-            image -= hessenberg[: k + 1, k] @ basis[: k + 1]
-            hessenberg[k + 1, k] = image.norm()
-            basis[k + 1] = image / image.norm().clamp_min(torch.finfo(x.dtype).eps)
-        x += torch.linalg.pinv(hessenberg)[:, 0] * residual.norm() @ basis[:-1]
-        residual = right - apply(x)
-    if (error := float(residual.norm() / right.norm())) > 100 * tol:
+    batch: Batch, vs: Sequence[Tensor], rho: Tensor, gradient: Tensor, settings: Settings
+) -> tuple[Tensor, list[Tensor], list[Tensor]]:
+    """Return ``x̃``, and the gradients of each term's proximal output and of its offset."""
+    dtype, softness = batch.like.dtype, batch.scales.softness.to(gradient)[..., None, None]
+    exact = rough = _Linearized(batch, vs, rho, dtype)
+    is_moderate = bool(((rho > 1e-20) & (rho < 1e20)).all())
+    if settings.mixed_precision and is_moderate and first_dtype(batch) != dtype:
+        rough = _Linearized(batch, vs, rho, torch.float32)
+    # A metric that all terms share has cancelled from the x step, but not from this force on it.
+    shared = None if batch.systems.is_mixed else batch.split[0].metric
+    pushed = exact.linear.solve(
+        (gradient.clone() if shared is None else gradient / shared).contiguous()
+    )
+    right = exact.move(Point(*[[torch.zeros_like(v) for v in vs]] * 2), pushed)
+    tol = max(_RESIDUAL_PER_TOL * settings.tol, _LEAST_RESIDUAL * torch.finfo(dtype).eps)
+    flat, error = gmres(exact, rough, rough.batch.like.dtype, right, tol, settings.max_iter)
+    if error > 100 * tol:
         warn(
             f"The gradient is rough: its equations hold only to {error:.1g}. The solution may not "
             "be unique, or may be at a kink. Lower tol, or raise max_iter."
         )
-    return x
+    point = exact.point_at(flat)
+    x = x_step(exact.batch, exact.linear, *point).add_(pushed).mul_(softness)
+    weights = [root.square() for root in exact.roots]
+    pushes = [(z - v) * weight for v, z, weight in zip(*point, weights, strict=True)]
+    return x, [*map(torch.mul, point.v, weights)], pushes

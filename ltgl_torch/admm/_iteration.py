@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ._setup.batch import Mixing
+from ._setup.batch import Batch
+from ._setup.linear import LinearStep, x_step
 
 
 class Point(NamedTuple):
@@ -19,13 +20,15 @@ class Point(NamedTuple):
 
 
 def iterate(
+    batch: Batch,
+    linear: LinearStep,
     point: Point,
     proxes: Sequence[Callable[[Tensor], Tensor]],
-    mixing: Mixing,
     r: float,
     x: Tensor | None = None,
 ) -> Point:
     """Take one step, with relaxation ``r``. ``x`` is the point's x step, if that is at hand."""
-    x = mixing.x_step(*point) if x is None else x
-    vs = [A.add(v.sub(z, alpha=r), x, r) for A, v, z in zip(mixing.operators, *point, strict=True)]
+    x = x_step(batch, linear, *point) if x is None else x
+    operators = (block.operator for block in batch.split)
+    vs = [A.add(v.sub(z, alpha=r), x, r) for A, v, z in zip(operators, *point, strict=True)]
     return Point(vs, [prox(v) for prox, v in zip(proxes, vs, strict=True)])

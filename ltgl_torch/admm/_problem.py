@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._runtime._devices import on_device
+from .._runtime._nests import converted
 from ..constraints import Constraint, Variable
 from ..constraints._base import grid_of, item_weights
 from ..penalties import HardConstraint, Penalty
@@ -49,7 +49,7 @@ class Term(Holder):
 
     def forward(self, variables: Mapping[str, Tensor]) -> Tensor:
         """Return the term's value at the given variables."""
-        term = on_device(self, next(iter(variables.values())).device)
+        term = converted(self, next(iter(variables.values())).device)
         argument = term.constraint(variables)
         if not len(argument):
             return argument.new_zeros(())
@@ -63,7 +63,7 @@ class Term(Holder):
 
     def _weights(self) -> Tensor:
         factors = item_weights(self.constraint)
-        return self.weight if factors is None else self.weight * factors
+        return self.weight if factors is None else self.weight * factors.to(self.weight.device)
 
     def extra_repr(self) -> str:
         weight = self.weight.detach()

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from ._checks.precision import plain_arithmetic
 from ._finish.solution import read_solution
+from ._problem import Problem
 from ._result import Iterate, Progress
 from ._run import Run
 
@@ -14,6 +15,7 @@ from ._run import Run
 class State:
     """A point of the iteration, from `ADMM.init` or `ADMM.step`."""
 
+    _problem: Problem
     _run: Run
 
     def __repr__(self) -> str:
@@ -27,34 +29,35 @@ class State:
     @property
     def converged(self) -> bool:
         """Whether the step that made this state met the stopping rule."""
-        return self._run.courses[0].result is not None
+        return self._run.problems[0].result is not None
 
     @property
     def history(self) -> tuple[Progress, ...]:
         """One entry per convergence check so far."""
-        return self._run.courses[0].history
+        return self._run.problems[0].history
 
     @property
     def rho(self) -> dict[str, float]:
         """Each term's ρ."""
-        mixing = self._run.mixing
-        return {b.name: x for b, x in zip(mixing.batch.plans[0].split, mixing.rho[0], strict=True)}
+        names = (block.name for block in self._run.batch.split)
+        return dict(zip(names, self._run.state.linear.rho[0].tolist(), strict=True))
 
     @property
     def variables(self) -> dict[str, Tensor]:
         """The current solution, each variable from the prox of the first term directly on it."""
-        if (result := self._run.courses[0].result) is not None:
+        if (result := self._run.problems[0].result) is not None:
             return result.variables
         with plain_arithmetic():
-            last = self._run.last(0)
-            return last.plan.shown(read_solution(last))
+            solution = read_solution(self._run.last([0]))
+            return self._run.batch.form.shown({name: x[0] for name, x in solution.items()})
 
     @property
     def objective(self) -> float:
         """The objective at `variables`, for monitoring. It may be ``inf`` in the first steps."""
         with plain_arithmetic():
-            return float(self._run.mixing.batch.plans[0].problem(self.variables))
+            return float(self._problem(self.variables))
 
     @property
     def iterate(self) -> Iterate:
-        return self._run.last(0).iterate()
+        with plain_arithmetic():
+            return self._run.last([0]).iterates([0])[0]

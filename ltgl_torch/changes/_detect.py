@@ -15,7 +15,6 @@ from .._runtime._checks import as_seed
 from .._runtime._threads import threads_for
 from .._runtime._warnings import warn
 from .._runtime._workers import open_workers
-from ..admm._setup.compile import is_users
 from ..covariance._em import adjusted
 from ..covariance._ranks import scores_by_time
 from ..covariance._state import RowOptions
@@ -29,6 +28,7 @@ from ..objective._couplings import both_couplings, is_unordered
 from ..objective._settings import PENALTY_OF
 from ..objective._steps import coupling_steps
 from ..penalties import Penalty
+from ..penalties._joint import is_users
 from ..structure._links import links_of
 from ._background import Background, background_of, couplings_of
 from ._effects import beyond_network, effects_of

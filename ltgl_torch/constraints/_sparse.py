@@ -15,7 +15,7 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 def remembered(function: _Function) -> _Function:
     """Keep a function's last few results. Callers must not change them."""
-    return cast(_Function, lru_cache(16)(function))
+    return cast(_Function, lru_cache(32)(function))
 
 
 def indices(count: int) -> Tensor:
@@ -49,6 +49,7 @@ class Sparse:
         return cls(i, j, kept, shape)
 
     @classmethod
+    @remembered
     def identity(cls, size: int) -> "Sparse":
         places = indices(size)
         return cls(places, places, torch.ones_like(places, dtype=torch.float64), (size, size))
@@ -69,6 +70,11 @@ class Sparse:
     def transposed(self) -> "Sparse":
         return Sparse.summing(self.columns, self.rows, self.values, self.shape[::-1])
 
+    @remembered
+    def shifted(self, start: int, width: int) -> "Sparse":
+        """Return the matrix as the columns from ``start`` on of a wider one."""
+        return Sparse(self.rows, self.columns + start, self.values, (self.shape[0], width))
+
     def scaled(self, factors: Tensor | float) -> "Sparse":
         """Multiply by a number, or each row by its own."""
         factor = factors[self.rows] if isinstance(factors, Tensor) else factors
@@ -83,6 +89,11 @@ class Sparse:
     @cached_property
     def _key(self) -> tuple[object, ...]:
         return self.shape, *(x.numpy().tobytes() for x in (self.rows, self.columns, self.values))
+
+    @cached_property
+    def gain(self) -> float:
+        """The typical length of a row, or 1 if all are zero."""
+        return float(self.values.norm()) / self.shape[0] ** 0.5 or 1.0
 
     def dense(self) -> Tensor:
         return self.values.new_zeros(self.shape).index_put_((self.rows, self.columns), self.values)

@@ -9,7 +9,7 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from .._runtime._checks import check_choice, check_count
-from .._runtime._devices import resolve_dtype
+from .._runtime._devices import resolve_device, resolve_dtype
 from .._runtime._memory import explaining_memory
 from ..admm import Result, Status
 from ..constraints import Constraint
@@ -187,7 +187,8 @@ class AutoLTGL(NetworkEstimator):
 
     def _peak_bytes(self, length: int, size: int) -> int:
         # Regimes are usually far fewer than times, and the stacks of a round take their place.
-        return peak_bytes(length, size, 2, [(None, length)] * 3, resolve_dtype(self.dtype))
+        dtype, device = resolve_dtype(self.dtype), resolve_device(self.device)
+        return peak_bytes(length, size, 2, [(None, length)] * 3, dtype, device)
 
     def _fitting(self, moments: Moments, starts: Sequence[Result]) -> Fitting:
         # Only the convex problem takes ``starts``: the tests must not depend on an earlier fit.

@@ -9,7 +9,7 @@ import numpy as np
 from sklearn.base import clone
 
 from .._runtime._checks import check_count
-from .._runtime._devices import resolve_dtype
+from .._runtime._devices import resolve_device, resolve_dtype
 from .._runtime._threads import threads_for
 from ..admm import Problem, Result, Status
 from ..covariance._em import distance, is_iterative, next_moments
@@ -114,7 +114,8 @@ class ConvexEstimator(NetworkEstimator):
         refuse_unloaded(params)
         terms, dtype = term_sizes(params, length), resolve_dtype(self.dtype)
         is_adaptive = self.adaptive is True or self.adaptive is np.True_
-        return peak_bytes(length, size, 1 + ("tau" in params), terms, dtype, is_adaptive)
+        device = resolve_device(self.device)
+        return peak_bytes(length, size, 1 + ("tau" in params), terms, dtype, device, is_adaptive)
 
     def _fitting(self, moments: Moments, starts: Sequence[Result]) -> Fitting:
         """Yield each solve that the fit needs, and take its result.

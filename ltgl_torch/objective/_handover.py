@@ -20,16 +20,23 @@ _FLAT = 100.0
 _STRAY_SHARE = 1e-3
 
 
+def _is_flat(problem: Problem, theta: Tensor, tol: float) -> Tensor:
+    pull = problem["rank"].weight.view(-1, 1) * diagonal(theta)
+    return pull < _FLAT * tol * problem["fit"].weight.mean()
+
+
+def has_flat_factors(problem: Problem, result: Result, tol: float) -> bool:
+    """Tell whether L lies on any such variable."""
+    if not result.converged or "rank" not in problem.terms:
+        return False
+    is_held = _is_flat(problem, result["theta"], tol) & (diagonal(result["latent"]) > 0)
+    return type(problem["fit"].penalty) is GaussianLoss and bool(is_held.any())
+
+
 def hand_over(problem: Problem, result: Result, tol: float) -> Result:
     """Return the result with that block moved, if the objective is then no worse."""
-    if not result.converged or "rank" not in problem.terms:
-        return result
-    if type(problem["fit"].penalty) is not GaussianLoss:
-        return result
     theta, latent, weight = result["theta"], result["latent"], problem["fit"].weight.mean()
-    is_flat = problem["rank"].weight.view(-1, 1) * diagonal(theta) < _FLAT * tol * weight
-    if not (is_flat & (diagonal(latent) > 0)).any():
-        return result
+    is_flat = _is_flat(problem, theta, tol)
     theta, latent = theta.clone(), latent.clone()
     for theta_part, latent_part, flat_part in in_parts(theta, latent, is_flat):
         _move(theta_part, latent_part, flat_part, tol)

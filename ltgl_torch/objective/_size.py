@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import torch
 
+from .._runtime._graphs import graph_bytes
 from ..penalties import Node, Penalty
 
 # Fitted to measured peaks. All are in float64 matrices: for each time, for each time and variable,
@@ -23,11 +24,13 @@ def peak_bytes(
     n_variables: int,
     terms: Sequence[tuple[Penalty | None, int]],
     dtype: torch.dtype,
+    device: torch.device,
     two_stages: bool = False,
 ) -> int:
     """Estimate the usual peak of a solve for ``n_variables`` stacks of shape (length, size, size).
 
     Each term is its penalty, or None for an ordinary one, and how many matrices it applies to.
+    On a GPU, the buffers of the CUDA graphs count too.
     """
     matrices, scratch = length * (_PER_TIME + _PER_VARIABLE * n_variables), 0.0
     for penalty, count in terms:
@@ -40,4 +43,5 @@ def peak_bytes(
     if two_stages:
         matrices = _SECOND_STAGE_SHARE * matrices + _SECOND_STAGE_PER_TIME * length
     share = _FLOAT32_SHARE if dtype == torch.float32 else 1.0
-    return int((matrices + scratch) * share * 8 * size**2)
+    graphs = graph_bytes(device, sum(count for _, count in terms) * size**2)
+    return int((matrices + scratch) * share * 8 * size**2) + graphs

@@ -8,12 +8,14 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import torch
 
-from .._runtime._devices import on_device, resolve_device, resolve_dtype
+from .._runtime._devices import resolve_device, resolve_dtype
 from .._runtime._memory import explaining_memory
+from .._runtime._nests import Nest, held_by, transferred
 from ..admm import ADMM, Problem, Result, Status
 from ..admm._callbacks import CallbackLike, Display
+from ..admm._result import failure
 from ._blocks import joined, starts_for
-from ._handover import hand_over
+from ._handover import hand_over, has_flat_factors
 from ._preset import Objective, ltgl_problem
 from ._screening import restricted
 
@@ -29,9 +31,15 @@ class Solve(NamedTuple):
     dtype: Any
     blocks: Sequence[np.ndarray] = ()  # sets of variables that can be solved apart
 
-    def problem(self) -> Problem:
+    def problem(self, device: Any = None) -> Problem:
+        """Return the problem, by default on the device where it is to be solved."""
         problem = ltgl_problem(torch.from_numpy(self.covariances), self.objective)
-        return problem.to(resolve_device(self.device), resolve_dtype(self.dtype))
+        return problem.to(resolve_device(device or self.device), resolve_dtype(self.dtype))
+
+
+def _placed(problems: list[Problem], device: Any) -> list[Problem]:
+    """Return problems from the host on a device, where they travel together."""
+    return transferred(problems, resolve_device(device), held_by(problems).values())
 
 
 _Value = TypeVar("_Value")
@@ -56,10 +64,18 @@ def solve(request: Solve, watchers: Sequence[CallbackLike]) -> Result:
         # A user's callback is promised the state of the whole problem.
         if request.blocks and all(isinstance(x, Display) for x in watchers):
             return _solve_blocks(request, watchers)
-        problem, solver = request.problem(), request.solver
-        return on_host(
-            hand_over(problem, solver.solve(problem, request.start, watchers), solver.tol)
-        )
+        problem, solver = request.problem("cpu"), request.solver
+        result = solver.solve(_placed([problem], request.device)[0], request.start, watchers)
+        return _settled(request, problem, on_host(result))
+
+
+def _settled(request: Solve, problem: Problem, result: Result) -> Result:
+    """Return a result after `hand_over`. Its problem and itself are on the host."""
+    if not has_flat_factors(problem, result, request.solver.tol):
+        return result
+    (problem,) = _placed([problem], request.device)
+    variables = transferred(result.variables, resolve_device(request.device))
+    return on_host(hand_over(problem, replace(result, variables=variables), request.solver.tol))
 
 
 def _solve_blocks(request: Solve, displays: Sequence[CallbackLike]) -> Result:
@@ -69,9 +85,10 @@ def _solve_blocks(request: Solve, displays: Sequence[CallbackLike]) -> Result:
         request._replace(
             covariances=request.covariances[:, block[:, None], block].copy(),
             objective=restricted(request.objective, block),
-        ).problem()
+        ).problem("cpu")
         for block in blocks
     ]
+    problems = _placed(problems, request.device)
 
     def solved(solver: ADMM, starts: Sequence[Result | None]) -> list[Result]:
         # The first block is the largest, and its progress stands for all.
@@ -97,7 +114,7 @@ def run_together(fittings: Sequence[Fitting]) -> list[Exception | None]:
     errors: list[Exception | None] = [None] * len(fittings)
     results: dict[int, Result | None] = dict.fromkeys(range(len(fittings)))
     while results:
-        waiting: dict[ADMM, list[tuple[int, Solve, Problem]]] = defaultdict(list)
+        waiting: dict[tuple[ADMM, str], list[tuple[int, Solve, Problem]]] = defaultdict(list)
         for number in list(results):
             try:
                 request = resume(fittings[number], results.pop(number))
@@ -105,36 +122,29 @@ def run_together(fittings: Sequence[Fitting]) -> list[Exception | None]:
                     request = resume(fittings[number], solve(request, ()))
                 if request is not None:
                     with explaining_memory(*request.covariances.shape[:2]):
-                        waiting[request.solver].append((number, request, request.problem()))
+                        own = number, request, request.problem("cpu")
+                        waiting[request.solver, str(resolve_device(request.device))].append(own)
             except Exception as error:  # A user's penalty may raise anything.
                 errors[number] = error
-        for solver, own in waiting.items():
-            solved = solver.solve_many([x[2] for x in own], [x[1].start for x in own])
+        for (solver, _), batch in waiting.items():
+            try:
+                problems = _placed([x[2] for x in batch], batch[0][1].device)
+                solved = on_host(solver.solve_many(problems, [x[1].start for x in batch]))
+            except RuntimeError as error:  # There is no memory for the copies.
+                solved = [failure(error, 0)] * len(batch)
             if any(result.status is Status.INTERRUPTED for result in solved):
                 raise KeyboardInterrupt
-            for (number, request, problem), result in zip(own, solved, strict=True):
+            for (number, request, problem), result in zip(batch, solved, strict=True):
                 try:
                     with explaining_memory(*request.covariances.shape[:2]):
                         if result.error is not None:
                             raise result.error
-                        results[number] = on_host(hand_over(problem, result, solver.tol))
+                        results[number] = _settled(request, problem, result)
                 except Exception as error:
                     errors[number] = error
     return errors
 
 
-def on_host(value: Any) -> Any:
+def on_host(value: Nest) -> Nest:
     """Return a result, a module or a nest of tensors, with nothing left on a device."""
-    if isinstance(value, torch.Tensor):
-        return value.cpu()
-    if isinstance(value, torch.nn.Module):
-        return on_device(value, torch.device("cpu"))
-    if isinstance(value, Result):
-        return replace(value, **on_host(vars(value)))
-    if isinstance(value, dict):
-        return {key: on_host(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return [*map(on_host, value)]
-    if isinstance(value, tuple):
-        return getattr(value, "_make", tuple)(map(on_host, value))
-    return value
+    return transferred(value, torch.device("cpu"))

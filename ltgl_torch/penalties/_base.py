@@ -8,12 +8,12 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from ..prox._tensors import LocalProx
+from ..prox._tensors import UNCHECKED, FixedProx, LocalProx
 from ._holder import Holder
 
 # What a class knows about its own formula, and a subclass with another formula must not inherit.
 _SHORTCUTS = {"entrywise_steps", "curvature", "is_norm", "keeps_symmetry", "stackable"}
-_SHORTCUTS |= {"local_prox", "conjugate_value", "dual_scale", "decomposes"}
+_SHORTCUTS |= {"local_prox", "conjugate_value", "dual_scale", "decomposes", "_fixed_prox"}
 # Newton's method on a norm that is piecewise linear mostly ends within 20 rounds.
 _MAX_ROUNDS = 100
 
@@ -47,8 +47,8 @@ class Penalty(Holder):
     keeps_symmetry : bool, default False
         If True, the prox of a symmetric matrix is symmetric, which saves the engine a pass.
     stackable : bool, default False
-        If True, `ADMM.solve_many` may serve several problems with one call. The penalty must then
-        take any number of matrices, and each floating buffer must broadcast against them.
+        If True, it takes any number of matrices, and each floating buffer broadcasts against
+        them. One plain call then serves many problems. Otherwise ``torch.vmap`` is tried.
     decomposes : {None, "blocks", "entries"}, default None
         Lets an estimator without L split its variables into connected components. "blocks" says
         that ``f`` takes matrices of any size, is the sum of its values on the blocks of a
@@ -171,6 +171,11 @@ class Penalty(Holder):
         """
         return LocalProx(self.prox(v, step), partial(self.prox, step=step))
 
+    def _fixed_prox(self, v: Tensor, step: Tensor, hint: Tensor | None, effort: int) -> FixedProx:
+        """Return the prox by operations that do not depend on the numbers, for a CUDA graph."""
+        value, _, hint = self.local_prox(v, step, hint, UNCHECKED)
+        return FixedProx(value, hint)
+
     def drop_noise(self, x: Tensor, roots: Tensor, error: float) -> Tensor:
         """Return a solution without what only the solve's error put into it.
 
@@ -225,15 +230,27 @@ class Penalty(Holder):
         """
         if not self.is_norm:
             return 1.0
-        level = 1.0
-        for _ in range(_MAX_ROUNDS):
-            z = self.prox(y.clone(), y.new_full((len(y), 1, 1), level))
-            if z.norm() <= 1e-14 * y.norm():
-                return 1 / level
-            if not (value := float(self(z).sum())):
-                break
-            level = max(float((y * z).sum()) / value, level) * (1 + 1e-10)
-        return 0.0
+        scales = norm_scales(
+            lambda v, step: self.prox(v[0].clone(), step[0])[None],
+            lambda x: self(x[0])[None],
+            y[None],
+        )
+        return float(scales)
+
+
+def norm_scales(
+    prox: Callable[[Tensor, Tensor], Tensor], value: Callable[[Tensor], Tensor], y: Tensor
+) -> Tensor:
+    """Return 1 over each problem's dual norm, or 1 if that is less, by Dinkelbach's method."""
+    level, floor = y.new_ones(len(y)), 1e-14 * y.flatten(1).norm(dim=1)
+    for _ in range(_MAX_ROUNDS):
+        z = prox(y, level.view(-1, 1, 1, 1).expand(*y.shape[:2], 1, 1))
+        is_inside, size = z.flatten(1).norm(dim=1) <= floor, value(z).sum(1)
+        if not (is_open := ~is_inside & (size > 0)).any():
+            break
+        higher = ((y * z).sum((1, 2, 3)) / size).maximum(level) * (1 + 1e-10)
+        level = higher.where(is_open, level)
+    return is_inside / level
 
 
 def has_value(penalty: Penalty) -> bool:

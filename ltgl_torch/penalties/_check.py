@@ -11,12 +11,15 @@ from torch.overrides import TorchFunctionMode
 from .._runtime._devices import refuse_apple
 from .._runtime._warnings import warn
 from ..prox._tensors import symmetrize
-from ._base import Penalty, has_value
+from ._base import HardConstraint, Penalty, has_value
+from ._spectral import ASYMMETRY
 
 _STEPS = (0.03, 0.4, 2.5, 20.0)
 _INPUT_SCALES = (0.2, 1.0, 6.0)
 _RANDOM_RIVALS = 4
 _SLACK = 1e-7
+# In the squared units of the entries. Far longer ones overflow float32 in some formulas.
+_LONG_STEP = 1e6
 
 
 class PenaltyError(ValueError):
@@ -30,8 +33,8 @@ def check_penalty(
 ) -> None:
     """Test a penalty on random input, and raise if it breaks the contract.
 
-    The properties are *shape*, *dtype*, *device*, *no mutation*, *finite*, *batch independence*
-    and *optimality*. For the last, ``z = prox(v, s)`` must satisfy
+    The properties are *shape*, *dtype*, *device*, *no mutation*, *finite*, *batch independence*,
+    *symmetry* (of the minimiser) and *optimality*. For the last, ``z = prox(v, s)`` must satisfy
     ``f(x) ≥ f(z) + ⟨v - z, x - z⟩ / s`` at many rival points ``x``; if the penalty is not convex,
     no rival may have a lower ``s f(x) + ‖x - v‖² / 2``. Steps vary in size, between the items of
     a batch and, if the penalty declares ``entrywise_steps``, within a matrix. A penalty without
@@ -79,6 +82,9 @@ def check_penalty(
             for step in _steps(subject, size, draw):
                 check = _check_optimality if has_value(subject) else _check_nonexpansive
                 check(subject, scale * symmetrize(draw()), step, draw)
+        if has_value(subject) and not isinstance(subject, HardConstraint):
+            unit = v.new_ones(()) if guess is None else guess.abs().max().to(v)
+            refuse_asymmetric("symmetry: ", subject, subject.prox, torch.zeros_like(v), unit)
         if subject.decomposes is not None:
             _check_blocks(subject, v)
         if subject.curvature is not None:
@@ -93,6 +99,28 @@ def check_penalty(
         )
     if not has_value(penalty):
         warn(f"{type(penalty).__name__} defines only prox, so its optimality was not checked.")
+
+
+def refuse_asymmetric(
+    start: str,
+    penalty: Penalty,
+    prox: Callable[[Tensor, Tensor], Tensor],
+    zeros: Tensor,
+    unit: Tensor,
+) -> None:
+    """Refuse a function whose own minimiser is not symmetric, as a regression's is not.
+
+    A long step from zero comes near the minimiser of least norm. ``unit`` is a large entry.
+    """
+    step = (_LONG_STEP * unit * unit.clamp_min(1)).expand_as(zeros[..., :1, :1])
+    z = prox(zeros, step)
+    size = z.abs().amax((-2, -1), keepdim=True).maximum(ASYMMETRY * unit)
+    if ((z - z.mT).abs_() > ASYMMETRY * size).any():
+        raise PenaltyError(
+            f"{start}{type(penalty).__name__} is least at a matrix that is not symmetric, but "
+            "variables are symmetric. If the best symmetric matrix is meant, let prox minimise "
+            "over symmetric matrices."
+        )
 
 
 class _HostWatch(TorchFunctionMode):

@@ -8,8 +8,10 @@ from torch import Tensor
 from .._runtime._checks import check_choice
 from ..prox import prox_off_diagonal_l1
 from ..prox._chain import local_fused
-from ..prox._columns import prox_groups
+from ..prox._columns import local_groups, prox_groups
 from ..prox._tensors import (
+    UNCHECKED,
+    FixedProx,
     LocalProx,
     as_step,
     diagonal,
@@ -116,12 +118,23 @@ class FusedLasso(Penalty):
 
     def forward(self, x: Tensor) -> Tensor:
         """Return each time's sparsity term plus the change that leads to it."""
-        changes = x.diff(dim=0).abs()
+        sparsity, fusion = self._weights(x)
+        changes = x.diff(dim=-3).abs()
         if not self.fuse_diagonal:
             diagonal(changes).zero_()
-        value = _weighted_size(x, self.sparsity.to(x.dtype))
-        value[1:] += self.fusion.to(x.dtype) * changes.sum((-2, -1))
+        value = _weighted_size(x, sparsity.unsqueeze(-3))
+        value[..., 1:] += fusion * changes.sum((-2, -1))
         return value
+
+    def _weights(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Return ``a`` and ``b`` in full, for one series or for each of several."""
+        *problems, length, size, _ = x.shape
+        sides = self.sparsity.shape[len(problems) :] or (1, 1)
+        sparsity, fusion = self.sparsity.view(*problems, *sides), self.fusion.view(*problems, -1)
+        return (
+            sparsity.to(x.dtype).expand(*problems, size, size),
+            fusion.to(x.dtype).expand(*problems, length - 1),
+        )
 
     def prox(self, v: Tensor, step: Tensor) -> Tensor:
         """Fuse each entry over time, then soft-threshold it."""
@@ -132,12 +145,12 @@ class FusedLasso(Penalty):
     ) -> LocalProx:
         """Nearby, keep the times at which each entry jumps."""
         # The engine keeps v symmetric, because this prox's output is.
-        steps = as_step(step, v)[0].expand(v.shape[1:])
-        thresholds = without_diagonal(_thresholds(steps, self.sparsity.to(v.dtype)))
+        sparsity, fusion = self._weights(v)
+        steps = as_step(step, v).select(-3, 0).expand_as(sparsity)
+        thresholds = without_diagonal(_thresholds(steps, sparsity))
         if not self.fuse_diagonal:
             steps = without_diagonal(steps)
-        weights = self.fusion.to(v.dtype).expand(len(v) - 1)
-        return local_fused(v, steps, weights, thresholds, hint, accuracy)
+        return local_fused(v, steps, fusion, thresholds, hint, accuracy)
 
     def extra_repr(self) -> str:
         return (
@@ -158,12 +171,21 @@ class GroupLasso(Penalty):
 
     def forward(self, x: Tensor) -> Tensor:
         """Return the value, shared equally between the times."""
-        return (without_diagonal(torch.linalg.vector_norm(x, dim=0)).sum() / len(x)).expand(len(x))
+        total = without_diagonal(torch.linalg.vector_norm(x, dim=-3, keepdim=True)).sum((-2, -1))
+        return (total / x.shape[-3]).expand(x.shape[:-2])
 
     def prox(self, v: Tensor, step: Tensor) -> Tensor:
         """Shrink each edge's series by one factor."""
-        z = prox_groups(v, as_step(step, v)[:1], lambda x: x.sum(0, keepdim=True))
+        z = prox_groups(v, as_step(step, v)[..., :1, :, :], _time_sum)
         return z.diagonal_scatter(diagonal(v), dim1=-2, dim2=-1)
+
+    def _fixed_prox(self, v: Tensor, step: Tensor, hint: Tensor | None, effort: int) -> FixedProx:
+        z, _, hint = local_groups(v, step[..., :1, :, :], _time_sum, hint, UNCHECKED)
+        return FixedProx(z.diagonal_scatter(diagonal(v), dim1=-2, dim2=-1), hint)
+
+
+def _time_sum(x: Tensor) -> Tensor:
+    return x.sum(-3, keepdim=True)
 
 
 class EdgeSign(HardConstraint):

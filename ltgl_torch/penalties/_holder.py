@@ -15,8 +15,19 @@ def _widened(values: Tensor) -> Tensor:
         return values.cpu().double()
 
 
+def _is_complex(values: Any) -> bool:
+    if isinstance(values, list | tuple):
+        return any(map(_is_complex, values))
+    return values.is_complex() if isinstance(values, Tensor) else np.iscomplexobj(values)
+
+
 def as_float_tensor(values: Any, name: str) -> Tensor:
     """Copy numbers into a tensor of their own: float64, unless they are a floating tensor."""
+    if _is_complex(values):
+        raise ValueError(
+            f"{name} must be real, not complex. A Hermitian matrix A + iB has the real form "
+            "[[A, -B], [B, A]], which is symmetric."
+        )
     if isinstance(values, Tensor):
         return values.clone() if values.is_floating_point() else _widened(values)
     try:

@@ -5,15 +5,22 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.linalg import eigvalsh
 
 from .._runtime._checks import check_count
 from ..prox import prox_gaussian_loss, prox_psd_trace
 from ..prox._gaussian import local_gaussian_loss
+from ..prox._newton_schulz import fixed_gaussian_loss, fixed_psd_trace, largest_eigenvalues
 from ..prox._semidefinite import local_psd_trace, range_pairs
-from ..prox._spectral import compose, eigh
-from ..prox._tensors import LocalProx, change, diagonal, in_parts, is_tracked, symmetrize, tiny
+from ..prox._spectral import SpectralDerivative, compose, eigh
+from ..prox._tensors import FixedProx, LocalProx, diagonal, in_parts, is_tracked, symmetrize, tiny
 from ._base import HardConstraint, Penalty
 from ._holder import as_float_tensor
+
+# Of the noise that is dropped anyway: what a range of eigenvectors may leave out.
+_FAINT = 1e-4
+# Of an entry's scale. Sums in half precision differ by less, and a slip by far more.
+ASYMMETRY = 1e-2
 
 
 def log_determinant(x: Tensor) -> Tensor:
@@ -24,6 +31,27 @@ def log_determinant(x: Tensor) -> Tensor:
     round_off = 8 * x.shape[-1] ** 0.5 * torch.finfo(x.dtype).eps * diagonal(x)
     is_definite = (failed == 0) & (pivots.square() > round_off).all(-1)
     return (2 * pivots.log().sum(-1)).where(is_definite, -torch.inf)
+
+
+def check_covariances(stack: Tensor) -> None:
+    """Refuse matrices that are not finite, or not symmetric beyond round-off."""
+    x = stack.detach().flatten(0, -3)
+    is_skew = torch.cat([_is_skew(part) for (part,) in in_parts(x)])
+    if x.sum().isfinite() & ~is_skew.any():
+        return
+    if not x.sum().isfinite():
+        raise ValueError("covariances holds NaN or inf. Remove the missing values first.")
+    number, i, j = is_skew.nonzero()[0].tolist()
+    raise ValueError(
+        f"covariances must be symmetric, since the variables are. Matrix {number} has "
+        f"{x[number, i, j]:.3g} at ({i}, {j}) and {x[number, j, i]:.3g} at ({j}, {i}). If its "
+        "symmetric part is meant, pass (S + S.mT) / 2."
+    )
+
+
+def _is_skew(x: Tensor) -> Tensor:
+    roots = x.abs().amax(-1, keepdim=True).mul_(ASYMMETRY).sqrt_()
+    return (x - x.mT).abs_() > roots * roots.mT
 
 
 class _Loss(Penalty):
@@ -37,8 +65,7 @@ class _Loss(Penalty):
         stack = as_float_tensor(covariances, "covariances")
         if stack.ndim not in (3, 4) or stack.shape[-1] != stack.shape[-2] or not stack.numel():
             raise ValueError(f"covariances must have shape (T, d, d), not {tuple(stack.shape)}.")
-        if not stack.sum().isfinite():
-            raise ValueError("covariances holds NaN or inf. Remove the missing values first.")
+        check_covariances(stack)
         if stack.ndim == 4:
             self._has_subjects = True
         self.register_buffer("covariances", symmetrize(stack.flatten(0, -3)))
@@ -82,6 +109,9 @@ class GaussianLoss(_Loss):
     ) -> LocalProx:
         """Use matmuls alone where the spectrum is narrow. Nearby, use a model of first order."""
         return local_gaussian_loss(v, step, self.covariances, hint, accuracy)
+
+    def _fixed_prox(self, v: Tensor, step: Tensor, hint: Tensor | None, effort: int) -> FixedProx:
+        return fixed_gaussian_loss(v, step, self.covariances, effort)
 
     def conjugate_value(self, y: Tensor) -> Tensor:
         """Return ``-logdet(S - y) - d``."""
@@ -145,9 +175,13 @@ class PSDTrace(Penalty):
         """Follow the leading eigenvectors only. Nearby, keep them."""
         return local_psd_trace(v, step, None, hint, accuracy)
 
+    def _fixed_prox(self, v: Tensor, step: Tensor, hint: Tensor | None, effort: int) -> FixedProx:
+        return fixed_psd_trace(v, step, None, effort)
+
     def drop_noise(self, x: Tensor, roots: Tensor, error: float) -> Tensor:
         """Drop the eigenvalues of ``x_ij / (roots_i roots_j)`` that are below ``error``."""
-        values, rows = range_pairs((x / roots.unsqueeze(-1)).div_(roots.unsqueeze(-2)))
+        scaled = (x / roots.unsqueeze(-1)).div_(roots.unsqueeze(-2))
+        values, rows = range_pairs(scaled, _FAINT * error)
         return symmetrize(compose(values * (values > error), rows * roots.unsqueeze(-2)))
 
     def conjugate_value(self, y: Tensor) -> Tensor:
@@ -156,13 +190,25 @@ class PSDTrace(Penalty):
 
     def dual_scale(self, y: Tensor) -> float:
         """Return 1 over the largest eigenvalue, if that exceeds 1."""
-        top = max(float(torch.linalg.eigvalsh(y[:: math.isqrt(len(y))]).max()), 1.0)
-        # A factorisation is far cheaper, and shows that most of the others stay below that.
-        for (part,) in in_parts(y):
-            diagonal(room := -part).add_(top)
-            beyond = part[torch.linalg.cholesky_ex(room).info != 0]
-            top = max([top, *torch.linalg.eigvalsh(beyond)[:, -1].tolist()])
-        return 1 / top
+        return float(inverse_tops(self._whitened(y)[None]))
+
+    def _whitened(self, y: Tensor) -> Tensor:
+        """Return ``y`` in the units in which the conjugate's domain is ``y ⪯ I``."""
+        return y
+
+
+def inverse_tops(y: Tensor) -> Tensor:
+    """Return 1 over the largest eigenvalue among each problem's matrices, if that exceeds 1."""
+    if not y.is_cpu:  # A GPU would decompose them one by one.
+        tops = torch.cat([largest_eigenvalues(part) for (part,) in in_parts(y.flatten(0, 1))])
+        return 1 / tops.view(len(y), -1).amax(1).clamp_min(1)
+    top = eigvalsh(y[:, :: math.isqrt(y.shape[1])]).amax((1, 2)).clamp_min(1)
+    # A factorisation is far cheaper, and shows that most of the others stay below that.
+    for (part,) in in_parts(y.transpose(0, 1)):
+        diagonal(room := -part).add_(top[:, None])
+        is_beyond = torch.linalg.cholesky_ex(room).info != 0
+        top.scatter_reduce_(0, is_beyond.nonzero()[:, 1], eigvalsh(part[is_beyond])[:, -1], "amax")
+    return 1 / top
 
 
 class Rank(HardConstraint):
@@ -186,12 +232,12 @@ class Rank(HardConstraint):
         """Keep the ``k`` largest eigenvalues, as far as they are positive."""
         values, rows = eigh(v.detach())
         is_kept = (values > 0) & (torch.arange(v.shape[-1], 0, -1, device=v.device) <= self.k)
-        z = compose(values * is_kept, rows)
+        z = symmetrize(compose(values * is_kept, rows))
         if is_tracked(v):
             gaps, rises = (x.unsqueeze(-1) - x.unsqueeze(-2) for x in (values, values * is_kept))
             slopes = (rises / gaps).where(gaps != 0, is_kept.unsqueeze(-1).to(v))
-            z = z + rows.mT @ (slopes * (rows @ change(v) @ rows.mT)) @ rows
-        return symmetrize(z)
+            return SpectralDerivative.apply(v, z, rows, slopes)
+        return z
 
     def drop_noise(self, x: Tensor, roots: Tensor, error: float) -> Tensor:
         """Drop faint eigenvalues, as `PSDTrace` does."""

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from ..prox import node_norm, prox_l1, prox_laplacian, prox_linf, prox_node
 from ..prox._columns import column_sum, local_groups, local_linf, prox_groups
-from ..prox._node import local_node
-from ..prox._tensors import LocalProx, as_step, diagonal, without_diagonal
+from ..prox._node import ROUGH, local_node
+from ..prox._tensors import UNCHECKED, FixedProx, LocalProx, as_step, diagonal, without_diagonal
 from ._base import Penalty
 
 
@@ -139,6 +139,10 @@ class Node(Penalty):
         """Nearby, refine each node's weight twice."""
         return local_node(v, step, hint, accuracy)
 
+    def _fixed_prox(self, v: Tensor, step: Tensor, hint: Tensor | None, effort: int) -> FixedProx:
+        value, _, hint = local_node(v, step, hint, UNCHECKED)
+        return FixedProx(value, hint, v.new_full((len(v),), ROUGH))
+
 
 class VariableGroups(_GroupNorms):
     """``f(x) = Σ_g ‖x_·g‖_F``, over the columns of each group: its variables change together.
@@ -219,6 +223,10 @@ class OffDiagonal(Penalty):
         inner = self.penalty.local_prox(without_diagonal(v), step, hint, accuracy)
         near = partial(_off_diagonal, inner.near)
         return LocalProx(_restore_diagonal(inner.value, v), near, inner.hint)
+
+    def _fixed_prox(self, v: Tensor, step: Tensor, hint: Tensor | None, effort: int) -> FixedProx:
+        inner = self.penalty._fixed_prox(without_diagonal(v), step, hint, effort)
+        return inner._replace(value=_restore_diagonal(inner.value, v))
 
 
 def _off_diagonal(prox: Callable[[Tensor], Tensor], v: Tensor) -> Tensor:

@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from ..prox import prox_l1
+from ..prox._newton_schulz import fixed_psd_trace
 from ..prox._semidefinite import local_psd_trace, project_psd
-from ..prox._tensors import LocalProx, as_step, symmetrize
+from ..prox._tensors import FixedProx, LocalProx, as_step, symmetrize
 from ._base import Penalty
 from ._holder import as_float_tensor
 from ._spectral import PSDTrace, log_determinant
@@ -105,13 +106,18 @@ class WeightedTrace(PSDTrace):
         """Follow the leading eigenvectors only. Nearby, keep them."""
         return local_psd_trace(v, step, _fitted(self.weights, v, "WeightedTrace"), hint, accuracy)
 
+    def _fixed_prox(self, v: Tensor, step: Tensor, hint: Tensor | None, effort: int) -> FixedProx:
+        return fixed_psd_trace(v, step, _fitted(self.weights, v, "WeightedTrace"), effort)
+
     def conjugate_value(self, y: Tensor) -> Tensor:
         """Return 0, which holds for ``y ⪯ W``."""
         return y.new_zeros(len(y))
 
     def dual_scale(self, y: Tensor) -> float:
         """Return 1 over the largest eigenvalue of ``W⁻¹ y``, if that exceeds 1."""
+        return super().dual_scale(y)
+
+    def _whitened(self, y: Tensor) -> Tensor:
         root = torch.linalg.cholesky(self.weights.to(y.dtype))
         half = torch.linalg.solve_triangular(root, y, upper=False)
-        whitened = torch.linalg.solve_triangular(root, half.mT, upper=False)
-        return super().dual_scale(symmetrize(whitened))
+        return symmetrize(torch.linalg.solve_triangular(root, half.mT, upper=False))

@@ -6,13 +6,14 @@ the limits ``λ``. That is the prox if no jump has the other sign, and the multi
 run, the worst violation. From no jumps, or only true ones, every jump so added is a true one.
 """
 
+import math
 from functools import partial
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ._tensors import LocalProx, Step, as_step, symmetrize
+from ._tensors import UNCHECKED, LocalProx, Step, as_step, symmetrize
 
 # Mending an earlier set of jumps is quick, but not proved to end.
 _MENDING_ROUNDS = 12
@@ -50,30 +51,52 @@ def local_fused(
     hint: Tensor | None,
     accuracy: float,
 ) -> LocalProx:
-    """Fuse a symmetric stack, then soft-threshold it. Nearby, its jumps and empty entries stay."""
-    size = v.shape[-1]
+    """Fuse a symmetric stack, then soft-threshold it. Nearby, its jumps and empty entries stay.
+
+    All tensors may have a leading axis of problems, whose entries are then just more series.
+    """
+    *problems, length, size, _ = v.shape
     i, j = torch.triu_indices(size, size, device=v.device)
+    starts = torch.arange(0, math.prod(problems) * size**2, size**2, device=v.device)[:, None]
+    upper, lower = ((starts + x).flatten() for x in (i * size + j, j * size + i))
+    series, thresholds = _by_time(v.flatten(-2)).index_select(1, upper), thresholds.flatten()[upper]
     # Row t is about the step into time t, so the first has no limit and no jump.
-    series, limits = v.flatten(1).index_select(1, i * size + j), pad(weights, (1, 0))[:, None]
+    limits = _by_time(pad(weights, (1, 0))[..., None] * steps[..., None, i, j])
+    signs, found = (
+        None if hint is None else _by_time(hint),
+        torch.zeros_like(series, dtype=torch.int8),
+    )
+    # A GPU is quicker to work on every entry than to tell the host which ones matter.
+    live = None
+    if v.is_cpu and accuracy != UNCHECKED:
+        live = _survivors(series.detach(), limits.detach(), thresholds.detach())
+        upper, lower, thresholds = upper[live], lower[live], thresholds[live]
+        series, limits = series.index_select(1, live), limits.index_select(1, live)
+        signs = None if signs is None else signs.index_select(1, live)
     with torch.no_grad():
-        live = _survivors(series, limits * steps[i, j], thresholds[i, j])
-    found = torch.zeros_like(series, dtype=torch.int8)
-    i, j, series = i[live], j[live], series.index_select(1, live)
-    limits = limits * steps[i, j]
-    with torch.no_grad():
-        is_exact = not accuracy or (hint is None and accuracy < _COLD)
-        signs = _jumps(series, limits, None if hint is None else hint[:, live].to(v), is_exact)
-    near = partial(_near, i * size + j, j * size + i, _runs(signs, limits), thresholds[i, j])
-    return LocalProx(near(v), near, found.index_copy_(1, live, signs.to(found)))
+        signs = _jumps(series, limits, None if signs is None else signs.to(v), accuracy)
+    found = signs.to(found) if live is None else found.index_copy_(1, live, signs.to(found))
+    near = partial(_near, upper, lower, _runs(signs, limits), thresholds)
+    return LocalProx(near(v), near, found.view(length, *problems, -1).movedim(0, -2))
+
+
+def _by_time(x: Tensor) -> Tensor:
+    """Turn (problems, times, entries) into (times, the entries of all problems)."""
+    return x.movedim(-2, 0).flatten(1)
 
 
 def _near(
     upper: Tensor, lower: Tensor, runs: tuple[Tensor, ...], thresholds: Tensor, v: Tensor
 ) -> Tensor:
-    x = _means(v.flatten(1).index_select(1, upper), *runs)
+    flat = _by_time(v.flatten(-2))
+    x = _means(flat.index_select(1, upper), *runs)
     x = x - x.clamp_max(thresholds).clamp_min_(-thresholds)
-    z = v.new_zeros(len(v), v[0].numel())
-    return z.scatter_(1, upper.expand_as(x), x).scatter_(1, lower.expand_as(x), x).view_as(v)
+    z = (
+        flat.new_zeros(flat.shape)
+        .scatter_(1, upper.expand_as(x), x)
+        .scatter_(1, lower.expand_as(x), x)
+    )
+    return z.view(len(z), *v.shape[:-3], *v.shape[-2:]).movedim(0, -3).contiguous()
 
 
 def _survivors(series: Tensor, limits: Tensor, thresholds: Tensor) -> Tensor:
@@ -96,18 +119,26 @@ def _survivors(series: Tensor, limits: Tensor, thresholds: Tensor) -> Tensor:
 def _runs(signs: Tensor, limits: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Return each time's run, each run's length, and the pull on each time."""
     labels, pulls = signs.abs().cumsum(0).long(), signs * limits
-    lengths = torch.zeros_like(signs).scatter_add_(0, labels, signs.new_ones(()).expand_as(signs))
+    ones = (signs if signs.is_cpu else labels).new_ones(()).expand_as(signs)
+    lengths = ones.new_zeros(ones.shape).scatter_add_(0, labels, ones)
     return labels, lengths.clamp_min_(1), pulls.roll(-1, 0).sub_(pulls)
 
 
 def _means(series: Tensor, labels: Tensor, lengths: Tensor, pulls: Tensor) -> Tensor:
-    sums = torch.zeros_like(series).scatter_add_(0, labels, series + pulls)
+    if series.is_cpu:
+        sums = torch.zeros_like(series).scatter_add_(0, labels, series + pulls)
+    else:
+        # A GPU scatters in no fixed order. Differences of a running sum are the same every time.
+        totals = (series + pulls).cumsum(0, dtype=torch.float64)
+        ends = totals.gather(0, (lengths.cumsum(0) - 1).clamp_max_(len(series) - 1))
+        sums = torch.cat([ends[:1], ends.diff(dim=0)]).to(series.dtype)
     return sums.div_(lengths).gather(0, labels)
 
 
-def _jumps(series: Tensor, limits: Tensor, signs: Tensor | None, is_exact: bool) -> Tensor:
-    """Return the jumps' signs. Each round takes only the entries that the last one changed."""
+def _jumps(series: Tensor, limits: Tensor, signs: Tensor | None, accuracy: float) -> Tensor:
+    """Return the jumps' signs. On a CPU, a round takes only the entries that the last changed."""
     may_drop = signs is not None
+    is_exact = not accuracy or (signs is None and accuracy < _COLD)
     rounds = _ROUGH_ROUNDS if not is_exact else _MENDING_ROUNDS if may_drop else len(series)
     if signs is None:
         # No pull of its own limit and its neighbours' can close a gap this wide.
@@ -115,21 +146,32 @@ def _jumps(series: Tensor, limits: Tensor, signs: Tensor | None, is_exact: bool)
         signs = gaps.sign() * (gaps.abs() > 2 * limits + limits.roll(1, 0) + limits.roll(-1, 0))
     # Without a limit there is always a jump, and its sign does not matter.
     signs = torch.cat([signs[:1], signs[1:].masked_fill(limits[1:] == 0, 1)])
-    found, places = signs.clone(), torch.arange(signs.shape[1], device=signs.device)
-    while len(places) and rounds:
-        runs = _runs(signs, limits)
-        x = _means(series, *runs)
-        multipliers = pad((x - series).cumsum(0)[:-1], (0, 0, 1, 0))
-        excess = multipliers.abs().sub_(limits).mul_(1 - signs.abs())
-        worst = torch.zeros_like(x).scatter_reduce_(0, runs[0], excess, "amax").gather(0, runs[0])
-        moves = multipliers.sign_().mul_(excess.sub_(worst).sign_().add_(1)).mul_(worst.sign_())
-        if may_drop:
-            agreement = x.diff(dim=0, prepend=x[:1]).sign_().mul_(signs).mul_(limits.sign())
-            moves.addcmul_(signs, agreement.clamp_max_(0))
+    if accuracy == UNCHECKED:
+        return signs.add_(_moves(series, limits, signs, may_drop))
+    found, places = signs, torch.arange(signs.shape[1], device=signs.device)
+    while len(places) and rounds > 0:
+        # Each look makes the host wait for a GPU.
+        for _ in range(1 if series.is_cpu else _ROUGH_ROUNDS):
+            moves = _moves(series, limits, signs, may_drop)
+            signs, rounds = signs + moves, rounds - 1
+        found = signs if len(places) == found.shape[1] else found.index_copy_(1, places, signs)
         moved = moves.abs().sum(0).nonzero().flatten()
-        series, limits, signs = (x.index_select(1, moved) for x in (series, limits, moves + signs))
-        places, rounds = places[moved], rounds - 1
-        found.index_copy_(1, places, signs)
+        series, limits, signs = (x.index_select(1, moved) for x in (series, limits, signs))
+        places = places[moved]
     if len(places) and is_exact and may_drop:
-        found.index_copy_(1, places, _jumps(series, limits, None, is_exact))
+        found.index_copy_(1, places, _jumps(series, limits, None, 0.0))
     return found
+
+
+def _moves(series: Tensor, limits: Tensor, signs: Tensor, may_drop: bool) -> Tensor:
+    """Return what one round adds to the signs."""
+    runs = _runs(signs, limits)
+    x = _means(series, *runs)
+    multipliers = pad((x - series).cumsum(0)[:-1], (0, 0, 1, 0))
+    excess = multipliers.abs().sub_(limits).mul_(1 - signs.abs())
+    worst = torch.zeros_like(x).scatter_reduce_(0, runs[0], excess, "amax").gather(0, runs[0])
+    moves = multipliers.sign_().mul_(excess.sub_(worst).sign_().add_(1)).mul_(worst.sign_())
+    if may_drop:
+        agreement = x.diff(dim=0, prepend=x[:1]).sign_().mul_(signs).mul_(limits.sign())
+        moves.addcmul_(signs, agreement.clamp_max_(0))
+    return moves

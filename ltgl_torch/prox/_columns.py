@@ -6,7 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ._tensors import LocalProx, Step, as_step, change, is_entrywise, is_tracked, tiny
+from ._tensors import UNCHECKED, LocalProx, Step, as_step, change, is_entrywise, is_tracked, tiny
 
 # Both iterations are monotone after their first round, and mostly end within ten.
 _MAX_ROUNDS = 100
@@ -22,6 +22,8 @@ def column_sum(x: Tensor) -> Tensor:
 def _settle(
     refine: Callable[[Tensor], Tensor], value: Tensor, v: Tensor, accuracy: float
 ) -> Tensor:
+    if accuracy == UNCHECKED:
+        return refine(refine(value))
     round_off = 16 * torch.finfo(v.dtype).eps * v.abs().amax((-2, -1), keepdim=True)
     for _ in range(_MAX_ROUNDS):
         previous, value = value, refine(value)

@@ -27,7 +27,7 @@ _WARM_UP_ROUNDS, _COLD_ROUNDS = 4, 20
 # Newton mostly converges within 10 rounds.
 _MAX_ROUNDS = 200
 # Above this accuracy the warm-up alone, continued from call to call, keeps up with a solve.
-_ROUGH = 1e-6
+ROUGH = 1e-6
 # Relative to the largest entry. It keeps φ finite and moves the norm by less than round-off.
 _SMOOTHING = 1e-15
 # The Hessian is singular when the changed edges form a bipartite graph.
@@ -165,7 +165,7 @@ def prox_node(v: Tensor, step: Step) -> Tensor:
 def local_node(v: Tensor, step: Tensor, hint: Tensor | None, accuracy: float) -> LocalProx:
     """Return the prox. Nearby, its weights are refined twice."""
     a, half_step = symmetrize(v), 0.5 * step
-    if accuracy > _ROUGH:
+    if accuracy > ROUGH:
         w = 0.5 * torch.linalg.vector_norm(a, dim=-1) if hint is None else hint.to(v)
         for _ in range(_WARM_UP_ROUNDS):
             w = _refine(a, half_step, w)

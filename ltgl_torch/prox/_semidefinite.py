@@ -117,13 +117,16 @@ def _leading_pairs(matrix: Tensor, rows: Tensor | None, accuracy: float) -> tupl
     return values[:, -needed:], rows[:, -needed:].contiguous()
 
 
-def range_pairs(x: Tensor) -> tuple[Tensor, Tensor]:
-    """Return eigenvalues and rows that span the range of semidefinite matrices of low rank."""
+def range_pairs(x: Tensor, floor: float = 0.0) -> tuple[Tensor, Tensor]:
+    """Return eigenvalues and rows that span the range of semidefinite matrices of low rank.
+
+    Eigenvalues below the floor count as zero.
+    """
     count = 2 * _FIRST_COUNT
     while 2 * count <= x.shape[-1]:
         rows = torch.linalg.qr((_padded(x[:, :0], count) @ x).mT).Q.mT
         values, rotation = eigh(rows @ x @ rows.mT)
-        if (values[:, 1] <= 100 * torch.finfo(x.dtype).eps * values[:, -1]).all():
+        if (values[:, 1] <= 100 * torch.finfo(x.dtype).eps * values[:, -1] + floor).all():
             return values, rotation @ rows
         count *= 2
     return eigh(x)

@@ -1,11 +1,12 @@
 """What the proxes on eigenvalues share."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ._tensors import change, diagonal, is_entrywise, is_tracked, outer_sum, symmetrize, tiny
+from ._tensors import diagonal, is_entrywise, is_tracked, outer_sum, symmetrize, tiny
 
 
 def eigh(x: Tensor) -> tuple[Tensor, Tensor]:
@@ -35,8 +36,34 @@ def spectral_map(x: Tensor, function: Callable[[Tensor], tuple[Tensor, Tensor]])
     z = compose(mapped, rows)
     if is_tracked(x):
         slopes = outer_sum(mapped) / outer_sum(sizes).clamp_min(tiny(x))
-        z = z + rows.mT @ (slopes * (rows @ change(x) @ rows.mT)) @ rows
+        return SpectralDerivative.apply(x, symmetrize(z), rows, slopes)
     return symmetrize(z)
+
+
+class SpectralDerivative(torch.autograd.Function):
+    """Gives ``z``, a function of the eigenvalues of ``x``, its derivative (Daleckii and Krein)."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(x: Tensor, z: Tensor, rows: Tensor, slopes: Tensor) -> Tensor:
+        return z.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
+        ctx.save_for_backward(*inputs[2:])
+        ctx.save_for_forward(*inputs[2:])
+
+    @staticmethod
+    def jvp(ctx: Any, *moves: Tensor) -> Tensor:
+        rows, slopes = ctx.saved_tensors
+        # A backward pass that starts inside autocast would take these products in half precision.
+        with torch._C._DisableAutocast():
+            return rows.mT @ (slopes * (rows @ symmetrize(moves[0]) @ rows.mT)) @ rows
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
+        return SpectralDerivative.jvp(ctx, *gradients), None, None, None
 
 
 def units_of(step: Tensor) -> Tensor:

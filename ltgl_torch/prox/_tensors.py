@@ -1,5 +1,6 @@
 """Small operations on stacks of square matrices."""
 
+import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -7,6 +8,9 @@ import torch
 from torch import Tensor
 
 Step = Tensor | float
+# As an accuracy: a prox that iterates takes a few rounds from its hint, and never looks at the
+# result. Within a solve the rounds add up, so the prox is exact by the time the solve has settled.
+UNCHECKED = math.inf
 
 
 class LocalProx(NamedTuple):
@@ -26,11 +30,19 @@ class LocalProx(NamedTuple):
     hint: Tensor | None = None
 
 
+class FixedProx(NamedTuple):
+    """A prox from a fixed sequence of operations, and each matrix's relative error, if any."""
+
+    value: Tensor
+    hint: Tensor | None = None
+    error: Tensor | None = None
+
+
 def as_step(step: Step, like: Tensor) -> Tensor:
     """Return the step as a three-axis tensor beside ``like``."""
     if not isinstance(step, Tensor):
         return like.new_full((1, 1, 1), step)
-    return step.reshape((1,) * (3 - step.ndim) + tuple(step.shape))
+    return step if step.ndim >= 3 else step.reshape((1,) * (3 - step.ndim) + tuple(step.shape))
 
 
 def is_entrywise(step: Tensor) -> bool:
@@ -64,6 +76,14 @@ def in_parts(*stacks: Tensor) -> Iterator[tuple[Tensor, ...]]:
     """Return views of the stacks, some times at once, so that copies of large ones stay small."""
     count = 8 if stacks[0].numel() > 100_000 else 1
     return zip(*(stack.chunk(count) for stack in stacks), strict=True)
+
+
+def add_at(total: Tensor, axis: int, places: Tensor, values: Tensor) -> Tensor:
+    """Do as ``index_add_`` does, which on a GPU adds in an order that varies from call to call."""
+    if total.is_cpu:
+        return total.index_add_(axis, places, values)
+    total.movedim(axis, 0).index_put_((places,), values.movedim(axis, 0), accumulate=True)
+    return total
 
 
 def tiny(x: Tensor) -> float:

@@ -1,13 +1,9 @@
-"""Every public entry on the simulated GPU. `test_simulated.py` runs these in another process."""
+"""Every public entry on the simulated GPU."""
 
 import copy
-import json
 import pickle
 import re
-import sys
 import tempfile
-import traceback
-import warnings
 from contextlib import ExitStack
 from functools import cache, partial
 from itertools import product
@@ -22,40 +18,17 @@ from sklearn.model_selection import GroupKFold
 
 import ltgl_torch as lt
 from ltgl_torch import ADMM, Problem, Term, Variable, penalties, report
-from ltgl_torch.admm._run import advance, is_check_due
+from ltgl_torch.admm import _run
 from ltgl_torch.constraints import Difference, Pairs
 from ltgl_torch.data import structure_scores
-from tests import oracle
 from tests.custom import Distance, DTrace, Frobenius
-from tests.toolkit.test_devices import CASES, LENGTH, TERMS
+from tests.devices.registry import check, gpu, problem_of, simulated
+from tests.toolkit.test_devices import CASES
 
-CHECKS = {}
 THETA, LATENT = Variable("theta"), Variable("latent")
 X = np.random.default_rng(0).normal(size=(3, 20, 4)) @ (np.eye(4) + 0.6 * np.eye(4, k=1))
 ROWS, TIMES, GROUPS = X.reshape(-1, 4), np.repeat([3, 5, 8], 20), np.tile(np.arange(10), 6)
 S, ONES = X.swapaxes(1, 2) @ X / 20, np.ones((4, 4))
-simulated = None  # the module, in the process that runs the checks
-
-
-def check(cases=None):
-    """Register a function, once for each of the named cases."""
-
-    def register(function):
-        name = function.__name__.replace("_", " ")
-        for key, case in (cases or {}).items():
-            CHECKS[f"{name}: {key}"] = partial(function, case)
-        if cases is None:
-            CHECKS[name] = function
-
-    return register
-
-
-def gpu(values):
-    return torch.as_tensor(values).to(simulated.GPU)
-
-
-def close(found, expected):
-    assert_allclose(found.numpy(force=True), expected.numpy(force=True), atol=1e-4, rtol=1e-4)
 
 
 class Picked(lt.Constraint):
@@ -80,15 +53,6 @@ class Mixed(lt.Constraint):
         return torch.tensordot(self.mixing.to(x.dtype), x, 1)
 
 
-def problem_of(covariances, extra, loss=penalties.GaussianLoss):
-    return Problem(
-        fit=Term(loss(covariances), THETA - LATENT),
-        sparsity=Term(penalties.OffDiagonalL1(), THETA, 0.1),
-        rank=Term(penalties.PSDTrace(), LATENT, 0.15),
-        extra=copy.deepcopy(extra),
-    )
-
-
 # The toolkit
 
 
@@ -107,20 +71,18 @@ def a_layer_follows_its_device():
     assert_allclose(found.numpy(force=True), expected, atol=2e-2, rtol=2e-2)
 
 
-@check(CASES)
-def steps_between_checks_never_wait(case):
-    problem, solver = problem_of(*case).to(simulated.GPU), ADMM()
-    state = solver.init(problem)
+@check({name: CASES[name] for name in ("fused", "node, rescaled", "linf", "banded")})
+def stand_ins_for_large_matrices_never_wait(case):
+    problem, solver, seen = problem_of(*case).to(simulated.GPU), ADMM(), simulated.state
+    with patch.object(_run, "_LARGEST_FIXED", 0):
+        state = solver.init(problem)
     for _ in range(8):
         state = solver.step(problem, state)
-    run, seen = state._run, simulated.state
     assert seen.waits and any(re.search("eigh|chol", name) for name in seen.operations)
     seen.operations, seen.waits = [], []
     # Step 8 renewed the proxes, and the next check is at step 11 or later.
-    with torch.no_grad():
-        for _ in range(2):
-            assert not is_check_due(run := advance(run, solver), solver)
-    assert {x.device for part in run.point for x in part} == {simulated.GPU}
+    for _ in range(2):
+        state = solver.step(problem, state)
     assert seen.waits == []
     assert not [name for name in seen.operations if re.search("eigh|chol|_qr|solve|sort", name)]
 
@@ -150,13 +112,6 @@ def the_data_decide_the_device(term):
         assert result.objective == pytest.approx(expected.objective, rel=1e-3)
         assert float(problem(result.variables)) == pytest.approx(result.objective)
         assert [x.device for x in problem.buffers()] == places
-
-
-@check({name: term for name, term in TERMS.items() if name not in HOLDERS})
-def a_result_is_that_of_the_host(term):
-    problem, solver = problem_of(oracle.covariances(LENGTH), term), ADMM(max_iter=4)
-    expected, result = solver.solve(problem), solver.solve(problem.to(simulated.GPU))
-    close(result["theta"], expected["theta"])
 
 
 @check()
@@ -448,22 +403,7 @@ def a_machine_without_a_gpu_is_told_how_to_go_on(use):
             assert not simulated.state.operations
 
 
-def main(path, pattern=""):
-    """Write each check's traceback, which is empty if it passed."""
-    global simulated
-    from tests.devices import simulated
-
-    warnings.simplefilter("ignore")
-    outcomes = {}
-    for name in filter(re.compile(pattern).search, CHECKS):
-        try:
-            with simulated.simulation():
-                CHECKS[name]()
-            outcomes[name] = ""
-        except (Exception, pytest.fail.Exception):
-            outcomes[name] = traceback.format_exc()
-    Path(path).write_text(json.dumps(outcomes), encoding="utf-8")
-
-
-if __name__ == "__main__":
-    main(*sys.argv[1:])
+@check()
+def a_fitted_model_holds_nothing_on_the_device_and_still_warm_starts():
+    model = lt.LatentTimeGraphicalLasso(adaptive=True, warm_start=True, tol=1e-3, device="cuda")
+    assert through_a_pickle(model.fit(X)).fit(X).n_iter_ < model.n_iter_ / 2

@@ -1,11 +1,13 @@
 """A simulated GPU, whose tensors hold real numbers on the host and obey CUDA's rules.
 
 They do not convert to NumPy, and do not mix with host tensors, except with indices and with
-scalars in elementwise operations. Importing this file registers a backend with torch for good, so
+scalars in elementwise operations. A graph records operations, and replays them on the same buffers.
+Importing this file registers a backend with torch for good, so
 only a process of its own may do so.
 """
 
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
+from itertools import compress
 from types import SimpleNamespace
 from unittest.mock import patch
 
@@ -14,16 +16,21 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
-from ltgl_torch._runtime import _devices as _hardware
+from ltgl_torch._runtime import _devices, _graphs
 
 _setup_privateuseone_for_python_backend("simulated")
 GPU, HOST = torch.device("simulated:0"), torch.device("cpu")
 KEYS = torch._C.DispatchKey
 # Operations whose result the host needs before it can go on.
 BLOCKING = {"_local_scalar_dense", "nonzero", "_linalg_check_errors", "equal", "masked_select"}
+# These break a capture too, although torch does not say that they wait.
+UNCAPTURABLE = {"cholesky_solve", "cholesky_inverse", "linalg_inv_ex", "_linalg_solve_ex"}
+UNCAPTURABLE |= {"_linalg_eigh", "_linalg_svd", "linalg_pinv"}
 
-# What has run on the device, and which of that made the host wait.
-state = SimpleNamespace(operations=[], waits=[], has_float64=True, count=1)
+# What has run on the device, which of that made the host wait, and which added in no fixed order.
+state = SimpleNamespace(operations=[], waits=[], unordered=[], has_float64=True, count=1)
+state.memory, state.stream, state.recording, state.is_broken = 80 * 2**30, 0, None, False
+state.captures = state.replays = 0
 
 
 class OnGPU(torch.Tensor):
@@ -110,9 +117,16 @@ def dispatch(operation, args, kwargs):
 
     target = args[0].device if name == "copy_" else kwargs.get("device") or GPU
     is_transfer = name in ("_to_copy", "copy_") and bool(on_host or target.type != GPU.type)
-    is_masked = name.startswith("index") and any(x.dtype == torch.bool for x in tensors[1:])
+    is_indexed = name.strip("_") in ("index", "index_put", "index_put_impl")
+    indices = [x for x in args[1] if x is not None] if is_indexed else []
+    is_masked = any(x.dtype == torch.bool or x.device != GPU for x in indices)
     state.operations.append(name)
-    state.waits += [name] * (name in BLOCKING or is_transfer or is_masked)
+    if name in BLOCKING or is_transfer or is_masked:
+        wait(name)
+    if name in UNCAPTURABLE:
+        refuse_in_capture(name)
+    if name.strip("_") in ("index_add", "scatter_add") and args[0].is_floating_point():
+        state.unordered.append(name)
 
     plain_args, plain_kwargs = tree_map_only(OnGPU, lambda x: x.numbers, (args, kwargs))
     if plain_kwargs.get("device") is not None:
@@ -121,8 +135,70 @@ def dispatch(operation, args, kwargs):
         output = operation(*plain_args, **plain_kwargs)
     if target.type != GPU.type:
         return output
+    if state.recording is not None:
+        state.recording.record(operation, args, plain_kwargs, output)
     written = [x for x in tensors if isinstance(x, OnGPU) and operation._schema.is_mutable]
     return tree_map(lambda x: wrapped(x, written) if isinstance(x, torch.Tensor) else x, output)
+
+
+def wait(name):
+    refuse_in_capture(name)
+    state.waits.append(name)
+
+
+def refuse_in_capture(name):
+    if state.recording is not None:
+        state.is_broken = True  # On CUDA, the random numbers and the current stream now are.
+        raise RuntimeError(f"{name} is not permitted while a stream is capturing.")
+
+
+class Graph:
+    """Like a CUDA graph, it keeps operations, their buffers and their constants, and no Python."""
+
+    def __init__(self):
+        self.nodes = []
+
+    def capture_begin(self, **_):
+        if not state.stream or state.recording is not None:
+            raise RuntimeError("A capture needs a stream of its own.")
+        state.recording, state.captures = self, state.captures + 1
+
+    def record(self, operation, args, kwargs, output):
+        if not (operation.is_view or torch.Tag.inplace_view in operation.tags):
+            args = tree_map_only(torch.Tensor, lambda x: x.numbers if x.device == GPU else +x, args)
+            read = {x.untyped_storage().data_ptr() for x in tensors_in((args, kwargs))}
+            made = [x.untyped_storage().data_ptr() not in read for x in tensors_in(output)]
+            frozen = tree_map_only(torch.Tensor, torch.Tensor.detach, (args, kwargs, output))
+            self.nodes.append((operation, *frozen, made))
+
+    def capture_end(self):
+        """Nothing runs during a capture, so what it has made holds no numbers yet."""
+        state.recording = None
+        for *_, output, made in self.nodes:
+            for x in compress(tensors_in(output), made):
+                x.fill_(torch.nan if x.is_floating_point() else 0)
+
+    def replay(self):
+        state.replays += 1
+        with torch._C._DisableTorchDispatch(), torch.no_grad():
+            for operation, args, kwargs, output, made in self.nodes:
+                pairs = zip(tensors_in(output), tensors_in(operation(*args, **kwargs)), strict=True)
+                for buffer, values in compress(pairs, made):
+                    buffer.copy_(values)
+
+
+def tensors_in(value):
+    return [x for x in tree_leaves(value) if isinstance(x, torch.Tensor)]
+
+
+@contextmanager
+def on_stream(stream):
+    with patch.object(state, "stream", stream.cuda_stream):
+        yield
+
+
+def stream(number):
+    return SimpleNamespace(cuda_stream=number, wait_stream=lambda other: None)
 
 
 def wrapped(numbers, written):
@@ -149,6 +225,7 @@ def allocate(size, stride=None, dtype=None, **_):
 
 
 def transfer(source, target, non_blocking=False):
+    wait("transfer")
     plain_source, plain_target = tree_map_only(OnGPU, lambda x: x.numbers, (source, target))
     plain_target.copy_(plain_source)
     return target
@@ -162,9 +239,18 @@ kernels.impl("_copy_from", transfer, "PrivateUse1")
 
 
 class TorchWithGPU:
-    """torch as the estimators see it when they look for a device."""
+    """torch as the package sees it when it looks for a device, or captures a graph."""
 
-    cuda = SimpleNamespace(device_count=lambda: state.count)
+    cuda = SimpleNamespace(
+        CUDAGraph=Graph,
+        Stream=lambda device: stream(1),
+        current_stream=lambda device: stream(state.stream),
+        device=nullcontext,
+        device_count=lambda: state.count,
+        get_device_properties=lambda device: SimpleNamespace(total_memory=state.memory),
+        memory_reserved=lambda device: 0,
+        stream=on_stream,
+    )
 
     def device(self, name):
         return GPU if str(name).startswith("cuda") else torch.device(name)
@@ -176,8 +262,14 @@ class TorchWithGPU:
 @contextmanager
 def simulation():
     """Let an estimator's ``device="cuda"`` mean the simulated GPU."""
-    state.operations, state.waits = [], []
-    with patch.object(_hardware, "torch", TorchWithGPU()), Simulation():
+    state.operations, state.waits, state.unordered, state.is_broken = [], [], [], False
+    state.captures = state.replays = 0
+    _graphs.release_graphs()
+    with (
+        patch.object(_devices, "torch", TorchWithGPU()),
+        patch.multiple(_graphs, torch=TorchWithGPU(), _DEVICES={GPU.type}),
+        Simulation(),
+    ):
         yield
 
 

@@ -2,18 +2,15 @@
 
 import json
 import os
-import pickle
 import subprocess
 import sys
-from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import torch
-from torch.utils._pytree import tree_map_only
 
-from ltgl_torch import ADMM, GraphicalLasso, LatentTimeGraphicalLasso, Penalty, TimeGraphicalLasso
+from ltgl_torch import GraphicalLasso, LatentTimeGraphicalLasso, Penalty, TimeGraphicalLasso
 from ltgl_torch._runtime import _free_memory, _memory
 from ltgl_torch.cli import main
 
@@ -197,25 +194,3 @@ def test_the_command_explains_it_wherever_it_happens(monkeypatch, capsys, tmp_pa
         == 2
     )
     assert "Error: Out of memory" in capsys.readouterr().err
-
-
-class OnDevice(torch.Tensor):
-    """Like a GPU's tensor, it leaves only through ``cpu``, and taints a pickle."""
-
-    def cpu(self):
-        return self.as_subclass(torch.Tensor)
-
-
-def test_a_fitted_model_holds_nothing_on_the_device_and_still_warm_starts(monkeypatch):
-    solve = ADMM.solve
-
-    def solve_on_device(*arguments):
-        result = solve(*arguments)
-        moved = tree_map_only(torch.Tensor, lambda t: t.as_subclass(OnDevice), vars(result))
-        return replace(result, **moved)
-
-    monkeypatch.setattr(ADMM, "solve", solve_on_device)
-    model = LatentTimeGraphicalLasso(psi="l2", adaptive=True, warm_start=True).fit(SAMPLES)
-    stored = pickle.dumps(model)
-    assert b"OnDevice" not in stored
-    assert pickle.loads(stored).fit(SAMPLES).n_iter_ < model.n_iter_ / 2

@@ -3,6 +3,7 @@ import pytest
 import torch
 
 from ltgl_torch import ADMM, Constraint, Problem, Term, Variable
+from ltgl_torch._runtime._nests import transferred
 from ltgl_torch.admm._setup.banded import BlockLayout, CyclicReduction
 from ltgl_torch.admm._setup.operator import Operator
 from ltgl_torch.constraints import Difference, Pairs
@@ -34,9 +35,14 @@ def test_operator_and_adjoint_match_forward(mapping, device):
     x, mapping = stack(LENGTH, device).requires_grad_(), mapping.to(device)
     image = mapping(x)
     y = stack(len(image), device)
-    operator, total = Operator(mapping._matrix(LENGTH), y), torch.zeros_like(x)
+    operator, total = (
+        transferred(Operator.of(mapping._matrix(LENGTH)), y.device),
+        torch.zeros_like(x),
+    )
     operator.add_adjoint(total[None], y[None], y.new_tensor(2.0))
     torch.testing.assert_close(operator.apply(x[None])[0], image)
+    torch.testing.assert_close(operator.apply(*x[None].split(20, 1))[0], image)
+    torch.testing.assert_close(operator.add(y[None].clone(), x[None], 2.0)[0], y + 2 * image)
     torch.testing.assert_close(total, torch.autograd.grad(image, x, 2 * y)[0])
 
 
@@ -47,7 +53,8 @@ def test_cyclic_reduction_matches_a_dense_solve(mapping, device):
     layout = BlockLayout(gram)
     dense = matrix.dense().numpy()
     expected = np.linalg.solve(dense.T @ dense + np.eye(LENGTH), rhs.cpu().flatten(1))
-    solution = CyclicReduction(layout, layout.blocks(gram)[None], rhs)(rhs[None])[0]
+    places, blocks = layout.places.to(device), layout.blocks(gram)[None].to(device)
+    solution = CyclicReduction.of(places, blocks, rhs)(rhs[None])[0]
     np.testing.assert_allclose(solution.cpu().flatten(1), expected, atol=1e-11)
 
 

@@ -111,6 +111,12 @@ def test_gradients_on_variables_of_different_scales_and_at_the_default_tolerance
     assert_gradients(build, S, 1, 0.2, 0.4, 0.1, 0.4, solver=ADMM(differentiable=True))
 
 
+def test_gradients_when_all_terms_share_one_metric(monkeypatch):
+    monkeypatch.setattr("ltgl_torch.admm._setup.compile.MAX_MIXED", 0)
+    scales = torch.tensor([0.5, 1, 2, 3])
+    assert_gradients(ltgl(L1(), scales * scales[:, None]), S, 1, 0.2, 0.4, 0.1, 0.4)
+
+
 def test_gradients_to_offsets_factors_edge_weights_and_through_a_shared_variable():
     def build(target, factor, edges, fusion):
         common = Variable("common", shared=True)

@@ -5,9 +5,10 @@ import pytest
 import torch
 
 from ltgl_torch import ADMM, Problem, Status, Term, Variable
-from ltgl_torch.penalties import FusedLasso, GaussianLoss, OffDiagonalL1
+from ltgl_torch.admm import _engine, _run
+from ltgl_torch.penalties import FusedLasso, GaussianLoss, GroupLasso, Huber, OffDiagonalL1
 from tests import oracle
-from tests.custom import Distance, Frobenius, interrupting
+from tests.custom import Box, Distance, Frobenius, interrupting
 
 TIGHT = ADMM(tol=1e-7, max_iter=5000)
 SCALES = np.outer(*[np.geomspace(0.3, 3, 4)] * 2)
@@ -20,12 +21,10 @@ def test_each_reaches_its_own_optimum(ltgl, name, scales, monkeypatch):
         (oracle.covariances(seed=seed) * scales * 2**seed, 0.05 + 0.1 * seed, 0.15, 0.1 + seed, 0.4)
         for seed in range(3)
     ]
-    sizes, original = [], GaussianLoss.local_prox
-    monkeypatch.setattr(
-        GaussianLoss, "local_prox", lambda *a: sizes.append(len(a[1])) or original(*a)
-    )
+    sizes = []
+    monkeypatch.setattr(_engine, "begin", lambda *a: sizes.append(len(a[0])) or _run.begin(*a))
     results = TIGHT.solve_many(ltgl(S, name, "l1", *weights) for S, *weights in cases)
-    assert max(sizes) > 3 and len({result.history[-1].rho["fit"] for result in results}) == 3
+    assert max(sizes) > 1 and len({result.history[-1].rho["fit"] for result in results}) == 3
     for case, result in zip(cases, results, strict=True):
         value, theta, _ = oracle.solve(*case, name, "l1")
         assert result.converged and result.objective == pytest.approx(value, rel=1e-6)
@@ -71,18 +70,20 @@ def test_one_that_fails_spoils_no_other(ltgl, fault):
         assert result.converged and result.objective == pytest.approx(value, rel=1e-6)
 
 
-def test_each_has_its_own_stop_and_warm_start(ltgl):
+def test_each_has_its_own_stop_and_warm_start(ltgl, device):
     problems = [ltgl(), ltgl(alpha=0.2)]
     warm, cold = ADMM(max_iter=8).solve_many(problems, [TIGHT.solve(problems[0]), None])
     assert (warm.status, cold.status) == (Status.CONVERGED, Status.MAX_ITER)
-    assert warm.n_iter <= 4 and cold.n_iter == 8 and ADMM().solve(problems[1], cold).converged
+    assert cold.n_iter == 8 and ADMM().solve(problems[1], cold).converged
+    assert warm.n_iter <= 4 or device == "cuda"  # There, it waits for the other's certificate.
     assert ADMM().solve_many([]) == [] and not warm["theta"].is_inference()
     with pytest.raises(ValueError, match="1 warm starts for 2"):
         ADMM().solve_many(problems, [None])
 
 
 def test_ctrl_c_keeps_every_iterate(ltgl):
-    results = TIGHT.solve_many([ltgl(oracle.covariances(4)), ltgl(psi=interrupting(20)), ltgl()])
+    psi = interrupting(20)
+    results = TIGHT.solve_many([ltgl(psi=psi), ltgl(oracle.covariances(4)), ltgl(psi=psi, tau=1)])
     assert all(result.status is Status.INTERRUPTED and result.variables for result in results)
 
 
@@ -104,3 +105,57 @@ def test_a_researcher_s_loss_gets_a_certificate_from_public_hooks(device):
     for max_iter, gap in ((2, 10), (2000, 1e-5)):
         result = ADMM(tol=1e-6, max_iter=max_iter).solve(problem)
         assert 0 <= float(problem({"x": best})) - (result.objective - result.duality_gap) < gap
+
+
+class AcrossTimes(Frobenius):
+    """It mixes the matrices of a stack, and its author has not said so."""
+
+    def forward(self, x):
+        return (x.norm() / len(x)).expand(len(x))
+
+    def prox(self, v, step):
+        return v * (1 - step / v.norm().clamp_min(1e-30)).clamp_min(0)
+
+
+class Branching(Frobenius):
+    def prox(self, v, step):
+        return super().prox(v, step) if v.any() else v
+
+
+FAMILIES = {
+    "no tensors": (lambda k: Frobenius(), 1),
+    "undeclared coupling": (lambda k: AcrossTimes(), 1),
+    "own buffers": (lambda k: Distance(k * torch.eye(4).double()), 1),
+    "own attributes": (lambda k: Box(0.1 * (1 + k)), 3),
+    "a branch on values": (lambda k: Branching(), 3),
+    "own parameters": (lambda k: Huber(torch.nn.Parameter(torch.tensor(0.02 + 0.1 * k))), 1),
+    "fused": (lambda k: FusedLasso(np.full((4, 4), 0.1 * k), [0.1, 0.3 * k]), 1),
+    "groups": (lambda k: GroupLasso(), 1),
+}
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_penalties_share_a_call_where_that_is_safe(family, monkeypatch, device):
+    make, expected = FAMILIES[family]
+    theta, solver, calls = Variable("theta"), ADMM(tol=1e-7, linearize=False), []
+    image = theta.diff() if family == "own attributes" else theta
+    problems = [
+        Problem(
+            fit=Term(GaussianLoss(oracle.covariances(seed=k)), theta),
+            own=Term(make(k), image, 0.2 + 0.1 * k),
+        ).to(device)
+        for k in range(3)
+    ]
+    for problem, result in zip(problems, solver.solve_many(problems), strict=True):
+        alone = solver.solve(problem)
+        assert result.converged and result.objective == pytest.approx(alone.objective, rel=1e-6)
+        torch.testing.assert_close(result.variables, alone.variables, atol=1e-4, rtol=0)
+
+    def count(max_iter):
+        calls.clear()
+        ADMM(max_iter=max_iter, linearize=False).solve_many(problems)
+        return len(calls)
+
+    kind = type(make(0))
+    monkeypatch.setattr(kind, "prox", lambda *a, f=kind.prox, **k: calls.append(1) or f(*a, **k))
+    assert count(3) - count(2) == expected

@@ -16,6 +16,7 @@ from ltgl_torch.constraints import Pairs
 from ltgl_torch.data import make_change_point
 from ltgl_torch.penalties import PenaltyError
 from ltgl_torch.report import write_report
+from tests.custom import Distance
 
 X = make_change_point(8, 6, 200, random_state=0).X
 
@@ -92,7 +93,7 @@ def test_fusion_against_scipy_s_components():
         graph = coo_array((np.ones(is_equal.sum()), pairs[is_equal.ravel()].T), (30, 30))
         labels = connected_components(graph, directed=False)[1]
         expected = (np.bincount(labels, values.ravel()) / np.bincount(labels))[labels]
-        found = fused_entries(*map(torch.from_numpy, (values, pairs, is_equal)))
+        found = fused_entries(*map(torch.from_numpy, (values[None], pairs, is_equal[None])))
         np.testing.assert_allclose(found.flatten(), expected)
 
 
@@ -133,3 +134,53 @@ def test_a_prox_alone_is_enough_and_gives_no_objective(tmp_path):
         check_penalty(OnlyProx())
     with pytest.raises(PenaltyError, match=r"^nonexpansiveness"):
         check_penalty(Doubling())
+
+
+class Regression(Penalty):
+    """Half the mean squared error of predicting each row from the one before."""
+
+    def __init__(self, rows, is_symmetric=False):
+        super().__init__()
+        self.is_symmetric = is_symmetric
+        self.register_buffer("cross", torch.tensor(rows[:, :-1].swapaxes(1, 2) @ rows[:, 1:] / 199))
+
+    def forward(self, x):
+        target = (self.cross + self.cross.mT) / 2 if self.is_symmetric else self.cross
+        return (x * (x / 2 - target)).sum((1, 2))
+
+    def prox(self, v, step):
+        target = (self.cross + self.cross.mT) / 2 if self.is_symmetric else self.cross
+        return (v + step * target) / (1 + step)
+
+    def guess(self):
+        return torch.eye(8).to(self.cross).expand_as(self.cross)
+
+
+def test_a_loss_whose_minimiser_is_not_symmetric_is_refused():
+    def solved(loss):
+        x = ltgl_torch.Variable("x", shape=(6, 8, 8))
+        terms = {"a": ltgl_torch.Term(loss, x), "b": ltgl_torch.Term(OwnL1(), x, 0.01)}
+        return ltgl_torch.ADMM().solve(ltgl_torch.Problem(**terms))
+
+    skew = torch.ones(6, 8, 8).triu().double()
+    for loss in (Regression(X), Distance(skew)):
+        with pytest.raises(ValueError, match=r"'a': \w+ is least at a matrix that is not symm"):
+            solved(loss)
+        with pytest.raises(PenaltyError, match=r"^symmetry"):
+            check_penalty(loss, (6, 8, 8))
+    assert solved(Regression(X, is_symmetric=True)).converged
+    for kind in (ltgl_torch.penalties.SquaredLoss, ltgl_torch.penalties.GaussianLoss):
+        with pytest.raises(ValueError, match=r"Matrix 0 has 1 at \(0, 1\) and 0 at \(1, 0\)"):
+            kind(skew)
+
+
+@pytest.mark.parametrize("put", [np.array, torch.tensor, list, lambda x: [*torch.tensor(x)]])
+def test_complex_numbers_are_refused_by_name(put):
+    hermitian = put(np.array([[[1, 0.6j], [-0.6j, 1]]]))
+    for name, use in {
+        "covariances": ltgl_torch.penalties.GaussianLoss,
+        "WeightedL1": ltgl_torch.penalties.WeightedL1,
+        "offset": lambda x: ltgl_torch.Variable("x") - x,
+    }.items():
+        with pytest.raises(ValueError, match=f"{name} must be real, not complex"):
+            use(hermitian)

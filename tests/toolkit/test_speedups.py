@@ -45,7 +45,7 @@ def test_linearized_proxes(ltgl, name, monkeypatch, device):
 @pytest.mark.parametrize("psi", ["l2", Frobenius()], ids=str)
 def test_mixed_precision(ltgl, psi):
     problem = ltgl(WIDE, psi, tau=1.0)
-    assert ADMM().init(problem)._run.point.v[0].dtype == torch.float32
+    assert ADMM().init(problem)._run.state.point.v[0].dtype == torch.float32
     assert_same(*(ADMM(mixed_precision=flag, **TIGHT).solve(problem) for flag in (True, False)))
 
 
@@ -88,7 +88,7 @@ def test_stand_ins_that_stray_are_renewed_sooner(seed):
 
 def test_banded_x_step(ltgl, monkeypatch):
     def layout():
-        return ADMM().init(problem)._run.mixing.batch.plans[0].equations.layout
+        return ADMM().init(problem)._run.batch.systems.places
 
     problem = ltgl(oracle.covariances(130, 3))
     assert layout() is not None
@@ -109,9 +109,9 @@ def test_an_eliminated_variable(ltgl, spread, metrics, monkeypatch):
     for problem in problems:
         problem.sparsity = Term(FusedLasso(0.1, 0.2), THETA).to(problem.fit.weight.device)
         del problem.drift
-    batch = ADMM().init(problems[0])._run.mixing.batch
-    assert batch.plans[0].equations.is_reducible
-    assert sum(metric is not None for metric in batch.metrics) == metrics
+    batch = ADMM().init(problems[0])._run.batch
+    assert batch.systems.is_reducible
+    assert sum(block.metric is not None for block in batch.split[:2]) == metrics
     for eta, result in zip(etas, ADMM(tol=1e-6).solve_many(problems), strict=True):
         optimum = oracle.solve(S, 0.1, 0.15, 0.2, eta, "l1", "l2")[0]
         assert result.converged and result.objective == pytest.approx(optimum, rel=1e-6)
@@ -142,7 +142,7 @@ def test_rescaling(ltgl, psi, regime, monkeypatch):
         monkeypatch.setattr(_metric, "_WIDE_SPREAD", 1)
     if regime == "long series":
         monkeypatch.setattr(_compile, "MAX_MIXED", 0)
-    used = sum(metric is not None for metric in ADMM().init(problem)._run.mixing.batch.metrics)
+    used = sum(x.metric is not None for x in ADMM().init(problem)._run.batch.split[:2])
     expected = {"loss alone": (1, 1), "all terms": (2, 1), "long series": (2, 0)}
     assert used == expected[regime][isinstance(psi, Frobenius)]
     rescaled = ADMM(**TIGHT).solve(problem)

@@ -1,1 +1,1 @@
-"""What happens between runs of steps. Only here does a solve wait for its device."""
+"""What happens between runs of steps."""

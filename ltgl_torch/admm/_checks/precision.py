@@ -8,34 +8,27 @@ from typing import Any
 import torch
 
 from .._result import Progress
-from .._setup.plan import Plan, converted
+from .._setup.batch import Batch
 
 # Float32 round-off leaves residuals of about 1e-6; stop well before it matters.
 _FLOOR = 1e-5
 # This many checks without a new best residual are taken as round-off in a hard problem.
 _PATIENCE = 12
-# ρ is about 1 / unit², and squares of it must fit float32.
-_UNIT_RANGE = 1e-13, 1e13
 
 _lock, _undo, _holders = threading.Lock(), ExitStack(), set[object]()
 
 
-def fits_float32(plan: Plan) -> bool:
-    """Tell whether the problem's numbers, and their squares, stay inside float32's range."""
-    reach = plan.spread**0.5
-    return _UNIT_RANGE[0] < plan.unit / reach and plan.unit * reach < _UNIT_RANGE[1]
-
-
-def first_dtype(plan: Plan) -> torch.dtype:
-    """Return float32, unless the problem's range or a custom penalty rules that out."""
-    like = plan.like.float()
+def first_dtype(batch: Batch) -> torch.dtype:
+    """Return float32, unless a custom penalty rules that out."""
+    like = batch.like.float()
+    unit = batch.scales.unit.to(like)[..., None, None]
     try:
-        for block in (block for block in plan.split if block.is_custom):
-            v = like.new_full((len(block.weight), *plan.shape[1:]), plan.unit)
-            converted(block.penalty, like).prox(v, torch.ones_like(v[:, :1, :1]))
+        for block in (block for block in batch.split if block.penalties.is_custom):
+            v = unit.expand(-1, block.operator.length, *batch.form.shape[1:])
+            block.penalties.to(like).prox(v, torch.ones_like(v[..., :1, :1]))
     except RuntimeError:
-        return plan.like.dtype
-    return like.dtype if fits_float32(plan) else plan.like.dtype
+        return batch.form.dtype
+    return like.dtype
 
 
 def is_exhausted(history: Sequence[Progress]) -> bool:

@@ -1,1 +1,1 @@
-"""From the last iterate of one problem to its solution and certificate."""
+"""From the last iterate of some problems to their solutions and certificates."""

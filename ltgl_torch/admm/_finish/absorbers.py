@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor
 
+from ..._runtime._devices import identity
 from ...constraints._sparse import Sparse, remembered
 from ...penalties import Penalty
-from .._setup.plan import Block, Plan
+from .._setup.batch import Batch, Block
 from .._setup.x_step import across_variables
 
 
@@ -13,27 +14,33 @@ def has_conjugate(block: Block) -> bool:
     return type(block.penalty).conjugate_value is not Penalty.conjugate_value
 
 
-def is_certified(plan: Plan) -> bool:
+def is_certified(batch: Batch) -> bool:
     """Tell whether a certificate will judge the solution."""
-    return plan.loss is not None and plan.is_convex and has_conjugate(plan.split[0])
+    return batch.form.loss is not None and batch.is_convex and has_conjugate(batch.split[0])
 
 
-def choose_absorbers(plan: Plan, with_zeros: bool) -> tuple[list[Block | None], list[Tensor]]:
+def choose_absorbers(batch: Batch, with_zeros: bool) -> tuple[list[Block | None], list[Tensor]]:
     """Return terms with a known conjugate, or None where one is lacking.
 
     Also return each one's share of a remainder, as a matrix over the variables or, if some are
     shared, over all their matrices. ``with_zeros`` admits terms that leave a direction unpriced.
     """
-    able = [b for b in plan.split if has_conjugate(b) and (with_zeros or b.weight.all())]
-    lengths = tuple(plan.variables.values())
+    able = [b for b in batch.split if has_conjugate(b) and (with_zeros or b.is_weighted)]
+    lengths = batch.form.lengths
     places, shares = _independent(tuple(block.matrix for block in able), lengths)
     if with_zeros and places[-1] >= len(able):
-        identity = torch.diag_embed(plan.like.new_ones(1, plan.shape[-1]))
-        norms = (block for block in plan.split if block.penalty.is_norm)
+        norms = (block for block in batch.split if block.penalty.is_norm)
         # One that spares the diagonal can take up no remainder there.
-        able += sorted(norms, key=lambda b: not b.penalty(b.weight * identity).all())
+        able += sorted(norms, key=lambda block: not _prices_diagonal(block, batch))
         places, shares = _independent(tuple(block.matrix for block in able), lengths)
     return [able[place] if place < len(able) else None for place in places], shares
+
+
+def _prices_diagonal(block: Block, batch: Batch) -> bool:
+    ones = identity(batch.like, batch.form.shape[-1]).expand(
+        len(batch), block.operator.length, -1, -1
+    )
+    return block.is_weighted and bool(block.penalties.value(ones.clone()).all())
 
 
 @remembered
@@ -41,17 +48,17 @@ def _independent(
     matrices: tuple[Sparse, ...], lengths: tuple[int, ...]
 ) -> tuple[list[int], list[Tensor]]:
     unit = min(lengths)
-    identity = torch.eye(sum(lengths) // unit, dtype=torch.float64, device="cpu")
+    whole = torch.eye(sum(lengths) // unit, dtype=torch.float64, device="cpu")
     sizes = [length // unit for length in lengths]
     candidates = [across_variables(matrix, unit) for matrix in matrices]
     places, chosen = [], list[Tensor]()
-    for place, rows in enumerate([*candidates, *identity.split(sizes)]):
+    for place, rows in enumerate([*candidates, *whole.split(sizes)]):
         if rows is not None and len(rows) in sizes:
             extended = torch.cat([*chosen, rows])
             if torch.linalg.matrix_rank(extended) == len(extended):
                 places.append(place)
                 chosen.append(rows)
     square = torch.cat(chosen)
-    if len(square) < len(identity):
+    if len(square) < len(whole):
         return _independent((), lengths)
     return places, list(torch.linalg.inv(square.T).split([*map(len, chosen)]))

@@ -18,10 +18,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._runtime._nests import transferred
 from ...penalties import HardConstraint, Penalty
 from ...prox._tensors import diagonal, symmetrize
-from .._setup.operator import Operator
-from .._setup.plan import Block, Plan, converted
+from .._checks.residuals import size
+from .._setup.batch import Block
 from .absorbers import choose_absorbers, has_conjugate
 from .solution import Last
 
@@ -40,70 +41,77 @@ class Bound(NamedTuple):
     is_void: bool = False  # whether no scaling at all brings a multiplier into its domain
 
 
-def can_close(plan: Plan) -> bool:
-    """Tell whether the proven bound tends to the optimum."""
-    absorbers, _ = choose_absorbers(plan, with_zeros=True)
-    return all(block is not None and block.weight.all() for block in absorbers) and all(
-        _infimum(block, plan)[1] for block in (*plan.split, *plan.folded) if block.is_custom
-    )
+def can_close(last: Last) -> list[bool]:
+    """Tell for each problem whether the proven bound tends to the optimum."""
+    batch = last.batch
+    absorbers, _ = choose_absorbers(batch, with_zeros=True)
+    is_priced = all(block is not None and block.is_weighted for block in absorbers)
+    custom = [block for block in (*batch.split, *batch.folded) if block.penalties.is_custom]
+    if not (is_priced and custom):
+        return [is_priced] * len(batch)
+    return reduce(torch.logical_and, (_infimum(block, last)[1] for block in custom)).tolist()
 
 
 class _Dual:
     """The multipliers of all terms but the absorbers, and what they leave of the sum."""
 
     def __init__(self, last: Last, is_estimate: bool) -> None:
-        plan, like = last.plan, last.plan.like.double()
+        batch, like = last.batch, last.batch.like.double()
         self.last, self.like, self.is_estimate = last, like, is_estimate
-        self.absorbers, self.shares = choose_absorbers(plan, with_zeros=not is_estimate)
+        self.absorbers, self.host_shares = choose_absorbers(batch, with_zeros=not is_estimate)
+        self.shares = transferred(self.host_shares, like.device)
         self.remainder = like.new_zeros(last.x.shape)
         self.conjugates = {
             block: self._take(block, *last.subgradient(term))
-            for term, block in enumerate(plan.split)
+            for term, block in enumerate(batch.split)
             if block not in self.absorbers
-        } | {block: self._take_quadratic(block) for block in plan.folded}
+        } | {block: self._take_quadratic(block) for block in batch.folded}
 
     def _subtract(self, block: Block, y: Tensor, times: float = 1.0) -> None:
-        Operator(block.matrix, y).add_adjoint(self.remainder[None], y[None], y.new_full((), -times))
+        block.operator.add_adjoint(self.remainder, y, y.new_full((), -times))
 
-    def _take(self, block: Block, y: Tensor, z: Tensor) -> float:
+    def _take(self, block: Block, y: Tensor, z: Tensor) -> Tensor:
         """Take ``Aᵀ y`` off the remainder, and return the conjugate at ``y``."""
         self._subtract(block, y)
-        conjugate = 0.0 if block.penalty.is_norm else _dot(y, z) - _value(block, z)
-        return conjugate - _dot(y, block.offset)
+        conjugate = y.new_zeros(len(y))
+        if not block.penalty.is_norm:
+            conjugate = _dots(y, z).sum(1) - term_value(self.last.typed(block, z), z)
+        return conjugate if block.offset is None else conjugate - _dots(y, block.offset).sum(1)
 
-    def _take_quadratic(self, block: Block) -> float:
-        roots = (2 * (block.penalty.curvature or 0) * block.weight.double()).sqrt()
-        y = Operator(block.matrix, self.last.x).apply(self.last.x[None])[0].double().mul_(roots)
-        conjugate = _dot(y, y) / 2
+    def _take_quadratic(self, block: Block) -> Tensor:
+        roots = (2 * (block.penalty.curvature or 0) * block.weight).sqrt()
+        y = self.last.typed(block, self.last.x).operator.apply(self.last.x).double().mul_(roots)
+        conjugate = size(y).square_() / 2
         self._subtract(block, y.mul_(roots))
         return conjugate
 
     def left_for(self, place: int) -> Tensor:
         """Return an absorber's multiplier."""
-        share, block = self.shares[place].to(self.like), self.absorbers[place]
-        y = share @ self.remainder.view(share.shape[1], -1)
-        y = symmetrize(y.view(-1, *self.remainder.shape[1:]))
+        share, block, shape = self.shares[place], self.absorbers[place], self.remainder.shape
+        rows = self.remainder.view(shape[0], share.shape[1], -1)
+        y = torch.bmm(share.expand(shape[0], -1, -1), rows)
+        y = symmetrize(y.view(shape[0], -1, *shape[2:]))
         if block is not None and block.penalty.is_norm and not block.penalty.keeps_symmetry:
             # No symmetric variable sees a skew part, but the norm's ball does.
-            own = self.last.subgradient(self.last.plan.split.index(block))[0]
+            own = self.last.subgradient(self.last.batch.split.index(block))[0]
             y.add_(own - own.mT, alpha=0.5)
         return y
 
-    def relieve(self, shrinkage: float) -> None:
+    def relieve(self, accuracy: float) -> None:
         """Offer what lies outside the last absorber's domain to a term on another variable.
 
         A sparsity term has room for that wherever it is zero, and far less must then be shrunk.
         """
-        last, absorber, split = self.last, self.absorbers[-1], self.last.plan.split
-        if absorber is None or absorber is split[0] or len({*last.plan.variables.values()}) > 1:
+        last, absorber, split = self.last, self.absorbers[-1], self.last.batch.split
+        if absorber is None or absorber is split[0] or len({*last.batch.form.lengths}) > 1:
             return
         for term, block in enumerate(split):
             if block.variable is None or block not in self.conjugates:
                 continue
-            if share := float(self.shares[-1][0, block.variable]):
+            if share := float(self.host_shares[-1][0, block.variable]):
                 v, y = last.v[term], last.subgradient(term)[0]
                 for _ in range(_RELIEF_ROUNDS):
-                    push = self._outside(absorber, shrinkage).mul_(_OVERSHOOT / share)
+                    push = self._outside(absorber, accuracy).mul_(_OVERSHOOT / share)
                     v = push.div_(last.stiffness(term, v)).add_(v)
                     self._subtract(block, y, -1)
                     del y
@@ -112,89 +120,119 @@ class _Dual:
                     del z
                 return
 
-    def _outside(self, absorber: Block, shrinkage: float) -> Tensor:
+    def _outside(self, absorber: Block, accuracy: float) -> Tensor:
         """Return a prox, by Moreau's identity. It may be rough: any offer gives a valid bound."""
-        last, term = self.last, self.last.plan.split.index(absorber)
-        y = self.left_for(-1).mul_(1 + _MARGIN * shrinkage).to(last.x)
-        prox, weight = converted(absorber.penalty, y), absorber.weight.to(y)
-        return prox.local_prox(y, weight, last.hints[term], shrinkage / 100).value
+        last, margin = self.last, 1 + _MARGIN * (1 - self.scale)
+        y = self.left_for(-1).mul_(margin.view(-1, 1, 1, 1)).to(last.x)
+        step = absorber.weight.to(y).expand(*y.shape[:2], 1, 1)
+        return last.prox(last.batch.split.index(absorber), y, accuracy, step)
+
+    def _per_weight(self, place: int, block: Block) -> Tensor:
+        return self.left_for(place).div_(block.weight.clamp_min(1e-300))
+
+    def bounds(self, solution: dict[str, Tensor], fit: Tensor) -> list[Bound]:
+        """Return each problem's bound, after one wait for the device."""
+        last, batch = self.last, self.last.batch
+        taken = [(k, x, last.typed(x, self.like)) for k, x in enumerate(self.absorbers) if x]
+        scales = [
+            wide.penalties.dual_scale(self._per_weight(place, block))
+            for place, block, wide in taken
+            if block.penalty.is_norm or type(block.penalty).dual_scale is not Penalty.dual_scale
+        ]
+        self.scale = scale = reduce(torch.minimum, scales or [self.like.new_ones(len(batch))])
+        costs, misfit = [], torch.zeros_like(scale)
+        for place, block, wide in taken:
+            y, weight = self._per_weight(place, block), block.weight.flatten(1)
+            shift = 0.0 if block.offset is None else (weight * _dots(y, block.offset)).sum(1)
+            if block is batch.split[0]:
+                # The Fenchel gap, f(A x) + f*(y) - ⟨y, A x⟩.
+                fitted = argument(last, block, solution)
+                misfit = fit if fitted.dtype == y.dtype else term_value(wide, fitted.double())
+                misfit = misfit - (weight * _dots(y, fitted)).sum(1)
+                del fitted
+                misfit += (conjugate := (weight * wide.penalties.call("conjugate_value", y)).sum(1))
+            if block is not batch.split[0] or scales:
+                y.mul_(scale.view(-1, 1, 1, 1))
+                conjugate = (weight * wide.penalties.call("conjugate_value", y)).sum(1)
+            costs.append(conjugate - scale * shift)
+            del y
+        costs += [self._priced(k) for k, block in enumerate(self.absorbers) if block is None]
+        for block, conjugate in self.conjugates.items():
+            costs.append(scale * conjugate)
+            if scales and (block.penalties.is_custom or has_conjugate(block)):
+                least, is_proven = _infimum(block, last)
+                least = least.where(is_proven | self.is_estimate, -math.inf)
+                costs.append(((scale - 1) * least).where(scale < 1, 0))
+        table = torch.stack([scale, misfit, *costs], 1).tolist()
+        rows = last.x[0, ..., 0].numel()
+        return [
+            _bound(*row, floor=rows * own.energy)
+            for row, (own, _) in zip(table, last.problems, strict=True)
+        ]
+
+    def _priced(self, place: int) -> Tensor:
+        """Return the cost, at the iterate, of a remainder that no term takes up."""
+        y, variables = self.left_for(place), self.last.batch.form.unstack(self.last.x)
+        roots = reduce(torch.maximum, [diagonal(x).abs() for x in variables.values()]).sqrt()
+        roots = roots if roots.shape[1] == y.shape[1] else roots.amax(1, keepdim=True)
+        return torch.linalg.matrix_norm(y * roots[..., None] * roots[..., None, :]).sum(1)
 
 
-def lower_bounds(last: Last, solution: dict[str, Tensor], fit: float) -> Iterator[Bound]:
-    """Yield bounds on the optimum, each at more cost; ``fit`` is the leading term's value."""
-    if not last.plan.is_convex or None in choose_absorbers(last.plan, with_zeros=True)[0]:
-        yield Bound()
-        return
-    dual = _Dual(last, is_estimate=False)
-    yield (bound := _bound(dual, solution, fit))
-    if 0 < bound.shrinkage < 1:
-        dual.relieve(bound.shrinkage)
-        yield _bound(dual, solution, fit)
-
-
-def estimated_bound(last: Last, solution: dict[str, Tensor], fit: float) -> Bound:
-    """Return what stands in for a bound that cannot close."""
-    return _bound(_Dual(last, is_estimate=True), solution, fit)
-
-
-def _bound(dual: _Dual, solution: dict[str, Tensor], fit: float) -> Bound:
-    plan, x, like = dual.last.plan, dual.last.x, dual.like
-
-    def per_weight(place: int, block: Block) -> Tensor:
-        return dual.left_for(place).div_(block.weight.double().clamp_min(1e-300))
-
-    taken = [(k, b, converted(b.penalty, like)) for k, b in enumerate(dual.absorbers) if b]
-    limited = (x for x in taken if x[2].is_norm or type(x[2]).dual_scale is not Penalty.dual_scale)
-    scale = min((penalty.dual_scale(per_weight(k, b)) for k, b, penalty in limited), default=1.0)
+def _bound(scale: float, misfit: float, *costs: float, floor: float) -> Bound:
     if not scale:
         return Bound(is_void=True)
-    costs, misfit = [], 0.0
-    for place, block, penalty in taken:
-        y, weight = per_weight(place, block), block.weight.flatten().double()
-        shift = 0.0 if block.offset is None else _dot(y * block.weight, block.offset)
-        if block is plan.split[0]:
-            # The Fenchel gap, f(A x) + f*(y) - ⟨y, A x⟩.
-            fitted = plan.problem[block.name].constraint(solution)
-            misfit = fit if fitted.dtype == like.dtype else _value(block, fitted.double())
-            misfit -= float(weight @ torch.einsum("kij,kij->k", y, fitted.to(y)))
-            del fitted
-            misfit += (conjugate := float(weight @ penalty.conjugate_value(y)))
-        if block is not plan.split[0] or scale < 1:
-            conjugate = float(weight @ penalty.conjugate_value(y.mul_(scale)))
-        costs.append(conjugate - scale * shift)
-        del y
-    for place in (place for place, block in enumerate(dual.absorbers) if block is None):
-        y, sizes = dual.left_for(place), [diagonal(v).abs() for v in plan.unstack(x).values()]
-        roots = reduce(torch.maximum, sizes).sqrt()
-        roots = roots if len(roots) == len(y) else roots.amax(0, keepdim=True)
-        costs.append(float(torch.linalg.matrix_norm(y * roots[..., None] * roots[:, None]).sum()))
-    for block, conjugate in dual.conjugates.items():
-        costs.append(scale * conjugate)
-        if scale < 1:
-            least, is_proven = _infimum(block, plan)
-            costs.append((scale - 1) * least if is_proven or dual.is_estimate else math.inf)
-    bound = -sum(costs) - _ROUND_OFF * (sum(map(abs, costs)) + x[..., 0].numel() * plan.energy)
+    bound = -sum(costs) - _ROUND_OFF * (sum(map(abs, costs)) + floor)
     return Bound(bound, misfit, 1 - scale) if math.isfinite(bound) else Bound()
 
 
-def _dot(x: Tensor, y: Tensor | None) -> float:
-    return 0.0 if y is None else float(x.flatten() @ y.flatten().to(x))
+def lower_bounds(last: Last, solution: dict[str, Tensor], fit: Tensor) -> Iterator[list[Bound]]:
+    """Yield bounds on the optima, each at more cost; ``fit`` is the leading term's value."""
+    if not last.batch.is_convex or None in choose_absorbers(last.batch, with_zeros=True)[0]:
+        yield [Bound()] * len(last.batch)
+        return
+    dual = _Dual(last, is_estimate=False)
+    yield (bounds := dual.bounds(solution, fit))
+    if shrinkages := [bound.shrinkage for bound in bounds if 0 < bound.shrinkage < 1]:
+        dual.relieve(max(shrinkages) / 100)
+        yield dual.bounds(solution, fit)
 
 
-def _value(block: Block, z: Tensor) -> float:
+def estimated_bounds(last: Last, solution: dict[str, Tensor], fit: Tensor) -> list[Bound]:
+    """Return what stands in for bounds that cannot close."""
+    return _Dual(last, is_estimate=True).bounds(solution, fit)
+
+
+def _dots(x: Tensor, y: Tensor) -> Tensor:
+    """Return the inner product of each pair of matrices, without a stack of their products."""
+    return torch.einsum("bkij,bkij->bk", x, y.to(x))
+
+
+def argument(last: Last, block: Block, solution: dict[str, Tensor]) -> Tensor:
+    """Return ``A x + b``."""
+    parts = [*solution.values()]
+    if block.variable is not None and block.offset is None:
+        return parts[block.variable]
+    return last.typed(block, parts[0]).operator.apply(*parts)
+
+
+def term_value(block: Block, z: Tensor) -> Tensor:
+    """Return each problem's weighted sum, in float64. A hard constraint counts as met."""
     if isinstance(block.penalty, HardConstraint):
-        return 0.0
-    return float((block.weight.flatten() * converted(block.penalty, z)(z)).sum())
+        return z.new_zeros(len(z), dtype=torch.float64)
+    values = block.penalties.value(z)
+    return (block.weight.flatten(1) * values).where(values.isfinite(), values).sum(1)
 
 
-def _infimum(block: Block, plan: Plan) -> tuple[float, bool]:
+def _infimum(block: Block, last: Last) -> tuple[Tensor, Tensor]:
     """Return the term's least value, ``-f*(0)``, and whether a fixed point of its prox shows it."""
-    if not block.is_custom and not has_conjugate(block):
-        return 0.0, True
-    point = plan.like.new_zeros((len(block.weight), *plan.shape[1:]))
-    step = torch.full_like(block.weight, 1e6 * max(plan.unit, plan.unit**2))
-    for _ in range(4):
-        previous, point = point, block.penalty.prox(point.clone(), step)
-        if (point - previous).norm() <= _ROUND_OFF * point.norm():
-            return _value(block, point), True
-    return _value(block, point), False
+    if block not in last.known:
+        batch = last.batch
+        point = batch.like.new_zeros((len(batch), block.operator.length, *batch.form.shape[1:]))
+        unit = batch.scales.unit.to(point)[..., None, None]
+        step = (1e6 * unit * unit.clamp_min(1)).expand(*point.shape[:2], 1, 1)
+        for _ in range(4):
+            previous, point = point, block.penalties.prox(point, step)
+            if (is_fixed := size(point - previous) <= _ROUND_OFF * size(point)).all():
+                break
+        last.known[block] = term_value(block, point), is_fixed
+    return last.known[block]

@@ -3,14 +3,15 @@
 import torch
 from torch import Tensor
 
-from ...prox._tensors import symmetrize
-from .._setup.plan import Block, Plan
+from ...prox._tensors import add_at, symmetrize
+from .._setup.batch import Block
+from .._setup.outline import Form
 
-# Entries of all times that are worked on at once.
-_CHUNK = 2**18
+# Entries of all times that are worked on at once. On a GPU each part makes the host wait.
+_CHUNK, _GPU_CHUNK = 2**18, 2**23
 
 
-def compared(block: Block, plan: Plan) -> tuple[str, Tensor] | None:
+def compared(block: Block, form: Form) -> tuple[str, Tensor] | None:
     """Return the variable and the pairs of its matrices, if a term is on their differences."""
     matrix = block.matrix
     if block.offset is not None or len(matrix.values) != 2 * matrix.shape[0]:
@@ -19,7 +20,7 @@ def compared(block: Block, plan: Plan) -> tuple[str, Tensor] | None:
     if (rows[:, 0] != rows[:, 1]).any() or values.sum(1).any():
         return None
     first = 0
-    for name, count in plan.variables.items():
+    for name, count in form.variables:
         if first <= pairs.min() and pairs.max() < first + count:
             return name, pairs - first
         first += count
@@ -28,30 +29,34 @@ def compared(block: Block, plan: Plan) -> tuple[str, Tensor] | None:
 
 def fused_entries(value: Tensor, pairs: Tensor, is_equal: Tensor) -> Tensor:
     """Give each entry its mean over the times that are tied, or zero if it is zero at any."""
-    flat, is_equal = value.flatten(1).clone(), is_equal.flatten(1)
-    differs = flat.amax(0) != flat.amin(0)
-    for own in (differs & is_equal.any(0)).nonzero()[:, 0].split(max(_CHUNK // len(flat), 1)):
+    flat = value.transpose(0, 1).clone(memory_format=torch.contiguous_format).flatten(1)
+    is_equal, differs = is_equal.transpose(0, 1).flatten(1), flat.amax(0) != flat.amin(0)
+    width = max((_CHUNK if flat.is_cpu else _GPU_CHUNK) // len(flat), 1)
+    for own in (differs & is_equal.any(0)).nonzero()[:, 0].split(width):
         labels, part = _components(len(flat), pairs, is_equal[:, own]), flat[:, own]
+        places = (labels * len(own) + torch.arange(len(own), device=own.device)).flatten()
         sums, counts, zeros = (
-            torch.zeros_like(part).scatter_add_(0, labels, x.to(part)).gather(0, labels)
+            add_at(part.new_zeros(part.numel()), 0, places, x.to(part).flatten())[places]
             for x in (part, torch.ones_like(part), part == 0)
         )
-        flat[:, own] = (sums / counts).masked_fill_(zeros > 0, 0)
-    return symmetrize(flat.view_as(value))
+        flat[:, own] = (sums / counts).masked_fill_(zeros > 0, 0).view_as(part)
+    return symmetrize(flat.view_as(value.transpose(0, 1)).transpose(0, 1)).contiguous()
 
 
 def fused_matrices(value: Tensor, pairs: Tensor, is_equal: Tensor) -> Tensor:
     """Repeat a matrix over the times that are tied in every entry, which keeps its rank."""
-    return value[_components(len(value), pairs, is_equal.flatten(1).all(1, True))[:, 0]]
+    labels = _components(value.shape[1], pairs, is_equal.flatten(2).all(2).T).T
+    return value[torch.arange(len(value), device=value.device)[:, None], labels]
 
 
 def _components(length: int, pairs: Tensor, is_tied: Tensor) -> Tensor:
     """In each column, label a time by the first that it is tied to (Shiloach and Vishkin)."""
     labels = torch.arange(length, device=is_tied.device)[:, None].repeat(1, is_tied.shape[1])
+    low, high = torch.aminmax(labels[pairs], dim=1)
     while True:
-        low, high = torch.aminmax(labels[pairs.to(labels.device)], dim=1)
-        if not (is_tied & (low != high)).any():
-            return labels
         labels.scatter_reduce_(0, high, low.where(is_tied, high), "amin")
         for _ in range(length.bit_length()):
             labels = labels.gather(0, labels)
+        low, high = torch.aminmax(labels[pairs], dim=1)
+        if not (is_tied & (low != high)).any():
+            return labels

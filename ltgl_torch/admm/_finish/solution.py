@@ -1,15 +1,23 @@
 """The variables' values, read from the proxes so that zeros and ranks are exact."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
+from ..._runtime._nests import map_tensors
 from ...penalties import HardConstraint, PSDTrace, Rank
+from ...penalties._joint import Hints
+from ...prox._newton_schulz import EFFORTS
 from ...prox._tensors import diagonal, symmetrize, tiny
+from .._checks.residuals import size
 from .._result import Iterate, Progress
-from .._setup.plan import Block, Plan, converted
+from .._setup.batch import Batch, Block, Places
+from .._setup.compile import Member
+from .._setup.linear import prox_steps
 from .absorbers import has_conjugate, is_certified
 from .fusion import compared, fused_entries, fused_matrices
 
@@ -19,29 +27,54 @@ _MAX_ROUNDS = 100
 _ACCURACY = 0.02
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Last:
-    """Where one problem stands. Its z may come from approximate proxes, and in float32."""
+    """Where some problems stand. Their z may come from approximate proxes, and in float32."""
 
-    plan: Plan
+    batch: Batch
     x: Tensor
     v: Sequence[Tensor]
     z: Sequence[Tensor]
-    rho: Sequence[float]
-    hints: Sequence[Tensor | None]
+    rho: Tensor
+    hints: Sequence[Hints]
+    efforts: Sequence[int | None]
+    problems: Sequence[tuple[Member, tuple[Progress, ...]]]
     n_iter: int
-    history: tuple[Progress, ...]
     outputs: dict[int, Tensor] = field(default_factory=dict)  # exact, and directly on a variable
+    known: dict[Any, Any] = field(
+        default_factory=dict
+    )  # small results that need not be found twice
 
-    def prox(self, term: int, v: Tensor, accuracy: float = 0.0) -> Tensor:
-        """Take a term's prox again, in the dtype of ``v``."""
-        block = self.plan.split[term]
-        step, given = (
-            block.step(self.rho[term], self.plan.unit, v),
-            v.clone() if block.is_custom else v,
-        )
-        local = converted(block.penalty, v).local_prox(given, step, self.hints[term], accuracy)
-        return block.checked(local.value, v.shape).to(v)
+    def take(self, numbers: Sequence[int]) -> Self:
+        """Return where some of these stand."""
+        if len(numbers) == len(self.problems):
+            return self
+        places = Places.on(self.x.device, numbers)
+        x, v, z, rho = map_tensors((self.x, self.v, self.z, self.rho), places.of)
+        pairs = zip(self.batch.split, self.hints, strict=True)
+        hints = [block.penalties.take_hints(own, *places) for block, own in pairs]
+        problems = [self.problems[number] for number in numbers]
+        taken = replace(self, batch=self.batch.take(places), hints=hints, problems=problems)
+        return replace(taken, x=x, v=v, z=z, rho=rho, outputs={}, known={})
+
+    @cached_property
+    def steps(self) -> list[Tensor]:
+        return prox_steps(self.batch, self.rho)
+
+    def typed(self, block: Block, like: Tensor) -> Block:
+        """Return a term for stacks of some dtype."""
+        return block if like.dtype == self.batch.form.dtype == torch.float64 else block.to(like)
+
+    def prox(
+        self, term: int, v: Tensor, accuracy: float = 0.0, step: Tensor | None = None
+    ) -> Tensor:
+        """Take a term's prox again, in the dtype of ``v``, and by default at its own step."""
+        block = self.typed(self.batch.split[term], v)
+        if step is None:
+            step = block.entrywise(self.steps[term].to(v))
+        if accuracy and self.efforts[term] is not None and not block.penalties.is_custom:
+            return block.penalties.fixed_prox(v, step, self.hints[term], EFFORTS - 1)[0]
+        return block.penalties.local_prox(v, step, self.hints[term], accuracy)[0]
 
     def subgradient(self, term: int, v: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Return the multiplier at ``v``, or the term's own, and the point where it is exact."""
@@ -49,91 +82,108 @@ class Last:
         z = self.outputs.pop(term) if term in self.outputs else self.prox(term, v.double())
         return v.to(z, copy=True).sub_(z).mul_(self.stiffness(term, z)), z
 
-    def stiffness(self, term: int, like: Tensor) -> Tensor | float:
+    def stiffness(self, term: int, like: Tensor) -> Tensor:
         """Return a term's ρ, entry by entry if it has a metric."""
-        metric = self.plan.split[term].metric
-        return self.rho[term] * (1.0 if metric is None else metric.to(like))
+        metric, rho = self.batch.split[term].metric, self.rho[:, term, None, None, None]
+        return (rho if metric is None else rho * metric).to(like)
 
-    def iterate(self) -> Iterate:
-        """Return a warm start, which does not keep other problems' memory alive."""
-
-        def own(x: Tensor) -> Tensor:
-            return x if x.untyped_storage().nbytes() == x.nbytes else x.clone()
-
-        terms = {}
-        for term, (block, v, z) in enumerate(zip(self.plan.split, self.v, self.z, strict=True)):
+    def iterates(self, numbers: Sequence[int]) -> list[Iterate]:
+        """Return warm starts for some of the problems."""
+        form, found = self.batch.form, list[Iterate]()
+        for number in numbers:
+            variables = form.unstack(part_of(self.x, number))
+            found.append(Iterate(variables, {}, self.problems[number][0].unit))
+        rho = self.rho.tolist()
+        for term, (block, v, z) in enumerate(zip(self.batch.split, self.v, self.z, strict=True)):
             # Users read their own proxes' outputs, so those are exact.
-            z = self.prox(term, v.to(self.plan.like)) if block.is_custom else own(z)
-            terms[block.name] = z, v - z, self.rho[term], block.metric
-        return Iterate(self.plan.unstack(own(self.x)), terms, self.plan.unit)
+            z = self.prox(term, v.to(form.dtype)) if block.penalties.is_custom else z
+            u, metric = v - z, None if block.metric is None else block.metric[:, 0].to(form.dtype)
+            for number, iterate in zip(numbers, found, strict=True):
+                own = None if metric is None else part_of(metric, number)
+                parts = part_of(z, number), part_of(u, number), rho[number][term], own
+                iterate.terms[block.name] = parts
+        return found
 
 
-def read_solution(last: Last, error: float = 0.0, has_ended: bool = False) -> dict[str, Tensor]:
+def part_of(x: Tensor, number: int) -> Tensor:
+    """Return one problem's part, which does not keep the others' memory alive."""
+    return x[0] if len(x) == 1 else x[number].clone()
+
+
+def read_solution(
+    last: Last, errors: Sequence[float] = (0.0,), has_ended: bool = False
+) -> dict[str, Tensor]:
     """Return each variable from the first term directly on it, reconciled with the others.
 
-    Entries and eigenvalues below ``error``, in units of the loss's variable's diagonal, cannot be
-    told from zero, and are dropped. If the solve ran to its end, so are the differences that a term
-    sets to zero.
+    Entries and eigenvalues below a problem's error, in units of the loss's variable's diagonal,
+    cannot be told from zero, and are dropped. If the solve ran to its end, so are the differences
+    that a term sets to zero.
     """
-    plan, solution = last.plan, {}
-    accuracy = _ACCURACY * error * is_certified(plan)
+    batch, loss, solution = last.batch, last.batch.form.loss, {}
+    accuracy = _ACCURACY * min(errors) * is_certified(batch)
     # The loss yields no zeros and no rank, so its z is the last choice.
-    terms = {block.name: term for term, block in enumerate(plan.split)}
-    names = sorted(plan.problem.terms, key=lambda name: bool(plan.loss and name == plan.loss.name))
-    values = plan.unstack(last.x)
+    terms = {block.name: term for term, block in enumerate(batch.split)}
+    names = sorted(batch.form.order, key=lambda name: bool(loss and name == loss.name))
+    values, roots = batch.form.unstack(last.x), None
+    if loss is not None and max(errors):
+        roots = diagonal(values[loss.variable]).to(batch.like).abs().clamp_min(tiny(last.x))
+        if min(errors) < max(errors):  # A smaller error is the same as smaller units.
+            shares = torch.tensor(errors, dtype=roots.dtype, device="cpu") / max(errors)
+            roots = roots * shares.clamp_min(1e-12).to(roots).view(-1, 1, 1)
+        roots = roots.sqrt()
     for index, (name, value) in enumerate(values.items()):
-        direct = [terms[x] for x in names if x in terms and plan.split[terms[x]].variable == index]
-        direct = direct[:1] + [term for term in direct[1:] if term or plan.loss is None]
+        direct = [terms[x] for x in names if x in terms and batch.split[terms[x]].variable == index]
+        direct = direct[:1] + [term for term in direct[1:] if term or loss is None]
         own = []
-        for term, block in ((term, plan.split[term]) for term in direct):
-            z = last.prox(term, last.v[term].to(plan.like), accuracy * has_conjugate(block))
+        for term, block in ((term, batch.split[term]) for term in direct):
+            z = last.prox(term, last.v[term].to(batch.like), accuracy * has_conjugate(block))
             own.append((block, z))
             if z.dtype == torch.float64 and not has_conjugate(block):
                 last.outputs[term] = z
-        value = symmetrize(own[0][1] if own else value.to(plan.like))
-        if error and own and plan.loss is not None and _knows_noise(own[0][0]):
-            roots = diagonal(values[plan.loss.variable]).to(value).abs().clamp_min(tiny(last.x))
-            roots = roots if len(roots) == len(value) else roots.amin(0).expand(len(value), -1)
-            value = own[0][0].penalty.drop_noise(value, roots.sqrt(), error)
+        value = symmetrize(own[0][1] if own else value.to(batch.like))
+        if roots is not None and own and _knows_noise(own[0][0]):
+            is_alike = roots.shape[1] == value.shape[1]
+            sizes = roots if is_alike else roots.amin(1, keepdim=True).expand(value.shape[:3])
+            value = own[0][0].penalties.call("drop_noise", value, sizes, error=max(errors))
         if own and own[0][0].offset is not None:
             value = value - own[0][0].offset
-        value, direct_blocks = (
-            _reconcile(value, own) if len(own) > 1 else value,
-            [x for x, _ in own],
-        )
+        value, blocks = _reconcile(value, own) if len(own) > 1 else value, [x for x, _ in own]
         del own
-        solution[name] = _fused(last, name, value, direct_blocks, error) if has_ended else value
+        solution[name] = _fused(last, name, value, blocks, min(errors)) if has_ended else value
     return solution
 
 
 def _fused(last: Last, name: str, value: Tensor, direct: list[Block], error: float) -> Tensor:
     """Make entries equal where a term on their differences is zero, or else whole matrices."""
     pairs, zeros = [], []
-    for term, block in enumerate(last.plan.split):
-        found = None if block.penalty.curvature else compared(block, last.plan)
+    for term, block in enumerate(last.batch.split):
+        found = None if block.penalty.curvature else compared(block, last.batch.form)
         if found and found[0] == name:
             is_zero = last.prox(term, last.v[term], _ACCURACY * error) == 0
             pairs.append(found[1])
             zeros.append(is_zero | is_zero.mT)
-    if not any(is_zero.any() for is_zero in zeros):
+    if not zeros or not (is_equal := torch.cat(zeros, 1)).any():
         return value
-    ties = torch.cat(pairs), torch.cat(zeros)
+    ties = torch.cat(pairs).to(value.device), is_equal
     # Moving single entries would cost a matrix its exact rank.
-    if not any(isinstance(block.penalty, PSDTrace | Rank) for block in direct):
-        entrywise = fused_entries(value, *ties)
-        limited = (x for x in direct if x.is_custom or isinstance(x.penalty, HardConstraint))
-        if all(_admits(block, entrywise) for block in limited):
-            return entrywise
-    return fused_matrices(value, *ties)
+    if any(isinstance(block.penalty, PSDTrace | Rank) for block in direct):
+        return fused_matrices(value, *ties)
+    fused = entrywise = fused_entries(value, *ties)
+    for block in direct:
+        is_limited = block.penalties.is_custom or isinstance(block.penalty, HardConstraint)
+        if is_limited and not (is_inside := _admits(block, entrywise)).all():
+            fused = fused.where(is_inside, fused_matrices(value, *ties))
+    return fused
 
 
-def _admits(block: Block, value: Tensor) -> bool:
-    return not block.penalty(value if block.offset is None else value + block.offset).isinf().any()
+def _admits(block: Block, value: Tensor) -> Tensor:
+    values = block.penalties.value(value if block.offset is None else value + block.offset)
+    return ~values.isinf().any(1).view(-1, 1, 1, 1)
 
 
 def _knows_noise(block: Block) -> bool:
     """What a user's own prox makes exact is unknown, unless the penalty says."""
-    return not block.is_custom or "drop_noise" in vars(type(block.penalty))
+    return not block.penalties.is_custom or "drop_noise" in vars(type(block.penalty))
 
 
 def _reconcile(value: Tensor, own: list[tuple[Block, Tensor]]) -> Tensor:
@@ -145,16 +195,16 @@ def _reconcile(value: Tensor, own: list[tuple[Block, Tensor]]) -> Tensor:
             agreed = torch.where(is_zero, -symmetrize(block.offset), agreed)
             continue
         zeros |= is_zero
-        sets += [block.penalty] if isinstance(block.penalty, HardConstraint) else []
+        sets += [block] if isinstance(block.penalty, HardConstraint) else []
     agreed = agreed.masked_fill(zeros, 0)
     for _ in range(_MAX_ROUNDS if sets else 0):
         previous = agreed
-        for constraint in sets:
-            agreed = symmetrize(constraint.project(agreed.clone()).to(value))
+        for block in sets:
+            agreed = symmetrize(block.penalties.call("project", agreed.clone()).to(value))
             zeros |= agreed == 0
         agreed.masked_fill_(zeros, 0)
-        if (agreed - previous).norm() <= torch.finfo(value.dtype).eps * value.norm():
+        if (size(agreed - previous) <= torch.finfo(value.dtype).eps * size(value)).all():
             break
     # Nothing is gained by leaving the first term's domain, such as the semidefinite matrices.
     first = own[0][0]
-    return agreed if first.penalty in sets or _admits(first, agreed) else value
+    return agreed if first in sets else agreed.where(_admits(first, agreed), value)

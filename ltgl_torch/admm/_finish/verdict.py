@@ -1,20 +1,19 @@
-"""A result: a solution inside the objective's domain, and its certificate."""
+"""Results: solutions inside the objective's domain, and their certificates."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ...penalties import HardConstraint
 from ...penalties._base import has_value
 from ...prox._tensors import diagonal
 from .._result import Result, Status
-from .._setup.plan import Plan
 from .absorbers import is_certified
-from .certificate import Bound, can_close, estimated_bound, lower_bounds
-from .solution import Last, read_solution
+from .certificate import Bound, argument, can_close, estimated_bounds, lower_bounds, term_value
+from .solution import Last, part_of, read_solution
 
 # An unbounded solve comes to rest near 1 / sqrt(eps) times the guess.
 _RUNAWAY = 1e6
@@ -31,76 +30,141 @@ _LARGEST_NOISE = 4e-4
 _SECOND_SHARE = 0.25
 
 
-def make_result(last: Last, status: Status) -> Result:
-    """Return the result of a solve that was cut short."""
-    return finished(next(_results(last, status, 0.0))[0], last)
+class _Solutions(NamedTuple):
+    """The solutions of some problems, and their results as yet without a bound or any tensor."""
+
+    variables: dict[str, Tensor]
+    fit: Tensor  # the leading term's value
+    results: list[Result]
 
 
-def finished(result: Result, last: Last) -> Result:
-    """Return a result as users get it."""
-    is_known = all(has_value(block.penalty) for block in last.plan.split)
-    return replace(
-        result,
-        variables=last.plan.shown(result.variables),
-        objective=result.objective if is_known else math.nan,
-        iterate=last.iterate(),
-    )
+class _Verdict(NamedTuple):
+    """A result under one bound, and two of its errors, each over that allowed."""
+
+    result: Result
+    misfit: float
+    rest: float
+
+    @property
+    def is_final(self) -> bool:
+        """Whether a better bound would change nothing."""
+        return self.misfit > 1 or self.rest <= 1 or not self.result.converged
+
+    @property
+    def ends_solve(self) -> bool:
+        return max(self.misfit, self.rest) <= 1 or self.result.status is Status.UNBOUNDED
 
 
-def _results(last: Last, status: Status, noise: float) -> Iterator[tuple[Result, Bound, float]]:
-    """Yield the solution, without its noise, under each bound; and the loss's value.
-
-    A solution whose parts do not yet agree well enough to give a finite objective is repaired,
-    and does not count as converged.
-    """
-    has_ended = status in (Status.CONVERGED, Status.MAX_ITER)
-    plan, variables = last.plan, read_solution(last, noise, has_ended)
-    objective, fit = _objective(plan, variables)
-    if not math.isfinite(objective):
-        status = Status.MAX_ITER if status is Status.CONVERGED else status
-        _move_into_domain(plan, variables)
-        objective, fit = _objective(plan, variables)
-    for bound in lower_bounds(last, variables, fit) if math.isfinite(objective) else [Bound()]:
-        gap = max(objective - bound.value, 0.0)
-        if has_ended and gap == math.inf and _has_run_away(plan, variables):
-            status = Status.UNBOUNDED
-        yield Result(variables, status, last.n_iter, objective, gap, last.history), bound, fit
+def cut_short(last: Last, status: Status) -> list[Result]:
+    """Return the results of solves that were cut short."""
+    solutions = _solutions(last, status, [0.0])
+    results = [result for result, _ in next(_bounded(last, solutions))]
+    return _finished(last, solutions.variables, dict(enumerate(results)))
 
 
-def certify(last: Last, tol: float, gap_tol: float | None) -> tuple[Result, float]:
-    """Return the result of an iterate with small residuals, and its error over that allowed."""
+def certify(last: Last, tol: float, gap_tol: float | None) -> list[tuple[Result | None, float]]:
+    """Return for each iterate its result if it is good enough, and its error over that allowed."""
     # The residuals swing, so the last alone may flatter.
-    error = min(tol, max(progress.error for progress in last.history[-3:]))
-    noise = min(_NOISE_PER_ERROR * error, _LARGEST_NOISE)
+    errors = (min(tol, max(x.error for x in history[-3:])) for _, history in last.problems)
+    noises = [min(_NOISE_PER_ERROR * error, _LARGEST_NOISE) for error in errors]
     # The gap magnifies the iterate's round-off.
-    tol = max(tol, torch.finfo(last.plan.like.dtype).eps ** 0.5)
-    result, misfit, rest = _weighed(last, noise, tol, gap_tol)
-    if 1 < misfit < math.inf:
-        del result  # Its stacks must be free before the next are read.
-        result, misfit, rest = _weighed(last, _SECOND_SHARE * noise, tol, gap_tol)
-    return result, max(misfit, rest)
+    tol = max(tol, torch.finfo(last.batch.form.dtype).eps ** 0.5)
+    found: dict[int, tuple[Result | None, float]] = {}
+    numbers = list(range(len(noises)))
+    for share in (1, _SECOND_SHARE):
+        own = last.take(numbers)
+        solutions = _solutions(own, Status.CONVERGED, [share * noises[k] for k in numbers])
+        verdicts, variables = _weighed(own, solutions, tol, gap_tol), solutions.variables
+        ended = {place: x.result for place, x in enumerate(verdicts) if x.ends_solve}
+        results = dict(zip(ended, _finished(own, variables, ended), strict=True))
+        for place, (number, verdict) in enumerate(zip(numbers, verdicts, strict=True)):
+            found[number] = results.get(place), max(verdict.misfit, verdict.rest)
+        del solutions, variables  # Their stacks must be free before the next are read.
+        pairs = zip(numbers, verdicts, strict=True)
+        if not (numbers := [number for number, x in pairs if 1 < x.misfit < math.inf]):
+            break
+    return [*found.values()]
+
+
+def _finished(last: Last, variables: dict[str, Tensor], results: dict[int, Result]) -> list[Result]:
+    """Return some of the results as users get them."""
+    is_known = all(has_value(block.penalty) for block in last.batch.split)
+    iterates = last.iterates([*results]) if results else []
+    return [
+        replace(
+            result,
+            variables=last.batch.form.shown({k: part_of(x, place) for k, x in variables.items()}),
+            objective=result.objective if is_known else math.nan,
+            iterate=iterate,
+        )
+        for (place, result), iterate in zip(results.items(), iterates, strict=True)
+    ]
+
+
+def _solutions(last: Last, status: Status, noises: Sequence[float]) -> _Solutions:
+    """Return the solutions without their noise.
+
+    One whose parts do not yet agree well enough to give a finite objective is repaired, and does
+    not count as converged.
+    """
+    variables = read_solution(last, noises, status in (Status.CONVERGED, Status.MAX_ITER))
+    objectives, fit = _objectives(last, variables)
+    demoted = Status.MAX_ITER if status is Status.CONVERGED else status
+    statuses = [status if math.isfinite(objective) else demoted for objective in objectives]
+    if not all(map(math.isfinite, objectives)):
+        _move_into_domain(last, variables)
+        objectives, fit = _objectives(last, variables)
+    own = zip(statuses, objectives, last.problems, strict=True)
+    results = [Result({}, s, last.n_iter, x, math.inf, history) for s, x, (_, history) in own]
+    return _Solutions(variables, fit, results)
+
+
+def _bounded(last: Last, solutions: _Solutions) -> Iterator[list[tuple[Result, Bound]]]:
+    """Yield the results under each bound."""
+    variables, fit, results = solutions
+    is_any_finite = any(math.isfinite(result.objective) for result in results)
+    for bounds in lower_bounds(last, variables, fit) if is_any_finite else [[Bound()] * len(fit)]:
+        found, runaways = [], list[bool]()
+        for place, (result, bound) in enumerate(zip(results, bounds, strict=True)):
+            bound = bound if math.isfinite(result.objective) else Bound()
+            gap, status = max(result.objective - bound.value, 0.0), result.status
+            if status in (Status.CONVERGED, Status.MAX_ITER) and gap == math.inf:
+                runaways = runaways or _have_run_away(last, variables)
+                status = Status.UNBOUNDED if runaways[place] else status
+            found.append((replace(result, status=status, duality_gap=gap), bound))
+        yield found
 
 
 def _weighed(
-    last: Last, noise: float, tol: float, gap_tol: float | None
-) -> tuple[Result, float, float]:
-    """Return the result under the first bound that settles the matter, and its `_excess`."""
-    plan = last.plan
-    unit = float(plan.split[0].weight.sum()) * plan.shape[-1] * plan.energy * is_certified(plan)
-    for result, bound, fit in _results(last, Status.CONVERGED, noise):
-        if not result.converged:
-            return result, 0.0, math.inf
-        gap = result.duality_gap
-        asked = gap / gap_tol / max(1, abs(result.objective)) if gap_tol else 0.0
-        misfit, rest = _excess(result, bound, unit, tol) if unit else (0.0, 0.0)
-        if max(misfit, rest) > 1 and (bound.is_void or not can_close(plan)):
-            estimate = estimated_bound(last, result.variables, fit)
-            misfit, rest = _excess(result, estimate, unit, tol)
-            if not gap_tol and gap > unit * tol:
-                result = replace(result, duality_gap=math.inf)
-        if misfit > 1 or max(asked, rest) <= 1:
+    last: Last, solutions: _Solutions, tol: float, gap_tol: float | None
+) -> list[_Verdict]:
+    """Return each result under the first bound that settles the matter."""
+    batch, verdicts = last.batch, dict[int, _Verdict]()
+    rows = batch.split[0].operator.length * batch.form.shape[-1] * is_certified(batch)
+    closing, estimates = list[bool](), list[Bound]()
+    for bounded in _bounded(last, solutions):
+        for place, ((result, bound), (member, _)) in enumerate(
+            zip(bounded, last.problems, strict=True)
+        ):
+            if place in verdicts and verdicts[place].is_final:
+                continue
+            if not result.converged:
+                verdicts[place] = _Verdict(result, 0.0, math.inf)
+                continue
+            gap, unit = result.duality_gap, float(member.weights[0].mean()) * rows * member.energy
+            asked = gap / gap_tol / max(1, abs(result.objective)) if gap_tol else 0.0
+            misfit, rest = _excess(result, bound, unit, tol) if unit else (0.0, 0.0)
+            if max(misfit, rest) > 1:
+                closing = closing or can_close(last)
+                if bound.is_void or not closing[place]:
+                    estimates = estimates or estimated_bounds(last, *solutions[:2])
+                    misfit, rest = _excess(result, estimates[place], unit, tol)
+                    if not gap_tol and gap > unit * tol:
+                        result = replace(result, duality_gap=math.inf)
+            verdicts[place] = _Verdict(result, misfit, max(asked, rest))
+        if all(verdict.is_final for verdict in verdicts.values()):
             break
-    return result, misfit, max(asked, rest)
+    return [*verdicts.values()]
 
 
 def _excess(result: Result, bound: Bound, unit: float, tol: float) -> tuple[float, float]:
@@ -110,28 +174,33 @@ def _excess(result: Result, bound: Bound, unit: float, tol: float) -> tuple[floa
     return error / _ERROR_PER_TOL / tol, max(gap, bound.shrinkage / _SHRINKAGE_PER_TOL) / tol
 
 
-def _objective(plan: Plan, variables: dict[str, Tensor]) -> tuple[float, float]:
-    """Return the objective, and the leading term's part in it."""
-    terms = ((k, t) for k, t in plan.problem.terms.items() if has_value(t.penalty))
-    parts = {k: float(t(variables)) for k, t in terms if not isinstance(t.penalty, HardConstraint)}
-    return sum(parts.values()), parts.get(plan.split[0].name, 0.0)
+def _objectives(last: Last, variables: dict[str, Tensor]) -> tuple[list[float], Tensor]:
+    """Return the objectives, and the leading term's part in them."""
+    parts = [
+        term_value(block, argument(last, block, variables))
+        if has_value(block.penalty)
+        else last.rho.new_zeros(len(last.rho))
+        for block in (*last.batch.split, *last.batch.folded)
+    ]
+    return torch.stack(parts).sum(0).tolist(), parts[0]
 
 
-def _has_run_away(plan: Plan, variables: dict[str, Tensor]) -> bool:
-    if plan.loss is None or plan.loss.guess.shape != variables[plan.loss.variable].shape:
-        return False
-    return bool(
-        (diagonal(variables[plan.loss.variable]) > _RUNAWAY * diagonal(plan.loss.guess)).any()
-    )
+def _have_run_away(last: Last, variables: dict[str, Tensor]) -> list[bool]:
+    loss, guess = last.batch.form.loss, last.batch.guess
+    if loss is None or guess is None:
+        return [False] * len(last.batch)
+    is_beyond = diagonal(variables[loss.variable]) > _RUNAWAY * diagonal(guess)
+    return is_beyond.flatten(1).any(1).tolist()
 
 
-def _move_into_domain(plan: Plan, variables: dict[str, Tensor]) -> None:
+def _move_into_domain(last: Last, variables: dict[str, Tensor]) -> None:
     """Add to the loss's leading variable a little more of the guess than makes the loss finite."""
-    if plan.loss is None or plan.loss.guess.shape != variables[plan.loss.variable].shape:
+    loss, guess, block = last.batch.form.loss, last.batch.guess, last.batch.split[0]
+    if loss is None or guess is None:
         return
-    term, guess, leading = plan.problem[plan.loss.name], plan.loss.guess, plan.loss.variable
     for exponent in range(-12, 40):
-        outside = ~term.penalty(term.constraint(variables)).isfinite()
+        outside = ~block.penalties.value(argument(last, block, variables)).isfinite()
         if not outside.any():
             return
-        variables[leading] = variables[leading] + 2.0**exponent * outside.view(-1, 1, 1) * guess
+        push = 2.0**exponent * outside[..., None, None] * guess
+        variables[loss.variable] = variables[loss.variable] + push

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._runtime._devices import identity
 from ...constraints._sparse import Sparse
 from ...prox._tensors import diagonal
 
@@ -59,9 +60,17 @@ class _Level(NamedTuple):
     after: Tensor  # the same for the even block after it, where there is one
 
 
+def inverse_factor(matrices: Tensor) -> Tensor:
+    """Return the inverse of each Cholesky factor, or NaN where there is none, without waiting."""
+    root, failed = torch.linalg.cholesky_ex(matrices)
+    half = torch.linalg.solve_triangular(root, identity(matrices), upper=False)
+    return half.masked_fill_(failed.bool()[..., None, None], torch.nan)
+
+
 def inverse(matrices: Tensor) -> Tensor:
     """Invert positive definite matrices."""
-    return torch.cholesky_inverse(torch.linalg.cholesky(matrices))
+    half = inverse_factor(matrices)
+    return half.mT @ half
 
 
 def rounded(matrices: Tensor, like: Tensor) -> Tensor:
@@ -70,15 +79,21 @@ def rounded(matrices: Tensor, like: Tensor) -> Tensor:
     return matrices.masked_fill(sizes < 1e-22 * sizes.amax(-1, keepdim=True), 0).to(like)
 
 
-class CyclicReduction:
+class CyclicReduction(NamedTuple):
     """Factorised block tridiagonal systems, one for each problem."""
 
-    def __init__(self, layout: BlockLayout, blocks: Tensor, like: Tensor) -> None:
-        self.layout, self.places = layout, layout.places.to(like.device)
+    places: Tensor  # as in `BlockLayout`
+    length: int  # in blocks
+    levels: list[_Level]
+    last: Tensor
+
+    @classmethod
+    def of(cls, places: Tensor, blocks: Tensor, like: Tensor) -> "CyclicReduction":
+        """Factorise what `BlockLayout.blocks` gives, for each problem."""
         # Blocks lead, and problems follow.
         main, lower = blocks[:, 0].transpose(0, 1).clone(), blocks[:, 1, :-1].transpose(0, 1)
-        diagonal(main[-1])[:, layout.size - (layout.count - 1) * layout.block :] = 1
-        self.levels = []
+        count, levels = len(main), []
+        diagonal(main[-1])[:, len(places) - (count - 1) * main.shape[-1] :].fill_(1)
         while len(main) > 1:
             odd, into, out_of = inverse(main[1::2]), lower[0::2], lower[1::2]
             before, after = odd @ into, odd[: len(out_of)] @ out_of.mT
@@ -87,12 +102,12 @@ class CyclicReduction:
             main[1:] -= out_of @ after
             lower = -out_of @ before[: len(out_of)]
             lower = lower.masked_fill(lower.abs() < 1e-22 * diagonal(main[1:]).abs()[..., None], 0)
-            self.levels.append(_Level(*(rounded(x, like) for x in (odd, before, after))))
-        self.last = inverse(main).to(like)
+            levels.append(_Level(*(rounded(x, like) for x in (odd, before, after))))
+        return cls(places, count, levels, inverse(main).to(like))
 
     def __call__(self, rhs: Tensor) -> Tensor:
         """Solve for every entry at once."""
-        count, block = self.layout.count, self.layout.block
+        count, block = self.length, self.last.shape[-1]
         padded = rhs.new_zeros((len(rhs), count * block, *rhs.shape[2:]))
         padded.index_copy_(1, self.places, rhs)
         views = [padded.view(len(rhs), count, block, -1).transpose(0, 1)]

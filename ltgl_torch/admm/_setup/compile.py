@@ -1,195 +1,261 @@
-"""From a problem to its plan."""
+"""From the outlines of some problems to batches, with one look at their numbers."""
 
 import math
+from collections import defaultdict
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import replace
-from functools import reduce
-from itertools import accumulate
-from operator import add
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..._runtime._devices import on_device, refuse_apple
-from ...constraints import Variable
-from ...constraints._base import Offset, blocks_of, grid_of
+from ..._runtime._nests import tensors_in, transferred
 from ...constraints._sparse import Sparse
-from ...penalties import Elementwise, GaussianLoss
+from ...penalties import GaussianLoss, HardConstraint
 from ...penalties._base import has_value
-from ...penalties._spectral import has_subjects
+from ...penalties._check import refuse_asymmetric
+from ...penalties._joint import Joint, stacked
 from ...prox._tensors import diagonal
-from .._problem import Problem, Term
-from .metric import choose_metrics, typical_entry
-from .plan import Block, Loss, Plan, converted
-from .x_step import MAX_MIXED, normal_equations
+from .batch import Batch, Block, Places, Scales
+from .metric import metric_of, metric_powers
+from .operator import Operator
+from .outline import Form, Outline, TermOutline
+from .x_step import MAX_MIXED, NormalEquations, Systems, normal_equations
 
 # In multiples of the loss's curvature, and per T²: where splitting began to take fewer steps.
 _STIFF = 50.0
 _STIFF_PER_SQUARED_LENGTH = 0.05
+# In units of the loss's curvature: near where ρ settles for the loss, for a term directly on a
+# variable, and for the others. A non-convex term's ρ never falls, so its problem starts lower.
+_FIRST_RHO = 2.5, 1.5, 6.0
+# A term whose z has stopped moving looks infinitely curved, and a huge ρ would then hold every
+# other term still. So ρ stays below these multiples of the loss's. Differences need more room:
+# their slowest modes span the whole series.
+_HIGHEST_ON_VARIABLE, _HIGHEST_ELSEWHERE = 20.0, 80.0
+# ρ is about 1 / unit², and squares of it must fit float32.
+_FLOAT32_UNITS = 1e-13, 1e13
 
 
-def _find_loss(problem: Problem) -> Loss | None:
-    for name, term in problem.terms.items():
-        if (guess := term.penalty.guess()) is not None:
-            own = (m for m in term.constraint.modules() if isinstance(m, Variable))
-            first = min(own, key=lambda variable: variable.shared, default=None)
-            return Loss(name, guess.detach(), "" if first is None else first.name)
-    return None
+class Member(NamedTuple):
+    """What the host knows of one problem of a batch."""
+
+    place: int  # among the outlines
+    unit: float
+    spread: float
+    energy: float  # twice the loss of being one unit off in one entry; 1 for the Gaussian
+    curvature: float
+    weights: Sequence[np.ndarray]  # of each term's matrices, or one for all of them
+
+    @property
+    def fits_float32(self) -> bool:
+        """Whether the problem's numbers, and their squares, stay inside float32's range."""
+        reach = self.spread**0.5
+        return _FLOAT32_UNITS[0] < self.unit / reach and self.unit * reach < _FLOAT32_UNITS[1]
 
 
-def _sizes(problem: Problem, loss: Loss | None) -> tuple[tuple[int, ...], dict[str, int]]:
-    """Return the shape of a variable that is not shared, and how many matrices each has."""
-    leaves = [module for module in problem.modules() if isinstance(module, Variable)]
-    declared = {m.shape for m in leaves if m.shape and not m.shared}
-    if len(declared) > 1 or any(len(x) not in (3, 4) or x[-1] != x[-2] for x in declared):
-        raise ValueError(
-            "All variables must share one shape, (T, d, d) or (subjects, T, d, d), not "
-            f"{sorted(declared)}. For one matrix at all times, use shared=True."
-        )
-    shape = declared.pop() if declared else None if loss is None else tuple(loss.guess.shape)
-    if shape is None:
-        raise ValueError("No penalty holds data, so the size is unknown. Give a Variable a shape.")
-    grid = shape[:-2] if len(shape) == 4 else None
-    if loss is not None and has_subjects(problem[loss.name].penalty) and not grid:
-        raise ValueError("The data are subjects × times: give each Variable their shape.")
-    sharing = {m.name: m.shared for m in leaves}
-    for m in leaves:
-        if m.shared != sharing[m.name] or (not m.shared and grid_of(m) != grid):
-            raise ValueError(f"{m.name!r} needs the same shape= and shared= wherever it is used.")
-        if m.shared and m.shape not in (None, shape[-2:], (1, *shape[-2:]), shape):
-            raise ValueError(f"{m.name!r} has shape {m.shape}, but the matrices are {shape[-2:]}.")
-    return shape, {name: 1 if one else math.prod(shape[:-2]) for name, one in sharing.items()}
+class _Treatment(NamedTuple):
+    """What the numbers decide about the iteration."""
+
+    powers: tuple[float, float]  # of the metric
+    is_folded: tuple[bool, ...]
+    is_weighted: tuple[bool, ...]
 
 
-def _compile_term(
-    name: str, term: Term, variables: dict[str, int], shape: tuple[int, ...], like: Tensor
-) -> Block | None:
-    blocks = blocks_of(term.constraint, shape[0])
-    if not (count := next(iter(blocks.values())).shape[0]):
-        return None
-    starts = dict(zip(variables, accumulate(variables.values(), initial=0), strict=False))
-    matrix = reduce(
-        add,
-        (
-            Sparse(x.rows, x.columns + starts[key], x.values, (count, sum(variables.values())))
-            for key, x in blocks.items()
-        ),
+def compile_batches(outlines: Sequence[Outline]) -> Iterator[tuple[Batch, list[Member]]]:
+    """Yield problems of one key in batches, each of those that the iteration treats alike."""
+    form = outlines[0].form
+    like = torch.empty(0, dtype=form.dtype, device=form.device)
+    guess = _guesses(outlines, like)
+    blocks = [
+        _block(own, like, form.shape) for own in zip(*(x.terms for x in outlines), strict=True)
+    ]
+    blocks = transferred(blocks, form.device, tensors_in([(x.weight, x.operator) for x in blocks]))
+    units = like.new_ones(len(outlines), 1) if guess is None else diagonal(guess).mean(1)
+    units = units.double()
+    with torch.no_grad():
+        members = _survey(blocks, guess, units, outlines[0])
+        for block in blocks:
+            _refuse_asymmetric(block, units, like, form.shape)
+    leading = None if form.loss is None else dict(form.variables).get(form.loss.variable)
+    is_start = outlines[0].guess is not None and outlines[0].guess.shape == (
+        leading,
+        *form.shape[1:],
     )
-    if term.weight.ndim and len(term.weight) != count:
-        raise ValueError(f"Term {name!r} has {len(term.weight)} weights for {count} matrices.")
-    if not (term.weight >= 0).all():
-        raise ValueError(f"The weight of term {name!r} has become negative or NaN.")
-    offset, inner = None, term.constraint
-    if any(isinstance(module, Offset) for module in inner.modules()):
-        offset = inner({key: like.new_zeros(n, *shape[1:]) for key, n in variables.items()})
-    inner = inner.operand if isinstance(inner, Offset) else inner
-    block = Block(
-        name=name,
-        penalty=converted(term.penalty, like),
-        matrix=matrix,
-        weight=term._weights().to(like).view(-1, 1, 1).expand(count, 1, 1),
-        gain=float(matrix.values.norm()) / count**0.5 or 1.0,
-        variable=list(variables).index(inner.name) if isinstance(inner, Variable) else None,
-        is_custom=any(map(is_users, term.penalty.modules())),
-        offset=offset,
+
+    groups: dict[tuple[_Treatment, Hashable], list[tuple[Member, NormalEquations]]] = defaultdict(
+        list
     )
-    _check_shapes(block, (count, *shape[1:]))
-    return block
+    for member in members:
+        if form.dtype == torch.float32 and not member.fits_float32:
+            raise ValueError(
+                "The data's scale is beyond float32. Use float64, or rescale the data."
+            )
+        treatment = _treatment(member, outlines[0])
+        equations = _equations(member, treatment, outlines[0])
+        groups[treatment, equations.key].append((member, equations))
+
+    for (treatment, _), group in groups.items():
+        own, (members, systems) = (blocks, units, guess), zip(*group, strict=True)
+        if len(groups) > 1:
+            places = Places.on(form.device, [member.place for member in members])
+            taken = [block.take(places) for block in blocks]
+            own = taken, places.of(units), None if guess is None else places.of(guess)
+        batch = _assembled(form, *own[:2], treatment, members, systems)
+        yield replace(batch, guess=own[2] if is_start else None), list(members)
 
 
-def is_users(module: torch.nn.Module) -> bool:
-    return isinstance(module, Elementwise) or not type(module).__module__.startswith("ltgl_torch.")
+def _guesses(outlines: Sequence[Outline], like: Tensor) -> Tensor | None:
+    guesses = [x.guess for x in outlines if x.guess is not None]
+    if all(x.stride(0) == 0 for x in guesses):
+        guesses = [x[:1] for x in guesses]
+    return stacked(guesses).to(like) if guesses else None
 
 
-def _check_shapes(block: Block, shape: tuple[int, ...]) -> None:
-    """Refuse a penalty that was made for another size."""
-    start = f"Term {block.name!r} is a stack of shape {shape}, but {type(block.penalty).__name__}"
-    for name, held in () if block.is_custom else block.penalty.state_dict().items():
-        if held.ndim > 1 and held.is_floating_point() and held.shape != shape[-held.ndim :]:
-            raise ValueError(f"{start} has {name} of shape {tuple(held.shape)}.")
-        if held.ndim == 1 and len(held) not in (1, shape[0] - 1):
-            raise ValueError(f"{start} has {len(held)} {name} weights.")
-    if block.is_custom and any(x.ndim for x in block.penalty.state_dict().values()):
-        try:
-            block.penalty(block.weight.new_zeros(shape))
-        except RuntimeError as error:
-            raise ValueError(f"{start} fails on that: {error}") from error
+def _block(terms: Sequence[TermOutline], like: Tensor, shape: tuple[int, ...]) -> Block:
+    name, matrix, variable, *_ = terms[0]
+    offsets = [term.offset for term in terms if term.offset is not None]
+    operator = replace(Operator.of(matrix), offset=stacked(offsets) if offsets else None)
+    example = like.new_ones(()).expand(len(terms), matrix.shape[0], *shape[1:])
+    penalties = Joint.of(name, [term.penalty for term in terms], example)
+    weight = stacked([term.weight for term in terms]).double()[..., None, None]
+    return Block(name, penalties, matrix, operator, variable, weight, True, None)
 
 
-def _energy(block: Block, loss: Loss | None) -> float:
+def _survey(
+    blocks: Sequence[Block], guess: Tensor | None, units: Tensor, outline: Outline
+) -> list[Member]:
+    """Read each problem's units and weights, in one transfer."""
+    loss = outline.form.loss
+    is_led = bool(blocks) and (loss is None or blocks[0].name == loss.name)
+    values = units[:, :0]
+    if is_led and guess is not None and not isinstance(blocks[0].penalty, GaussianLoss):
+        whole = guess.expand(-1, blocks[0].operator.length, -1, -1)
+        means = [blocks[0].penalties.value(whole * k).mean(1) for k in (0.9, 1.0, 1.1)]
+        values = torch.stack(means, 1).double()
+    parts = [units, values, *(block.weight.flatten(1) for block in blocks)]
+    table = torch.cat(parts, 1).cpu().numpy()
+    sizes, triples, *weights = np.split(table, np.cumsum([x.shape[1] for x in parts])[:-1], 1)
+    for block, weight in zip(blocks, weights, strict=True):
+        if not (weight >= 0).all():
+            raise ValueError(f"The weight of term {block.name!r} has become negative or NaN.")
+    if not (sizes > 0).all():
+        raise ValueError(f"{type(blocks[0].penalty).__name__}.guess needs a positive diagonal.")
+    members = []
+    for place, (own, three) in enumerate(zip(sizes, triples.tolist(), strict=True)):
+        unit, energy = math.exp(np.log(own).mean()), _energy(three, len(own))
+        leading = float(weights[0][place].mean()) if blocks else 0.0
+        curvature = (leading or 1.0) * energy / unit**2
+        spread, rows = float(own.max() / own.min()), [x[place] for x in weights]
+        members.append(Member(place, unit, spread, energy, curvature, rows))
+    return members
+
+
+def _energy(values: list[float], size: int) -> float:
     """Return the loss's second derivative along its guess, per variable and time."""
-    if loss is None or isinstance(block.penalty, GaussianLoss):
-        return 1.0
-    low, middle, high = (float(block.penalty(loss.guess * k).mean()) for k in (0.9, 1.0, 1.1))
-    bend = (low - 2 * middle + high) / 0.1**2 / loss.guess.shape[-1]
+    low, middle, high = values or (0.0, 0.0, 0.0)
+    bend = (low - 2 * middle + high) / 0.1**2 / size
     return bend if 1e-6 * abs(middle) < bend < math.inf else 1.0
 
 
-def _is_foldable(block: Block, curvature: float, length: int) -> bool:
-    """Tell whether a term is quadratic, and not so stiff that it would slow the others down.
-
-    A stiff folded term pins x, and the other multipliers then creep. A split one spreads over
-    the series only step by step, so folding stays the better choice in a long one.
-    """
-    if block.penalty.curvature is None or block.offset is not None:
-        return False
-    stiffness = block.penalty.curvature * float(block.weight.mean()) * block.gain**2 / curvature
-    return stiffness <= max(_STIFF, _STIFF_PER_SQUARED_LENGTH * length**2)
+def _refuse_asymmetric(block: Block, units: Tensor, like: Tensor, shape: tuple[int, ...]) -> None:
+    penalty = block.penalty
+    if block.penalties.is_custom and has_value(penalty) and not isinstance(penalty, HardConstraint):
+        zeros = like.new_zeros(len(units), block.operator.length, *shape[1:])
+        unit = units.amax(1).view(-1, 1, 1, 1).to(like)
+        refuse_asymmetric(f"Term {block.name!r}: ", penalty, block.penalties.prox, zeros, unit)
 
 
-def _gram(block: Block, is_folded: bool) -> Sparse:
-    if not is_folded:
-        return block.matrix.transposed() @ block.matrix
-    weights = block.weight.flatten().cpu().double() * (2 * (block.penalty.curvature or 0))
-    return block.matrix.transposed() @ block.matrix.scaled(weights)
-
-
-def compile_problem(given: Problem) -> Plan:
-    """Validate a problem and lay it out for the iteration."""
-    problem = given._expanded()
-    loss = _find_loss(problem)
-    declared, variables = _sizes(problem, loss)
-    shape, count = (math.prod(declared[:-2]), *declared[-2:]), sum(variables.values())
-    leader = next(iter(problem.terms)) if loss is None else loss.name
-    like = (problem[leader].weight if loss is None else loss.guess).new_empty(0)
-    refuse_apple(like.device)
-    problem = on_device(problem, like.device)
-    terms = problem.terms
-    if like.dtype not in (torch.float32, torch.float64):
-        raise ValueError(f"Cannot solve in {like.dtype}. Use torch.float64 or torch.float32.")
-    units = (like.new_ones(1) if loss is None else diagonal(loss.guess).mean(0)).cpu().double()
-    names = sorted(terms, key=lambda name: name != leader)
-    compiled = (_compile_term(name, terms[name], variables, shape, like) for name in names)
-    blocks = [block for block in compiled if block is not None]
-
-    first, rest = None, None
-    if blocks and blocks[0].penalty.entrywise_steps:
-        all_entrywise = all(block.penalty.entrywise_steps for block in blocks)
-        first, rest = choose_metrics(units, count <= MAX_MIXED, all_entrywise)
-    metrics = (None if first is None else first.to(like), None if rest is None else rest.to(like))
-    unit, energy = typical_entry(units), _energy(blocks[0], loss) if blocks else 1.0
-    curvature = (float(terms[leader].weight.mean()) or 1.0) * energy / unit**2
+def _treatment(member: Member, outline: Outline) -> _Treatment:
+    penalties, powers = [term.penalty for term in outline.terms], (0.0, 0.0)
+    if penalties and penalties[0].entrywise_steps:
+        can_mix = sum(outline.form.lengths) <= MAX_MIXED
+        powers = metric_powers(member.spread, can_mix, all(x.entrywise_steps for x in penalties))
+    # A stiff folded term pins x, and the other multipliers then creep. A split one spreads over
+    # the series only step by step, so folding stays the better choice in a long one.
+    stiffest = max(_STIFF, _STIFF_PER_SQUARED_LENGTH * outline.form.shape[0] ** 2)
     # A folded term has no metric, so it can join only other terms that have none.
-    folded = [b for b in blocks if rest is None and _is_foldable(b, curvature, shape[0])]
-    unfolded = [b for b in blocks if b not in folded]
-    if not unfolded:
-        raise ValueError("Every term is quadratic, so the optimum is zero. Add a loss.")
-    split = [replace(block, metric=metrics[i > 0]) for i, block in enumerate(unfolded)]
-    grams = [_gram(block, False) for block in split] + [_gram(block, True) for block in folded]
-    return Plan(
-        given=given,
-        problem=problem,
-        variables=variables,
-        shape=shape,
-        grid=declared[:-2],
-        like=like,
-        loss=loss,
-        unit=unit,
-        spread=float(units.max() / units.min()),
-        energy=energy,
-        curvature=curvature,
-        metrics=metrics,
-        split=tuple(split),
-        folded=tuple(folded),
-        is_convex=all(block.penalty.convex and has_value(block.penalty) for block in blocks),
-        equations=normal_equations(tuple(grams), min(variables.values()), first is not rest),
+    is_folded = tuple(
+        term.penalty.curvature is not None
+        and term.offset is None
+        and not powers[1]
+        and term.penalty.curvature * weight.mean() * term.matrix.gain**2
+        <= stiffest * member.curvature
+        for term, weight in zip(outline.terms, member.weights, strict=True)
     )
+    if all(is_folded):
+        raise ValueError("Every term is quadratic, so the optimum is zero. Add a loss.")
+    return _Treatment(powers, is_folded, tuple(bool(weight.all()) for weight in member.weights))
+
+
+def _equations(member: Member, treatment: _Treatment, outline: Outline) -> NormalEquations:
+    """A folded term enters with its largest weight set to 1, so most problems share one system."""
+    grams: tuple[list[Sparse], list[Sparse]] = [], []
+    for term, weight, is_folded in zip(
+        outline.terms, member.weights, treatment.is_folded, strict=True
+    ):
+        rows = term.matrix
+        if is_folded and not (weight.min() == weight.max() > 0 and term.penalty.curvature):
+            shares = weight / (weight.max() or 1) * bool(term.penalty.curvature)
+            rows = rows.scaled(torch.from_numpy(shares).expand(rows.shape[0]))
+        grams[int(is_folded)].append(term.matrix.transposed() @ rows)
+    is_mixed = treatment.powers[0] != treatment.powers[1]
+    return normal_equations((*grams[0], *grams[1]), min(outline.form.lengths), is_mixed)
+
+
+def _assembled(
+    form: Form,
+    blocks: Sequence[Block],
+    units: Tensor,
+    treatment: _Treatment,
+    members: Sequence[Member],
+    equations: Sequence[NormalEquations],
+) -> Batch:
+    """Return the batch, as yet without its guess."""
+    is_convex = all(block.penalty.convex and has_value(block.penalty) for block in blocks)
+    blocks = [replace(x, is_weighted=w) for x, w in zip(blocks, treatment.is_weighted, strict=True)]
+    first, *others = (x for x, flag in zip(blocks, treatment.is_folded, strict=True) if not flag)
+    leading, following = (metric_of(units, power) for power in treatment.powers)
+    split = replace(first, metric=leading), *(replace(x, metric=following) for x in others)
+    folded = {k: blocks[k] for k, is_folded in enumerate(treatment.is_folded) if is_folded}
+    scales = _scales(split, folded, members, equations, is_convex)
+
+    kind = equations[0]
+    grams = [x.grams for x in equations] if any(x is not kind for x in equations) else [kind.grams]
+    places = None if kind.layout is None else kind.layout.places
+    systems = Systems(stacked(grams), places, kind.is_mixed, kind.is_reducible)
+    moving = tensors_in(scales if kind.is_mixed else (scales, systems))
+    systems, scales = transferred((systems, scales), form.device, moving)
+    like = torch.empty(0, dtype=form.dtype, device=form.device)
+    keeps_symmetry = all(block.penalty.keeps_symmetry for block in split)
+    quadratic = tuple(folded.values())
+    return Batch(form, split, quadratic, systems, scales, None, like, is_convex, keeps_symmetry)
+
+
+def _scales(
+    split: Sequence[Block],
+    folded: dict[int, Block],
+    members: Sequence[Member],
+    equations: Sequence[NormalEquations],
+    is_convex: bool,
+) -> Scales:
+    """Return the scales, on the host."""
+    unit, spread, energy, curvature = np.array([member[1:5] for member in members]).T[..., None]
+    softness, gains = unit**2 / energy, np.array([[block.matrix.gain for block in split]])
+    roles = [0] + [1 + (block.variable is None) for block in split[1:]]
+    curvatures = {k: 2 * (block.penalty.curvature or 0) for k, block in folded.items()}
+    factors = np.array([[c * x.weights[k].max() for k, c in curvatures.items()] for x in members])
+    sizes, folded_sizes = np.split(np.array([x.sizes for x in equations]), [len(split)], 1)
+    figures = {
+        "unit": unit,
+        "spread": spread,
+        "curvature": curvature,
+        "softness": softness,
+        "gains": gains,
+        "first_rho": (np.take(_FIRST_RHO, roles) if is_convex else 1.0) * curvature / gains**2,
+        "highest_rho": np.take([math.inf, _HIGHEST_ON_VARIABLE, _HIGHEST_ELSEWHERE], roles)[None],
+        "sizes": np.where(sizes > 0, sizes, 1.0),
+        "folded": factors * softness,
+        "least_size": (folded_sizes * factors).max(1, initial=0, keepdims=True),
+    }
+    return Scales(**{k: torch.from_numpy(np.ascontiguousarray(x)) for k, x in figures.items()})

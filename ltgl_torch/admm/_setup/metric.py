@@ -16,28 +16,28 @@ _WIDE_SPREAD = 1000.0
 _PENALTY_POWER = 0.75
 
 
-def typical_entry(units: Tensor) -> float:
-    """Return the geometric mean of the units."""
-    return float(units.log().mean().exp())
-
-
-def choose_metrics(
-    units: Tensor, can_mix: bool, all_entrywise: bool
-) -> tuple[Tensor | None, Tensor | None]:
-    """Return the loss's metric and that of the other terms; None stands for ones.
+def metric_powers(spread: float, can_mix: bool, all_entrywise: bool) -> tuple[float, float]:
+    """Return the power of ``m`` for the loss, and that for the other terms.
 
     Parameters
     ----------
+    spread : float
+        The largest ``u`` over the smallest.
     can_mix : bool
         Whether the x step can afford two different metrics.
     all_entrywise : bool
         Whether every prox accepts a step per entry.
     """
-    spread = float(units.max() / units.min())
     if spread < _MIN_SPREAD or not (can_mix or all_entrywise):
-        return None, None
-    relative = typical_entry(units) / units
-    metric = relative[:, None] * relative
+        return 0, 0
     if not can_mix:
-        return metric, metric
-    return metric, metric**_PENALTY_POWER if all_entrywise and spread > _WIDE_SPREAD else None
+        return 1, 1
+    return 1, _PENALTY_POWER if all_entrywise and spread > _WIDE_SPREAD else 0
+
+
+def metric_of(units: Tensor, power: float) -> Tensor | None:
+    """Return each problem's power of ``m``, as (problems, 1, d, d). None stands for ones."""
+    if not power:
+        return None
+    relative = (units.log().mean(1, keepdim=True).exp() / units)[:, None] ** power
+    return relative[..., None] * relative[:, None]

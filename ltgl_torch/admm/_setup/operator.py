@@ -1,12 +1,15 @@
 """A constraint's matrix, laid out to act quickly on stacks."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ...constraints._sparse import Sparse, remembered
+from ...prox._tensors import add_at
 
 _MAX_DIAGONALS = 12
 # With more entries a row than this, gathering them all would take more memory than a matmul.
@@ -14,33 +17,52 @@ _MAX_GATHERED_PER_ROW = 4
 
 
 class _Diagonal(NamedTuple):
-    rows: slice
-    columns: slice
+    row: int
+    column: int
+    length: int
     factor: Tensor | float
 
 
+@dataclass(frozen=True, eq=False)
 class Operator:
     """Applies ``A x + b`` and ``Aᵀ`` on the second axis: by slices, gathering, or a matmul."""
 
-    def __init__(self, matrix: Sparse, like: Tensor, offset: Tensor | None = None) -> None:
-        self.length, self.offset = matrix.shape[0], offset
-        self.diagonals: list[_Diagonal] = []
-        self.dense: Tensor | None = None
-        self.entries: tuple[Tensor, Tensor, Tensor] | None = None
-        if (diagonals := _diagonals(matrix)) is not None:
-            self.diagonals = [
-                x._replace(factor=x.factor.to(like)) if isinstance(x.factor, Tensor) else x
-                for x in diagonals
-            ]
-        elif len(matrix.values) > _MAX_GATHERED_PER_ROW * self.length:
-            self.dense = matrix.dense().to(like)
-        else:
-            rows, columns = matrix.rows.to(like.device), matrix.columns.to(like.device)
-            self.entries = rows, columns, matrix.values.to(like).view(-1, 1, 1)
+    length: int
+    diagonals: Sequence[_Diagonal] = ()
+    dense: Tensor | None = None
+    entries: tuple[Tensor, Tensor, Tensor] | None = None
+    offset: Tensor | None = None
 
-    def apply(self, x: Tensor) -> Tensor:
-        """Return ``A x + b``."""
-        return self.add(x.new_zeros((len(x), self.length, *x.shape[2:])), x, 1.0)
+    @classmethod
+    def of(cls, matrix: Sparse) -> Self:
+        """Return the operator of a matrix, on the host and in float64."""
+        length = matrix.shape[0]
+        if (diagonals := _diagonals(matrix)) is not None:
+            return cls(length, diagonals)
+        if len(matrix.values) > _MAX_GATHERED_PER_ROW * length:
+            return cls(length, dense=matrix.dense())
+        return cls(length, entries=(matrix.rows, matrix.columns, matrix.values.view(-1, 1, 1)))
+
+    def apply(self, *variables: Tensor) -> Tensor:
+        """Return ``A x + b``, for ``x`` whole or in parts. Equal entries cancel exactly."""
+        first, start = variables[0], 0
+        total = first.new_zeros((len(first), self.length, *first.shape[2:]))
+        if not self.diagonals:
+            return self.add(total, torch.cat(variables, 1) if variables[1:] else first, 1.0)
+        for x in variables:
+            for row, column, length, factor in self.diagonals:
+                low, high = max(column, start), min(column + length, start + x.shape[1])
+                if low >= high:
+                    continue
+                part = _rows(x, low - start, high - low)
+                # A fused multiply-add would round only one of two equal products.
+                if isinstance(factor, Tensor):
+                    part, factor = part * factor[low - column : high - column], 1.0
+                elif abs(factor) != 1:
+                    part, factor = part * factor, 1.0
+                _rows(total, row + low - column, high - low).add_(part, alpha=factor)
+            start += x.shape[1]
+        return total if self.offset is None else total.add_(self.offset)
 
     def add(self, total: Tensor, x: Tensor, scale: float) -> Tensor:
         """Add ``scale (A x + b)`` to ``total``, and return that."""
@@ -50,12 +72,13 @@ class Operator:
             total.add_((self.dense @ x.flatten(2)).view_as(total), alpha=scale)
         if self.entries is not None:
             rows, columns, values = self.entries
-            total.index_add_(1, rows, x.index_select(1, columns).mul_(values), alpha=scale)
-        for part in self.diagonals:
-            if isinstance(part.factor, Tensor):
-                total[:, part.rows].addcmul_(x[:, part.columns], part.factor, value=scale)
+            add_at(total, 1, rows, x.index_select(1, columns).mul_(values * scale))
+        for row, column, length, factor in self.diagonals:
+            target, part = _rows(total, row, length), _rows(x, column, length)
+            if isinstance(factor, Tensor):
+                target.addcmul_(part, factor, value=scale)
             else:
-                total[:, part.rows].add_(x[:, part.columns], alpha=scale * part.factor)
+                target.add_(part, alpha=scale * factor)
         return total
 
     def add_adjoint(self, total: Tensor, y: Tensor, scale: Tensor) -> None:
@@ -64,12 +87,17 @@ class Operator:
             total.addcmul_((self.dense.T @ y.flatten(2)).view_as(total), scale)
         if self.entries is not None:
             rows, columns, values = self.entries
-            total.index_add_(1, columns, y.index_select(1, rows).mul_(values).mul_(scale))
-        for part in self.diagonals:
-            if isinstance(part.factor, Tensor):
-                total[:, part.columns].addcmul_(y[:, part.rows] * part.factor, scale)
+            add_at(total, 1, columns, y.index_select(1, rows).mul_(values).mul_(scale))
+        for row, column, length, factor in self.diagonals:
+            target, part = _rows(total, column, length), _rows(y, row, length)
+            if isinstance(factor, Tensor):
+                target.addcmul_(part * factor, scale)
             else:
-                total[:, part.columns].addcmul_(y[:, part.rows], scale, value=part.factor)
+                target.addcmul_(part, scale, value=factor)
+
+
+def _rows(x: Tensor, first: int, length: int) -> Tensor:
+    return x if length == x.shape[1] else x.narrow(1, first, length)
 
 
 @remembered
@@ -85,4 +113,4 @@ def _diagonal(matrix: Sparse, offset: int) -> _Diagonal:
     factors = np.bincount(rows - start, matrix.values.numpy()[chosen])
     is_constant = (factors == factors[0]).all()
     factor = float(factors[0]) if is_constant else torch.from_numpy(factors[:, None, None])
-    return _Diagonal(slice(start, stop), slice(start + offset, stop + offset), factor)
+    return _Diagonal(start, start + offset, stop - start, factor)

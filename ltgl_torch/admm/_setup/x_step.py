@@ -1,16 +1,19 @@
 """The x step: one linear system over variables and times, shared by all matrix entries."""
 
-from collections.abc import Callable, Sequence
-from functools import partial, reduce
+from collections.abc import Sequence
+from functools import reduce
 from operator import add
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..._runtime._nests import transferred
 from ...constraints._sparse import Sparse, remembered
+from ...prox._spectral import eigh
 from ...prox._tensors import diagonal
-from .banded import BlockLayout, CyclicReduction, inverse, rounded
+from .banded import BlockLayout, CyclicReduction, inverse, inverse_factor, rounded
 
 # Up to this many unknowns an entry, one matmul by the inverse beats the banded solver.
 _MAX_DENSE = 256
@@ -21,7 +24,11 @@ MAX_MIXED = 400
 # Far above a factorisation's round-off, and far below the least eigenvalue of a usable system.
 _RANK_MARGIN = 1e-11
 
-Solver = Callable[[Tensor], Tensor]
+
+class Solver(Protocol):
+    """A factorisation. It is a record and not a closure, so that a graph can find its tensors."""
+
+    def __call__(self, rhs: Tensor) -> Tensor: ...
 
 
 @remembered
@@ -73,15 +80,15 @@ class NormalEquations:
         """
         total = torch.tensordot(1 / peaks.where(peaks > 0, 1.0), self.grams, 1)
         diagonal(total if self.layout is None else total[0]).mul_(1 - _RANK_MARGIN)
-        try:
-            inverse(total) if self.layout is None else CyclicReduction(
-                self.layout, total[None], total
-            )
-        except torch.linalg.LinAlgError:
+        if self.layout is None:
+            solved = inverse(total)
+        else:
+            solved = CyclicReduction.of(self.layout.places, total[None], total).last
+        if solved.isnan().any():
             raise ValueError(
                 "The terms do not determine every variable at every time. Put a term directly "
                 "on each variable."
-            ) from None
+            )
 
 
 normal_equations = remembered(NormalEquations)
@@ -97,24 +104,27 @@ def _is_reducible(grams: Tensor, length: int) -> bool:
     return is_apart and torch.equal(grams[0], gap.T @ gap)
 
 
-def factorize(
-    grams: Tensor,
-    factors: Tensor,
-    kind: NormalEquations,
-    metrics: Sequence[Tensor | None],
-    like: Tensor,
-) -> Solver:
-    """Return the solver for several systems of one kind, each with its coefficients ``c``.
+class Systems(NamedTuple):
+    """The `NormalEquations` of a batch. Mixed ones stay on the host, which factorises them."""
 
-    The factorisation is done on the host. The solver may overwrite its input.
-    """
-    if kind.layout is not None:
-        return CyclicReduction(kind.layout, _total(grams, factors), like)
-    first, other = metrics if kind.is_mixed else (None, None)
-    if not kind.is_reducible:
+    grams: Tensor  # (problems or 1, terms, ...), in float64
+    places: Tensor | None  # of the unknowns, if the grams are in blocks
+    is_mixed: bool
+    is_reducible: bool
+
+
+def factorize(
+    systems: Systems, factors: Tensor, metrics: Sequence[Tensor | None], like: Tensor
+) -> Solver:
+    """Return the solver for the coefficients ``c``. It may overwrite its input."""
+    grams = systems.grams
+    if systems.places is not None:
+        return CyclicReduction.of(systems.places, _total(grams, factors), like)
+    first, other = metrics if systems.is_mixed else (None, None)
+    if not systems.is_reducible:
         return _dense(grams, factors, first, other, like)
     # Without x₁, its terms and the first act on x₂ in series.
-    length, own = grams.shape[-1] // 2, (factors[:, 1:] * grams[:, 1:, 0, 0]).sum(1)
+    length, own = grams.shape[-1] // 2, (factors[:, 1:] * grams[:, 1:, 0, 0].to(factors)).sum(1)
     shared, alone = (x.view(-1, 1, 1, 1) for x in (factors[:, 0], own))
     if first is None:
         factors = torch.cat([(shared * alone / (shared + alone)).view(-1, 1), factors[:, 1:]], 1)
@@ -122,42 +132,58 @@ def factorize(
         shared, alone = shared.to(like) * first, alone.to(like) * (1 if other is None else other)
         first = first * (alone / (shared + alone))
     solve = _dense(grams[..., length:, length:], factors, first, other, like)
-    return partial(_reduced, solve, *((x / (shared + alone)).to(like) for x in (shared, 1)))
+    return _Reduced(solve, *((x / (shared + alone)).to(like) for x in (shared, 1)))
 
 
 def _total(grams: Tensor, factors: Tensor) -> Tensor:
-    return (factors[:, None] @ grams.flatten(2)).view(len(grams), *grams.shape[2:])
+    return (factors[:, None] @ grams.flatten(2)).view(len(factors), *grams.shape[2:])
 
 
 def _dense(
     grams: Tensor, factors: Tensor, first: Tensor | None, other: Tensor | None, like: Tensor
 ) -> Solver:
-    total = _total(grams, factors)
     if first is None:
-        return partial(_multiply, rounded(inverse(total), like))
+        return _Inverse(rounded(inverse(_total(grams, factors)), like))
     # One basis diagonalises the loss's part and the rest, so entries differ only in divisors.
-    identity = torch.ones_like(total[0, 0]).diag()
-    half = torch.linalg.solve_triangular(torch.linalg.cholesky(total), identity, upper=False)
-    shares, rotation = torch.linalg.eigh(half @ (factors[:, :1, None] * grams[:, 0]) @ half.mT)
+    factors = factors.cpu()
+    half = inverse_factor(_total(grams, factors))
+    shares, rows = eigh(half @ (factors[:, :1, None] * grams[:, 0]) @ half.mT)
     shares = shares.clamp(0, 1)[..., None, None]
-    rest = (1 - shares).to(like)
-    divisors = shares.to(like) * first + (rest if other is None else rest * other)
-    return partial(_diagonalized, rounded(half.mT @ rotation, like), divisors[:, :, None])
+    parts = rounded(half.mT @ rows.mT, half), shares, 1 - shares
+    basis, shares, rest = transferred([x.to(like.dtype) for x in parts], like.device)
+    divisors = shares * first + (rest if other is None else rest * other)
+    return _Diagonalized(basis, divisors[:, :, None])
 
 
-def _reduced(solve: Solver, share: Tensor, softness: Tensor, rhs: Tensor) -> Tensor:
-    length = rhs.shape[1] // 2
-    second = solve(rhs[:, length:].addcmul(rhs[:, :length], share))
-    rhs[:, :length].mul_(softness).addcmul_(second, share)
-    rhs[:, length:] = second
-    return rhs
+class _Inverse(NamedTuple):
+    matrix: Tensor
+
+    def __call__(self, rhs: Tensor) -> Tensor:
+        return _multiply(self.matrix, rhs)
+
+
+class _Diagonalized(NamedTuple):
+    basis: Tensor
+    divisors: Tensor
+
+    def __call__(self, rhs: Tensor) -> Tensor:
+        coordinates = _multiply(self.basis.mT, rhs)
+        coordinates.view(*self.basis.shape[:2], -1, *rhs.shape[2:]).div_(self.divisors)
+        return _multiply(self.basis, coordinates)
+
+
+class _Reduced(NamedTuple):
+    solve: Solver
+    share: Tensor
+    softness: Tensor
+
+    def __call__(self, rhs: Tensor) -> Tensor:
+        first, second = rhs.chunk(2, 1)
+        solved = self.solve(second.addcmul(first, self.share))
+        first.mul_(self.softness).addcmul_(solved, self.share)
+        second.copy_(solved)
+        return rhs
 
 
 def _multiply(matrix: Tensor, rhs: Tensor) -> Tensor:
-    return (matrix @ rhs.view(*matrix.shape[:2], -1)).view_as(rhs)
-
-
-def _diagonalized(basis: Tensor, divisors: Tensor, rhs: Tensor) -> Tensor:
-    coordinates = _multiply(basis.mT, rhs)
-    coordinates.view(*basis.shape[:2], -1, *rhs.shape[2:]).div_(divisors)
-    return _multiply(basis, coordinates)
+    return torch.bmm(matrix, rhs.view(*matrix.shape[:2], -1)).view_as(rhs)
