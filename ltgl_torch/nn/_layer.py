@@ -1,18 +1,21 @@
 """A module that maps covariances to the solution of the LTGL problem."""
 
 import math
+from functools import partial
 from numbers import Real
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from .._runtime._nests import map_tensors
 from .._runtime._warnings import warn
 from ..admm import ADMM, Problem, Status, Term
 from ..admm._gradients import refuse_transforms
 from ..constraints import Variable
 from ..penalties import GaussianLoss, OffDiagonalL1, Penalty, PSDTrace, get_penalty
-from ..prox._tensors import symmetrize
+from ..penalties._spectral import check_covariances
+from ..prox._tensors import diagonal, symmetrize
 
 _WEIGHTS = ("alpha", "tau", "beta", "eta")
 
@@ -25,6 +28,7 @@ class LTGLLayer(nn.Module):
 
     Gradients reach the covariances, the weights and the penalties' parameters, by implicit
     differentiation. A batch is solved together, on the device and in the dtype of its covariances.
+    Half precision, which autocast gives, is solved and returned in float32.
 
     Parameters
     ----------
@@ -108,6 +112,11 @@ class LTGLLayer(nn.Module):
         theta, latent : Tensor
             Of the same shape. Without ``tau``, ``latent`` is zero.
 
+        Raises
+        ------
+        ValueError
+            If a matrix is not symmetric, or a variable has no variance. The message names it.
+
         Warns
         -----
         UserWarning
@@ -121,16 +130,16 @@ class LTGLLayer(nn.Module):
                 "covariances must be a floating tensor of shape (B, T, d, d) or (T, d, d), not "
                 f"{type(covariances).__name__} of shape {shape}."
             )
-        batch = symmetrize(covariances).reshape(-1, *shape[-3:])
+        # As in torch.linalg, half precision is computed in float32.
+        batch = covariances.reshape(-1, *shape[-3:])
+        batch = batch.to(torch.promote_types(batch.dtype, torch.float32))
         given = zip(_WEIGHTS, (alpha, tau, beta, eta), strict=True)
         weights = {k: w for k, x in given if (w := self._for_each(k, x, batch)) is not None}
         if "eta" in weights and "tau" not in weights:
             raise ValueError("eta weighs the changes of L, and without tau there is no L.")
-        problems = [
-            self._problem(own, {name: weight[number] for name, weight in weights.items()})
-            for number, own in enumerate(batch)
-        ]
-        results = self.solver.solve_many(problems)
+        check_covariances(batch)
+        _refuse_constant(batch, weights.get("beta"))
+        results = self.solver.solve_many(self._problems(symmetrize(batch), weights))
         for number, result in enumerate(results):
             if result.error is not None:
                 result.error.add_note(f"(in series {number} of the batch)")
@@ -156,9 +165,12 @@ class LTGLLayer(nn.Module):
                 f"{name} must be one number, or one for each of the {len(batch)} series, not of "
                 f"shape {tuple(value.shape)}."
             )
+        if not (value.isfinite() & (value >= 0)).all():
+            raise ValueError(f"A weight must be a finite number ≥ 0, but {name} is {value}.")
         return value.to(batch).expand(len(batch))
 
-    def _problem(self, covariances: Tensor, weights: dict[str, Tensor]) -> Problem:
+    def _problems(self, batch: Tensor, weights: dict[str, Tensor]) -> list[Problem]:
+        """Return twins of one problem, since building each anew would wait for the device."""
         theta, latent = Variable("theta"), Variable("latent")
         parts = {
             "alpha": ("sparsity", OffDiagonalL1(), theta),
@@ -166,10 +178,31 @@ class LTGLLayer(nn.Module):
             "beta": ("drift", self.psi, theta.diff()),
             "eta": ("latent_drift", self.phi, latent.diff()),
         }
-        fit = Term(GaussianLoss(covariances), theta - latent if "tau" in weights else theta)
-        terms = {parts[k][0]: Term(*parts[k][1:], weight) for k, weight in weights.items()}
-        return Problem(fit=fit, **terms)
+        loss = GaussianLoss(batch[0].detach())
+        terms = {parts[name][0]: Term(*parts[name][1:]) for name in weights}
+        model = Problem(fit=Term(loss, theta - latent if "tau" in weights else theta), **terms)
+        own = {id(terms[parts[name][0]].weight): x.unbind() for name, x in weights.items()}
+        own[id(loss.covariances)] = batch.unbind()
+
+        def of_series(number: int, x: Tensor) -> Tensor:
+            return own[id(x)][number] if id(x) in own else x
+
+        return [map_tensors(model, partial(of_series, number)) for number in range(len(batch))]
 
     def extra_repr(self) -> str:
         own = {name: getattr(self, name) for name in _WEIGHTS}
         return ", ".join(f"{k}={x.detach():.4g}" for k, x in own.items() if x is not None)
+
+
+def _refuse_constant(batch: Tensor, beta: Tensor | None) -> None:
+    """Refuse a variable whose precision nothing bounds."""
+    is_constant = diagonal(batch) <= 0
+    is_tied = ~is_constant.all(1, keepdim=True) & (beta is not None and beta[:, None, None] > 0)
+    if len(found := (is_constant & ~is_tied).nonzero()):
+        series, time, variable = found[0].tolist()
+        when = "any time" if is_constant[series, :, variable].all() else f"time {time}"
+        raise ValueError(
+            f"Variable {variable} of series {series} has no variance at {when}, so its precision "
+            "is unbounded. A unit that is never active does that. Add a small multiple of the "
+            "identity to the covariances."
+        )

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import torch
+from torch.utils.checkpoint import checkpoint
 
 from ltgl_torch import ADMM, LTGLLayer, Problem, Term, Variable
 from ltgl_torch.data import make_scene
@@ -83,3 +84,68 @@ def test_refusals():
             call()
     with pytest.warns(UserWarning, match="did not converge"):
         LTGLLayer(0.1, max_iter=1)(S)
+
+
+def gradient_of(solve, covariances, factor=1.0):
+    covariances = covariances.clone().requires_grad_()
+    return torch.autograd.grad(solve(covariances).square().sum() * factor, covariances)[0]
+
+
+@pytest.mark.parametrize("psi", ["laplacian", "l2"])
+def test_a_batch_has_the_gradients_of_its_series(psi):
+    layer, batch = LTGLLayer(0.1, 0.2, 0.5, 1.0, psi, tol=1e-8), torch.stack([*S, 30 * S[0]])
+    alone = torch.stack([gradient_of(lambda x: layer(x)[0], own) for own in batch])
+    torch.testing.assert_close(
+        gradient_of(lambda x: layer(x)[0], batch), alone, atol=1e-5, rtol=1e-4
+    )
+
+
+@pytest.mark.parametrize("is_reentrant", [False, True])
+def test_a_checkpointed_block_is_solved_twice(is_reentrant):
+    layer, calls, covariances = LTGLLayer(0.1, 0.2, 0.5, 1.0), [], S.clone().requires_grad_()
+
+    def block(x):
+        calls.append(None)
+        return layer(x)[0]
+
+    checkpoint(block, covariances, use_reentrant=is_reentrant).square().sum().backward()
+    assert len(calls) == 2
+    torch.testing.assert_close(covariances.grad, gradient_of(block, S))
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
+def test_autocast_changes_neither_the_solve_nor_its_gradient(dtype, device):
+    layer, narrow = LTGLLayer(0.1, 0.2, 0.5, 1.0), S.to(device, dtype)
+    expected = layer(narrow.float())[0], gradient_of(lambda x: layer(x)[0], narrow.float())
+    with torch.autocast(device, dtype):
+        found = layer(narrow)[0], gradient_of(lambda x: layer(x)[0], narrow.float())
+    torch.testing.assert_close(found, expected)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_gradient_scales_with_the_loss_and_shows_an_overflow(dtype):
+    layer, batch = LTGLLayer(0.05, 0.2, 1.0, 1.0, "l1"), S.to(dtype)
+    plain = gradient_of(lambda x: layer(x)[0], batch)
+    for power in (-0.7, 0.7):
+        factor = torch.finfo(dtype).max ** power
+        scaled = gradient_of(lambda x: layer(x)[0], batch, factor) / factor
+        torch.testing.assert_close(scaled, plain, atol=1e-3, rtol=1e-3)
+    for bad in (torch.nan, torch.inf):
+        factors = torch.tensor([1, bad]).view(2, 1, 1, 1)
+        found = gradient_of(lambda x, factors=factors: layer(x)[0] * factors, batch)
+        assert not found[1].isfinite().any()
+        torch.testing.assert_close(found[0], plain[0], atol=1e-3, rtol=1e-3)
+
+
+def test_a_variable_without_variance_is_named_unless_other_times_bound_it():
+    batch = S.clone()
+    batch[1, 2, 3] = batch[1, 2, :, 3] = 0
+    assert LTGLLayer(0.1, beta=1.0)(batch)[0].max() < 100
+    for layer, beta in ((LTGLLayer(0.1), None), (LTGLLayer(0.1), torch.tensor([1.0, 0.0]))):
+        with pytest.raises(ValueError, match="Variable 3 of series 1 has no variance at time 2"):
+            layer(batch, beta=beta)
+    batch[1, :, 3] = batch[1, :, :, 3] = 0
+    with pytest.raises(ValueError, match="Variable 3 of series 1 has no variance at any time"):
+        LTGLLayer(0.1, 0.2, 1.0, 1.0)(batch)
+    with pytest.raises(ValueError, match="must be symmetric"):
+        LTGLLayer(0.1)(S.triu())
