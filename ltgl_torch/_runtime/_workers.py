@@ -1,26 +1,31 @@
 """Where jobs run: in this process, in local workers, one to a device, or on a Dask cluster."""
 
+import multiprocessing
 import os
 import pickle
 from collections.abc import Callable, Iterator, Sequence
-from concurrent import futures as local
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
-from itertools import cycle
 from numbers import Integral
 from typing import Any
 
 import joblib
 import torch
-from joblib.externals.loky import ProcessPoolExecutor
 
 from ._devices import resolve_device
+from ._processes import Call, Lost, hired, share_out
+from ._warnings import warn
 
-Call = Callable[[], Any]
+Job = Callable[[Any], Any]
+# A search tries again what may have lacked memory, and knows it by these words.
+DIED = "Its worker process died: it crashed, was killed or ran out of memory."
 _CONNECT_SECONDS = 30
 _THREAD_LIMITS = (
-    *(f"{library}_NUM_THREADS" for library in ("OMP", "MKL", "OPENBLAS", "BLIS", "NUMBA")),
+    *(
+        f"{library}_NUM_THREADS"
+        for library in ("OMP", "MKL", "OPENBLAS", "BLIS", "NUMBA", "NUMEXPR")
+    ),
     "VECLIB_MAXIMUM_THREADS",
 )
 
@@ -29,18 +34,27 @@ _THREAD_LIMITS = (
 class Workers:
     """Runs batches of jobs. A job takes its device, or None for the estimator's own."""
 
-    execute: Callable[[list[Call]], Iterator[Any]]
+    execute: Callable[[Sequence[Job], Lost], Iterator[Any]]
     count: Callable[[], int]  # a cluster may grow or shrink
-    devices: Sequence[Any] = (None,)
 
-    def run(self, jobs: Sequence[Callable[[Any], Any]]) -> Iterator[Any]:
-        """Yield each job's result as soon as it is ready."""
-        return self.execute([partial(job, at) for job, at in zip(jobs, cycle(self.devices))])
+    def run(self, jobs: Sequence[Job], lost: Lost | None = None) -> Iterator[Any]:
+        """Yield each job's result as soon as it is ready.
+
+        If a job's process dies, ``lost(position)`` stands in for its result, and the others go on.
+        Without ``lost``, that is an error.
+        """
+        return self.execute(jobs, lost or _give_up)
 
     def call(self, function: Call) -> Any:
         """Return the result of one function, run by any of the workers."""
-        (result,) = self.execute([function])
+        (result,) = self.run([lambda _: function()])
         return result
+
+
+def _give_up(_: int) -> None:
+    raise ChildProcessError(
+        "A worker process died: it crashed or was killed, perhaps for lack of memory."
+    )
 
 
 @contextmanager
@@ -59,20 +73,11 @@ def open_workers(n_jobs: int | None, devices: Any, scheduler: Any) -> Iterator[W
         if scheduler is not None:
             yield _on_cluster(stack, scheduler)
             return
-        places = (None,) if devices is None else _checked(devices)
-        count = _local_count(n_jobs or 1) if devices is None else len(places)
-        if count == 1:
-            yield Workers(lambda calls: (call() for call in calls), lambda: 1, places)
-            return
-        share = max(torch.get_num_threads() // count, 1)
-        if devices is not None:
-            yield _on_devices(stack, places, share)
-            return
-        with joblib.parallel_config("loky", inner_max_num_threads=share):
-            parallel = joblib.Parallel(
-                count, return_as="generator_unordered", batch_size=1, max_nbytes=None
-            )
-        yield Workers(lambda calls: parallel((call, (), {}) for call in calls), lambda: count)
+        places = [None] * _local_count(n_jobs or 1) if devices is None else _checked(devices)
+        if len(places) == 1:
+            yield Workers(lambda jobs, _: (job(places[0]) for job in jobs), lambda: 1)
+        else:
+            yield _in_processes(stack, places)
 
 
 def address_of(scheduler: Any) -> Any:
@@ -85,68 +90,79 @@ def address_of(scheduler: Any) -> Any:
 
 
 def _local_count(n_jobs: int) -> int:
+    if multiprocessing.current_process().daemon:  # Such as a Dask worker, which may start none.
+        return 1
     return int(n_jobs) if n_jobs > 0 else max(joblib.cpu_count() + 1 + n_jobs, 1)
 
 
-def _checked(devices: Any) -> list[str]:
+def _checked(devices: Any) -> list[Any]:
     if not isinstance(devices, list | tuple) or not devices:
         raise ValueError(f"devices must be a list such as ['cuda:0', 'cuda:1'], not {devices!r}.")
     return [str(resolve_device(device)) for device in devices]
 
 
-def _on_devices(stack: ExitStack, places: Sequence[Any], threads: int) -> Workers:
-    """Start a process for each device. It sees no GPU but its own, which it calls "cuda"."""
-    pools, kinds = [], []
+def _in_processes(stack: ExitStack, places: Sequence[Any]) -> Workers:
+    """Start a process for each place. It sees no GPU but its own, which it calls "cuda"."""
+    threads = str(max(torch.get_num_threads() // len(places), 1))
+    envs = [dict.fromkeys(_THREAD_LIMITS, threads) for _ in places]
+    kinds = [place and torch.device(place).type for place in places]
     visible = os.environ.get("CUDA_VISIBLE_DEVICES")
-    for device in map(torch.device, places):
-        env = dict.fromkeys(_THREAD_LIMITS, str(threads))
-        if device.type == "cuda":
-            index = device.index or 0
+    for env, kind, place in zip(envs, kinds, places, strict=True):
+        if kind == "cuda":
+            index = torch.device(place).index or 0
             env["CUDA_VISIBLE_DEVICES"] = (
                 visible.split(",")[index].strip() if visible else str(index)
             )
-        pools.append(ProcessPoolExecutor(1, env=env))
-        stack.callback(pools[-1].shutdown, kill_workers=True)
-        kinds.append(device.type)
+    processes = stack.enter_context(hired(envs, may_linger=not any(places)))
 
-    def execute(calls: list[Call]) -> Iterator[Any]:
-        futures = [pool.submit(call) for call, pool in zip(calls, cycle(pools))]
-        return (future.result() for future in local.as_completed(futures))
+    def execute(jobs: Sequence[Job], lost: Lost) -> Iterator[Any]:
+        return share_out(processes, len(jobs), lambda n, at: partial(jobs[n], kinds[at]), lost)
 
-    return Workers(execute, lambda: len(pools), kinds)
+    return Workers(execute, lambda: len(places))
 
 
 def _on_cluster(stack: ExitStack, scheduler: Any) -> Workers:
     try:
         import cloudpickle
         import dask
-        from distributed import Client, as_completed
+        from distributed import Client, KilledWorker, as_completed
     except ImportError:
         raise ValueError("scheduler needs Dask: pip install 'dask[distributed]'.") from None
     client = scheduler
     try:
         if not isinstance(scheduler, Client):
             client = stack.enter_context(Client(scheduler, set_as_default=False))
-        client.wait_for_workers(1, timeout=_CONNECT_SECONDS)
+        client.nthreads()
     except (OSError, TypeError, ValueError) as error:
         raise ValueError(
             f"No Dask worker answers at {scheduler!r}: {error} Check the address, and that the "
-            "scheduler and its workers are running."
+            "scheduler is running."
         ) from error
     stack.enter_context(dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}))
 
     # Jobs travel as bytes, because a task that Dask itself cannot load takes its worker down.
     def load_and_call(job: bytes) -> Any:
-        return pickle.loads(job)()
+        return pickle.loads(job)(None)
 
     # Not joblib's Dask backend, which never hears of a task that Dask has given up on.
-    def execute(calls: list[Call]) -> Iterator[Any]:
-        futures = [client.submit(load_and_call, cloudpickle.dumps(c), pure=False) for c in calls]
+    def execute(jobs: Sequence[Job], lost: Lost) -> Iterator[Any]:
+        futures = [client.submit(load_and_call, cloudpickle.dumps(x), pure=False) for x in jobs]
         try:
+            # An adaptive cluster starts its workers only now that there are tasks.
+            if futures and not client.nthreads():
+                _await_worker(client)
             for future in as_completed(futures, loop=client.loop):
-                yield future.result()
+                has_died = future.status == "error" and isinstance(future.exception(), KilledWorker)
+                yield lost(futures.index(future)) if has_died else future.result()
         finally:
             for future in futures:
                 future.release()
 
     return Workers(execute, lambda: max(sum(client.nthreads().values()), 1))
+
+
+def _await_worker(client: Any) -> None:
+    try:
+        client.wait_for_workers(1, timeout=_CONNECT_SECONDS)
+    except TimeoutError:
+        warn(f"The Dask cluster at {address_of(client)} has no worker yet. The jobs wait for one.")

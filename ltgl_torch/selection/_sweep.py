@@ -1,12 +1,15 @@
 """The loop of a search: propose, evaluate, record."""
 
 import math
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
-from .._runtime._workers import Workers
+from .._runtime._streams import Forgiving
+from .._runtime._workers import DIED, Workers
 from ..tracking._record import Setting, Trial
 from ._criteria import best_trial
 from ._proposals import propose
@@ -53,7 +56,11 @@ class Sweep:
                 partial(self.evaluator, n, s, self.space.request.values(s), starts.nearest(s), best)
                 for n, s in zip(numbers, settings, strict=True)
             ]
-            for trial, fits in workers.run(jobs):
+            failures: list[Any] = [
+                (Trial(n, s, "failed", error=DIED), [])
+                for n, s in zip(numbers, settings, strict=True)
+            ]
+            for trial, fits in workers.run(jobs, lost=failures.__getitem__):
                 others = [other for other in self.trials if other.trial != trial.trial]
                 self.trials = sorted([*others, trial], key=lambda trial: trial.trial)
                 for listener in listeners:
@@ -68,7 +75,8 @@ def progress_bar(sweep: Sweep, n_trials: int, criterion: str) -> Iterator[Callab
     from tqdm.auto import tqdm
 
     total, done = max(n_trials, len(sweep.trials)), sum(not t.lacked_memory for t in sweep.trials)
-    with tqdm(desc="Search", total=total, initial=done, unit=" trials") as bar:
+    stream = Forgiving(sys.stderr)
+    with tqdm(desc="Search", total=total, initial=done, unit=" trials", file=stream) as bar:
 
         def show(_: Trial) -> None:
             if (best := best_trial(sweep.trials, criterion, sweep.space.n_variables)) is not None:

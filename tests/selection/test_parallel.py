@@ -1,7 +1,11 @@
 import importlib
+import io
 import json
 import os
+import signal
 import socket
+import subprocess
+import sys
 
 import numpy as np
 import pandas as pd
@@ -65,6 +69,66 @@ def test_each_process_is_pinned_to_one_gpu_and_ends_with_the_work(monkeypatch, v
     assert len(processes) == 2
     assert not any(map(psutil.pid_exists, processes))
     assert os.environ.get("CUDA_VISIBLE_DEVICES") == visible
+
+
+@pytest.mark.parametrize("workers", [{"n_jobs": 2}, {"devices": ["cpu", "cpu"]}])
+def test_a_trial_that_takes_its_process_down_fails_alone(X, tmp_path, monkeypatch, workers):
+    monkeypatch.setattr("ltgl_torch.tracking._board.Board.draw", lambda *_: None)
+    fuse = tmp_path / "fuse"
+
+    def scoring(model, X, y):
+        if model.alpha == 0.2 and fuse.exists():
+            os.kill(os.getpid(), signal.SIGKILL)
+        return model.score(X, y)
+
+    space = {"alpha": [0.1, 0.2, 0.3], "beta": 1}
+    found = search(space=space, n_trials=3, sampler="grid", scoring=scoring, log_dir=tmp_path)
+    fuse.touch()
+    with pytest.warns(UserWarning, match="1 of 3 trials failed.*process died"):
+        trials = found.set_params(**workers).fit(X).trials_
+    assert trials.query("status == 'failed'")["alpha"].tolist() == [0.2]
+    fuse.unlink()
+    assert set(found.set_params(n_jobs=1, devices=None).fit(X).trials_["status"]) == {"converged"}
+
+
+def test_a_job_that_exits_is_lost_and_without_a_stand_in_that_is_an_error():
+    jobs = [lambda _: sys.exit(3), lambda _: "done", lambda _: "done"]
+    with open_workers(2, None, None) as workers:
+        assert sorted(workers.run(jobs, lambda n: f"lost {n}")) == ["done", "done", "lost 0"]
+        with pytest.raises(ChildProcessError, match="process died"):
+            list(workers.run(jobs[:1]))
+
+
+def test_workers_end_with_a_parent_that_is_killed():
+    script = """
+import os, time
+from ltgl_torch._runtime._processes import hired
+with hired([{}, {}], may_linger=True) as (idle, busy):
+    pids = [x.result() for x in [idle.submit(os.getpid), busy.submit(os.getpid)]]
+    busy.submit(lambda: time.sleep(99))
+    print(*pids, flush=True)
+    time.sleep(99)
+"""
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
+    with subprocess.Popen([sys.executable, "-c", script], **pipes) as parent:
+        workers = [psutil.Process(int(pid)) for pid in parent.stdout.readline().split()]
+        parent.kill()
+        try:
+            parent.communicate(timeout=60)  # The pipe ends only when no worker holds it.
+        except subprocess.TimeoutExpired:
+            for worker in workers:
+                worker.kill()
+            raise
+    assert len(workers) == 2
+
+
+def test_a_search_goes_on_when_nobody_reads_its_progress(X, monkeypatch):
+    reading, writing = os.pipe()
+    os.close(reading)
+    with io.TextIOWrapper(io.FileIO(writing, "w"), write_through=True) as closed:
+        monkeypatch.setattr(sys, "stderr", closed)
+        assert len(search(n_trials=2, verbose=True).fit(X).trials_) == 2
+        monkeypatch.undo()
 
 
 def test_stability_is_the_same_in_parallel(X):
