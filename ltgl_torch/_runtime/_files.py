@@ -1,12 +1,17 @@
 """Text however an editor saved it, and writes that finish or leave the old file untouched."""
 
 import codecs
+import glob
 import os
+import socket
 import uuid
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
+
+import psutil
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _MARKS = (
@@ -40,11 +45,23 @@ def naming(path: Path) -> Iterator[None]:
         raise type(error)(error.errno, error.strerror, os.fspath(path)) from error
 
 
+def drafts_of(path: Path) -> list[Path]:
+    """Return the files of the writes to a path that have not finished."""
+    return list(path.parent.glob(f".{glob.escape(path.name)}.{'[0-9a-f]' * 32}.tmp"))
+
+
 @contextmanager
 def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     """Yield a binary file that replaces ``path`` only if the block ends without an error."""
     target = Path(path)
-    draft = target.with_name(f".{target.name}.{uuid.uuid4().hex}.tmp")
+    # A draft names its writer, so that the next one can tell whether it was killed.
+    host = f"{zlib.crc32(socket.gethostname().encode()):08x}"
+    for other in drafts_of(target):
+        writer = other.suffixes[-2][1:]
+        if writer.startswith(host) and not psutil.pid_exists(int(writer[8:16], 16)):
+            with suppress(OSError):
+                other.unlink()
+    draft = target.with_name(f".{target.name}.{host}{os.getpid():08x}{uuid.uuid4().hex[:16]}.tmp")
     try:
         with naming(target), draft.open("xb") as file:
             yield file
@@ -61,6 +78,14 @@ def write_text(path: str | os.PathLike[str], text: str) -> None:
     """Write UTF-8 text atomically."""
     with atomic_write(path) as file:
         file.write(text.encode("utf-8"))
+
+
+def append_line(path: Path, line: str) -> None:
+    """Put a line on the disk before returning."""
+    with naming(path), path.open("ab") as file:
+        file.write(line.encode())
+        file.flush()
+        os.fsync(file.fileno())
 
 
 def too_new(path: str | os.PathLike[str], found: int, known: int) -> ValueError:

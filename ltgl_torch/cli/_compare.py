@@ -8,8 +8,10 @@ from typing import Any
 
 from .. import datasets
 from .._runtime._files import atomic_write, write_text
+from .._runtime._folder import Folder, held_folder
+from .._runtime._results import Results
 from ..comparison import compare
-from ..comparison._log import JOURNAL
+from ..comparison._log import JOURNAL, read_journal
 from ..comparison._tables import USUAL
 from ..report import plot_comparison
 from . import _kinds as kinds
@@ -37,25 +39,36 @@ def run_comparison(path: Path, flags: dict[str, Any], console: Console) -> None:
     run |= flags
     if "out" not in run:
         raise ValueError("Name a folder for the results: --out DIR, or out at the top of a config.")
-    folder, console.quiet = Path(run["out"]).expanduser(), run.get("quiet", False)
+    console.quiet, overwrite = run.get("quiet", False), run.get("overwrite", False)
+    with held_folder(run["out"], "run") as folder:
+        results, folder.starts_afresh = _earlier_results(folder, overwrite), overwrite
+        console.say(f"To watch the comparison: tensorboard --logdir {folder.path}")
+        try:
+            found = compare(**arguments, log_dir=folder, **worker_options(run, console))
+        except KeyboardInterrupt:
+            raise KeyboardInterrupt(
+                f"Every finished fit is kept in {folder.path}; the same command"
+                f"{' without --overwrite' * overwrite} goes on from there."
+            ) from None
+        with results.drafting() as drafts:
+            write_table(found.table, drafts / "results.csv")
+            write_table(found.curves, drafts / "curves.csv")
+            with atomic_write(drafts / "curves.png") as file:
+                plot_comparison(found).savefig(file, format="png", dpi=130)
+            write_text(drafts / "summary.md", found.to_markdown(metrics))
+            write_text(drafts / "summary.tex", found.to_latex(metrics))
+        results.publish()
+    console.say(f"\n{found.to_markdown(metrics)}\nTables and curves: {folder.path}")
+
+
+def _earlier_results(folder: Folder, overwrite: bool) -> Results:
+    journal = folder.path / JOURNAL
+    is_unrecorded = journal.exists() and read_journal(journal)[0] == 1
+    results = Results(folder, "comparison", _FILES * is_unrecorded)
     # A comparison that goes on replaces its own tables.
-    if not (run.get("overwrite") or (folder / JOURNAL).exists()):
-        for name in (name for name in _FILES if (folder / name).exists()):
-            raise ValueError(f"{folder} already holds {name}. Pass --overwrite, or another --out.")
-    console.say(f"To watch the comparison: tensorboard --logdir {folder}")
-    try:
-        found = compare(**arguments, log_dir=folder, **worker_options(run, console))
-    except KeyboardInterrupt:
-        raise KeyboardInterrupt(
-            f"Every finished fit is kept in {folder}; the same command goes on from there."
-        ) from None
-    write_table(found.table, folder / "results.csv")
-    write_table(found.curves, folder / "curves.csv")
-    with atomic_write(folder / "curves.png") as file:
-        plot_comparison(found).savefig(file, format="png", dpi=130)
-    write_text(folder / "summary.md", found.to_markdown(metrics))
-    write_text(folder / "summary.tex", found.to_latex(metrics))
-    console.say(f"\n{found.to_markdown(metrics)}\nTables and curves: {folder}")
+    results.check(_FILES, may_replace=overwrite or journal.exists())
+    results.remember()
+    return results
 
 
 def _read(document: dict[str, Any], folder: Path) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -5,9 +5,10 @@ import sys
 import time
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from typing import Any, TextIO
 
+from .._runtime._streams import Forgiving
 from ._options import Settings
 from ._wording import in_flags, without_needless_advice
 
@@ -69,11 +70,22 @@ class Console:
 
 
 def _write(text: str, stream: TextIO) -> None:
-    """Write without letting a narrow encoding or a closed pipe cost the user a fit."""
-    encoding = stream.encoding or "utf-8"
+    stream.write(text)
+    stream.flush()
+
+
+@contextmanager
+def forgiving_streams() -> Iterator[None]:
+    """Let no narrow encoding, closed pipe or full disk behind the output cost the user a fit."""
+    out: Any = Forgiving(sys.stdout)
+    err: Any = Forgiving(sys.stderr)
     try:
-        stream.write(text.encode(encoding, "backslashreplace").decode(encoding))
-        stream.flush()
-    except BrokenPipeError:
-        with open(os.devnull, "wb") as sink:
-            os.dup2(sink.fileno(), stream.fileno())
+        with redirect_stdout(out), redirect_stderr(err):
+            yield
+    finally:
+        for stream in filter(None, (sys.stdout, sys.stderr)):
+            try:
+                stream.flush()
+            except OSError:  # Python would try again as it exits, and change the exit code.
+                with open(os.devnull, "wb") as sink:
+                    os.dup2(sink.fileno(), stream.fileno())

@@ -1,6 +1,5 @@
 """One run: read, fit or search, write, tell."""
 
-import contextlib
 import time
 from functools import partial
 from pathlib import Path
@@ -9,6 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._runtime._folder import held_folder
+from .._runtime._results import Results
 from .._runtime._warnings import warn
 from ..admm import Problem, Result, State, Status
 from ..admm._callbacks import Display
@@ -31,8 +32,8 @@ from ._estimator import build_estimator
 from ._kinds import texts
 from ._options import Settings, suggestion
 from ._rebuild import print_findings, write_page
-from ._source import load_source
-from ._summary import read_summary, summarise, write_summary
+from ._source import Source, load_source
+from ._summary import summarise, write_summary
 from ._tables import write_table
 
 
@@ -80,10 +81,10 @@ def run_job(settings: Settings, base: Path, console: Console) -> bool:
     checked_sizes(run.get("min_size"), checked_kinds(run.get("kinds"), has_ranks))
     if not 1e-4 <= run.get("level", 0.05) < 1:
         raise ValueError(f"level (--level) must be from 0.0001 to below 1, not {run['level']}.")
-    folder = Path(run["out"]).expanduser()
-    _check_folder(folder, settings, [])
-    with files.claimed(folder):
-        return _run(settings, folder, base, console)
+    with held_folder(run["out"], "run") as folder:
+        results = files.fit_results(folder, _inputs(settings))
+        _check_folder(results, settings, [])
+        return _run(settings, results, base, console)
 
 
 def _has_regimes(settings: Settings) -> bool:
@@ -105,8 +106,8 @@ def _settle_conditions(settings: Settings) -> None:
         raise ValueError("condition (--condition) has no order, so it takes no other coupling.")
 
 
-def _run(settings: Settings, folder: Path, base: Path, console: Console) -> bool:
-    run = settings["run"]
+def _run(settings: Settings, results: Results, base: Path, console: Console) -> bool:
+    run, folder = settings["run"], results.folder.path
     if "search" not in settings and "stability" not in run:
         for key in ("devices", "blocks", *(() if run["test_changes"] else ("jobs", "scheduler"))):
             if key in run or key in settings.get("data", {}):
@@ -116,65 +117,103 @@ def _run(settings: Settings, folder: Path, base: Path, console: Console) -> bool
     console.say("\n".join(line for line in described if line not in console.warnings))
     has_regimes = _has_regimes(settings)
     graphs = {} if has_regimes else _plan_graphs(run.get("graphml", []), source.times)
-    _check_folder(folder, settings, list(graphs))
+    _check_folder(results, settings, list(graphs))
     model = build_estimator(settings["model"], source, base)
 
-    trials, extra = None, {}
-    found: dict[str, pd.DataFrame] = {}
+    extra: dict[str, Any] = {}
+    tables: dict[str, pd.DataFrame] = {}
     if "search" in settings:
         # A plain fit does without scikit-learn's model selection, which is slow to load.
-        from ._search import describe_search, run_search
+        from ._search import run_search
 
-        model, trials, extra["search"] = run_search(model, source, settings, base, console)
+        model, tables[files.TRIALS], extra["search"] = run_search(
+            model, source, settings, base, console, results
+        )
     elif has_regimes:
-        source, found = regimes.fit(model, source, run["seed"], console)
+        source, tables = regimes.fit(model, source, run["seed"], console)
         graphs = _plan_graphs(run.get("graphml", []), model.times_, may_skip=True)
     else:
         _fit(model, source.samples, console)
-    finished = model.result_.status is not Status.INTERRUPTED
-    if not finished and (folder / files.MODEL).exists():
-        raise KeyboardInterrupt(f"The earlier results in {folder} are kept.")
 
-    _save_model(model, folder)
-    if finished and "stability" in run:
-        from ._search import add_stability
-
-        finished = add_stability(model, source, settings, console)
-        model.save(folder / files.MODEL)
-    changes = None
-    if finished and run["test_changes"]:
-        try:
-            changes = run_test(model, source, run, console)
-            extra["changes"] = to_summary(changes, model)
-        except KeyboardInterrupt:
-            finished = False
-    sentences = {**find(model, changes).sentences, **_against_truth(model, source.truth, changes)}
-    if "search" in extra:
-        sentences["Search"] = describe_search(extra["search"])
-    tables = {
-        files.EDGES: model.edges(),
-        files.DEVIATION: model.temporal_deviation(changes=changes),
-        files.TRIALS: trials,
-        files.CHANGES: None if changes is None else as_csv_table(changes),
-        **found,
-    }
-    if model.rank_.any() and run["test_changes"]:
-        tables[files.SCORES] = _scores(model, source.samples, run.get("rotation"))
-    if model.rank_.any():
-        tables[files.LOADINGS] = model.factor_loadings(run.get("rotation")).reset_index()
-    if source.truth is not None:
-        extra["scores"] = truth_scores(model, source.truth)
-    written = _write_tables(model, tables, graphs, folder)
-    summary = summarise(model, source, settings) | extra
-    summary["data"]["description"] = described
-    summary |= {"findings": sentences, "warnings": console.warnings, "files": written}
-    write_summary(summary, folder / files.SUMMARY)
-    write_page(model, summary, folder, folder / files.REPORT)
+    try:
+        with results.drafting() as drafts:
+            _save_model(model, drafts)
+            finished, changes = _examine(model, source, settings, console, drafts)
+            if not finished and results.exist:
+                raise KeyboardInterrupt
+            sentences = _sentences(model, source, changes, extra)
+            tables |= _tables(model, source, changes, run)
+            if changes is not None:
+                extra["changes"] = to_summary(changes, model)
+            if source.truth is not None:
+                extra["scores"] = truth_scores(model, source.truth)
+            written = _write_tables(model, tables, graphs, drafts)
+            summary = summarise(model, source, settings) | extra
+            summary["data"]["description"] = described
+            summary |= {"findings": sentences, "warnings": console.warnings, "files": written}
+            write_summary(summary, drafts / files.SUMMARY)
+            write_page(model, summary, drafts, drafts / files.REPORT)
+    except KeyboardInterrupt:
+        kept = f"The earlier results in {folder} are kept." if results.exist else ""
+        raise KeyboardInterrupt(kept) from None
+    except Exception as error:
+        # Where it replaces nothing, the fit is worth more than the step that failed.
+        cannot_write = isinstance(error, OSError) and error.errno is not None
+        if not (results.exist or cannot_write) and (drafts / files.MODEL).exists():
+            results.publish(only=[files.MODEL])
+            console.complain(f"The model is saved in {folder}.")
+        raise
+    results.publish(journal=files.JOURNAL if "search" in settings and finished else None)
     print_findings(sentences, console)
     if not finished:
         console.complain(f"Interrupted. What was reached is saved in {folder}.")
     console.say(f"Report: {folder / files.REPORT}")
     return finished
+
+
+def _examine(
+    model: NetworkEstimator, source: Source, settings: Settings, console: Console, drafts: Path
+) -> tuple[bool, pd.DataFrame | None]:
+    """Return whether the fit and the steps after it were left to finish, and the changes."""
+    run = settings["run"]
+    if model.result_.status is Status.INTERRUPTED:
+        return False, None
+    try:
+        if "stability" in run:
+            from ._search import add_stability
+
+            add_stability(model, source, settings, console)
+            model.save(drafts / files.MODEL)
+        return True, run_test(model, source, run, console) if run["test_changes"] else None
+    except KeyboardInterrupt:
+        return False, None
+
+
+def _sentences(
+    model: NetworkEstimator, source: Source, changes: pd.DataFrame | None, extra: dict[str, Any]
+) -> dict[str, str]:
+    sentences = {**find(model, changes).sentences, **_against_truth(model, source.truth, changes)}
+    if "search" in extra:
+        from ._search import describe_search
+
+        sentences["Search"] = describe_search(extra["search"])
+    return sentences
+
+
+def _tables(
+    model: NetworkEstimator, source: Source, changes: pd.DataFrame | None, run: dict[str, Any]
+) -> dict[str, pd.DataFrame]:
+    tables = {
+        files.EDGES: model.edges(),
+        files.DEVIATION: model.temporal_deviation(changes=changes),
+    }
+    if changes is not None:
+        tables[files.CHANGES] = as_csv_table(changes)
+    if model.rank_.any() and run["test_changes"]:
+        tables[files.SCORES] = _scores(model, source.samples, run.get("rotation"))
+    if model.rank_.any():
+        tables[files.LOADINGS] = model.factor_loadings(run.get("rotation")).reset_index()
+    return tables
 
 
 def _fit(model: NetworkEstimator, samples: Samples, console: Console) -> None:
@@ -192,17 +231,21 @@ def _fit(model: NetworkEstimator, samples: Samples, console: Console) -> None:
     fit(callbacks=[_SolverProgress(console, model.tol)])
 
 
-def _check_folder(folder: Path, settings: Settings, planned: list[str]) -> None:
-    is_search = "search" in settings
-    # A search that goes on replaces its own results; its journal refuses other data or settings.
-    is_own = "search" in _previous(folder) or not (folder / files.SUMMARY).exists()
-    resumes = is_search and is_own and (folder / files.SEARCH / files.JOURNAL).exists()
+def _inputs(settings: Settings) -> list[Path]:
     data = settings.get("data", {})
-    inputs = [*texts(data.get("file", [])), data.get("sample_sheet")]
-    inputs.append(settings["model"].get("edge_weights"))
-    files.check_folder(
-        folder,
+    names = [*texts(data.get("file", [])), data.get("sample_sheet")]
+    names.append(settings["model"].get("edge_weights"))
+    return [Path(name).expanduser() for name in names if name]
+
+
+def _check_folder(results: Results, settings: Settings, planned: list[str]) -> None:
+    is_search, folder = "search" in settings, results.folder.path
+    # A search that goes on replaces its own results; its journal refuses other data or settings.
+    is_own = "search" in files.previous_summary(folder) or not (folder / files.SUMMARY).exists()
+    resumes = is_search and is_own and (folder / files.JOURNAL).exists()
+    results.check(
         [
+            *files.ALWAYS,
             *planned,
             files.LOADINGS,
             *files.REGIME_TABLES * _has_regimes(settings),
@@ -210,14 +253,7 @@ def _check_folder(folder: Path, settings: Settings, planned: list[str]) -> None:
             *[files.CHANGES, files.SCORES] * settings["run"]["test_changes"],
         ],
         may_replace=settings["run"].get("overwrite", False) or resumes,
-        inputs=[Path(name).expanduser() for name in inputs if name],
     )
-
-
-def _previous(folder: Path) -> dict[str, Any]:
-    with contextlib.suppress(OSError, ValueError):
-        return read_summary(folder / files.SUMMARY)
-    return {}
 
 
 def _plan_graphs(wanted: list[str], times: np.ndarray, may_skip: bool = False) -> dict[str, int]:
@@ -240,17 +276,15 @@ def _plan_graphs(wanted: list[str], times: np.ndarray, may_skip: bool = False) -
 def _save_model(model: NetworkEstimator, folder: Path) -> None:
     """Save the model before all else, so that no later failure costs the fit."""
     model.save(folder / files.MODEL)
-    files.remove_stale(folder, _previous(folder).get("files", []))
 
 
 def _write_tables(
     model: NetworkEstimator,
-    optional: dict[str, pd.DataFrame | None],
+    tables: dict[str, pd.DataFrame],
     graphs: dict[str, int],
     folder: Path,
 ) -> list[str]:
     """Return the names of all the run's files."""
-    tables = {name: table for name, table in optional.items() if table is not None}
     for name, table in tables.items():
         write_table(table, folder / name)
     if graphs:

@@ -1,12 +1,14 @@
 """From arguments to an exit code."""
 
 import os
+import signal
 import traceback
 from collections.abc import Sequence
 from pathlib import Path
 
+from .._runtime._signals import handling
 from ._config import read_config
-from ._console import Console
+from ._console import Console, forgiving_streams
 from ._parser import parse
 from ._startup import own_process
 
@@ -24,9 +26,19 @@ def main(argv: Sequence[str] | None = None) -> int:
     Returns
     -------
     int
-        The exit code: 0 if done, 2 for bad input, 130 after Ctrl-C, 1 for any other failure.
+        The exit code: 0 if done, 2 for bad input, 130 after Ctrl-C, 143 after SIGTERM, and 1 for
+        any other failure.
     """
-    console = Console()
+    with forgiving_streams(), handling([signal.SIGTERM], _terminate):
+        return _exit_code(argv, Console())
+
+
+def _terminate(number: int, _: object) -> None:
+    """End by way of the clean-up, which a signal's default action would skip."""
+    raise SystemExit(128 + number)
+
+
+def _exit_code(argv: Sequence[str] | None, console: Console) -> int:
     try:
         with console.plain_warnings():
             return 0 if _dispatch(argv, console) else INTERRUPTED

@@ -6,6 +6,8 @@ from typing import Any
 
 import pandas as pd
 
+from .._runtime._folder import held_folder
+from .._runtime._results import Results
 from ..models import load
 from ..models._base import NetworkEstimator
 from ..report import write_report
@@ -21,24 +23,45 @@ from ._tables import as_text
 def rebuild_report(arguments: argparse.Namespace, console: Console) -> None:
     source = Path(arguments.source).expanduser()
     saved = source / files.MODEL if source.is_dir() else source
-    model = load(saved)
     in_folder = saved.name == files.MODEL
-    page = saved.with_name(files.REPORT) if in_folder else saved.with_suffix(".html")
+    page = own = saved.with_name(files.REPORT) if in_folder else saved.with_suffix(".html")
     if arguments.out:
         page = Path(arguments.out).expanduser()
         page = page if page.suffix.lower() in (".html", ".htm") else page / files.REPORT
+    if in_folder and saved.parent.is_dir() and page.resolve() == own.resolve():
+        with held_folder(saved.parent, "run") as folder:
+            _rebuild(saved, page, arguments, console, files.fit_results(folder))
+    else:
+        _rebuild(saved, page, arguments, console, None)
+
+
+def _rebuild(
+    saved: Path,
+    page: Path,
+    arguments: argparse.Namespace,
+    console: Console,
+    results: Results | None,
+) -> None:
+    """``results`` are those that the page is one of."""
+    model = load(saved)
     if page.exists() and not arguments.overwrite:
         raise ValueError(
             f"{page} exists. Pass --overwrite to replace it, or name another with --out."
         )
     summary: dict[str, Any] = {}
-    if in_folder and saved.with_name(files.SUMMARY).exists():
+    if saved.name == files.MODEL and saved.with_name(files.SUMMARY).exists():
         summary = read_summary(saved.with_name(files.SUMMARY))
         if summary.get("objective") not in (None, model.objective_):
             console.complain(f"Warning: {files.SUMMARY} describes another fit, and is not used.")
             summary = {}
-    page.parent.mkdir(parents=True, exist_ok=True)
-    write_page(model, summary, saved.parent, page, arguments.title)
+    if results is None:
+        page.parent.mkdir(parents=True, exist_ok=True)
+        write_page(model, summary, saved.parent, page, arguments.title)
+    else:
+        results.check([files.REPORT], may_replace=True)
+        with results.drafting() as drafts:
+            write_page(model, summary, saved.parent, drafts / files.REPORT, arguments.title)
+        results.publish(only=[files.REPORT])
     print_findings(find(model, _changes(summary, model)).sentences, console)
     console.say(f"Report: {page}")
 

@@ -1,12 +1,13 @@
 """The search for weights, and the subsampling for edge stability."""
 
-import contextlib
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from .._runtime._folder import Folder, held_folder
+from .._runtime._results import Results
 from ..datasets import SyntheticData, structure_scores
 from ..models._base import NetworkEstimator
 from ..selection import BayesianSearch, ForwardCV, MonteCarloCV, edge_stability
@@ -78,19 +79,25 @@ def _against_truth(name: str, truth: Any, model: NetworkEstimator, *_: Any) -> f
 
 
 def run_search(
-    model: NetworkEstimator, source: Source, settings: Settings, base: Path, console: Console
+    model: NetworkEstimator,
+    source: Source,
+    settings: Settings,
+    base: Path,
+    console: Console,
+    results: Results,
 ) -> tuple[NetworkEstimator, pd.DataFrame, dict[str, Any]]:
     """Return the chosen model, the trials, and the summary's account of the search."""
     run, model = settings["run"], model.set_params(verbose=not console.quiet)
-    search, log_dir = (
-        build_search(model, source.truth, source, settings, base),
-        Path(run["out"]).expanduser() / files.SEARCH,
-    )
-    search.set_params(log_dir=log_dir, random_state=run["seed"], **worker_options(run, console))
+    search = build_search(model, source.truth, source, settings, base)
+    search.set_params(random_state=run["seed"], **worker_options(run, console))
+    log_dir, may_restart = results.folder.path / files.SEARCH, run.get("overwrite", False)
     options, space = settings["search"], search.get_params(deep=False)["space"]
     console.say(f"To watch the search: tensorboard --logdir {log_dir}")
     try:
-        _fit(search, source, log_dir, run.get("overwrite", False), console)
+        with held_folder(log_dir, "search") as folder:
+            # A search that was cut short goes on, so that the same command always resumes.
+            folder.starts_afresh = may_restart and results.came_from(files.JOURNAL)
+            _fit(search.set_params(log_dir=folder), source, folder, may_restart, console)
     except KeyboardInterrupt:
         # Ctrl-C in the last fit leaves a model worth saving.
         if not hasattr(search, "best_estimator_"):
@@ -138,7 +145,7 @@ def _space(
 
 
 def _fit(
-    search: BayesianSearch, source: Source, log_dir: Path, may_restart: bool, console: Console
+    search: BayesianSearch, source: Source, folder: Folder, may_restart: bool, console: Console
 ) -> None:
     data = source.samples.X, source.samples.y, source.samples.groups
     try:
@@ -148,25 +155,15 @@ def _fit(
             raise
         if not may_restart:
             raise ValueError(f"{error} Or pass --overwrite to discard its trials.") from None
-        console.say(f"Discarding the search in {log_dir}, which had other data or settings.")
-        _discard(log_dir)
+        console.say(f"Discarding the search in {folder.path}, which had other data or settings.")
+        folder.starts_afresh = True
         search.fit(*data, covariates=source.samples.covariates)
-
-
-def _discard(log_dir: Path) -> None:
-    """Remove the journal and the TensorBoard runs, and nothing else."""
-    for events in list(log_dir.rglob("events.out.tfevents.*")):
-        events.unlink()
-        if events.parent != log_dir:
-            with contextlib.suppress(OSError):
-                events.parent.rmdir()
-    (log_dir / files.JOURNAL).unlink()
 
 
 def add_stability(
     model: NetworkEstimator, source: Source, settings: Settings, console: Console
-) -> bool:
-    """Give the model its ``stability_``. Return False if Ctrl-C came first."""
+) -> None:
+    """Give the model its ``stability_``."""
     samples, run = source.samples, settings["run"]
     try:
         edge_stability(
@@ -180,11 +177,8 @@ def add_stability(
             random_state=run["seed"],
             **worker_options(run, console),
         )
-    except KeyboardInterrupt:
-        return False
     except ValueError as error:
-        raise ValueError(f"stability: {error} The model is saved in {run['out']}.") from None
-    return True
+        raise ValueError(f"stability: {error}") from None
 
 
 def _in_blocks(settings: Settings) -> bool:

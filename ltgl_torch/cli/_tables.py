@@ -22,8 +22,9 @@ def write_table(table: pd.DataFrame, path: Path) -> None:
             codes, distinct = pd.factorize(table[name].astype(object))
             # A missing cell has the code -1.
             table[name] = np.array([*map(as_text, distinct), ""], dtype=object)[codes]
+    header = [*map(as_text, table.columns)]
     with atomic_write(path) as file:
-        table.to_csv(file, index=False, encoding="utf-8", lineterminator="\r\n")
+        table.to_csv(file, index=False, header=header, encoding="utf-8", lineterminator="\r\n")
 
 
 def as_text(value: Any) -> str:

@@ -15,10 +15,11 @@ from ..datasets._scores import truth_scores
 from ..datasets._synthetic import check_generated
 from ..models import fit_path
 from ..selection import BayesianSearch
-from ..tracking._code import fingerprint
+from ..tracking._code import fingerprints
 
 # Where every curve is read off, so that those of different seeds can be averaged.
 GRID = np.linspace(0, 1, 201)
+Labels = tuple[str, str, int]  # the data set, the model and the seed
 Scoring = Callable[[Any, Any], Mapping[str, Any]]
 
 
@@ -33,31 +34,31 @@ class Cell:
     scoring: Scoring | None
 
     @property
-    def key(self) -> str:
-        """A hash of the settings, and of the user's code in them."""
-        return fingerprint(
+    def keys(self) -> tuple[str, str | None]:
+        """A hash of the settings and of the user's code in them, and that of version 1."""
+        return fingerprints(
             [_settings(self.model), self.generator, self.seed, self.path, self.scoring]
         )
 
-    def __call__(self, key: str, device: Any) -> dict[str, Any]:
+    def __call__(self, labels: Labels, device: Any) -> tuple[Labels, dict[str, Any]]:
         """Return the record. A failure is a record too."""
         try:
             with quietly():
-                return {"key": key, "error": "", **self._measure(device)}
+                return labels, {"error": "", **self._measure(device)}
         except Exception as error:  # A user's penalty or generator may raise anything.
-            return {"key": key, "error": f"{type(error).__name__}: {error}"}
+            return labels, {"error": f"{type(error).__name__}: {error}"}
 
     def _measure(self, device: Any) -> dict[str, Any]:
         data = self.generator(random_state=self.seed)
         check_generated(data)
         began = time.perf_counter()
-        model = self._fitted(data, device)
+        model, chosen = self._fitted(data, device)
         seconds = time.perf_counter() - began
         curve = edge_curve(
             data.precision, fit_path(model, data.X, **self.path) if self.path else model
         )
         scores = truth_scores(model, data) | curve.attrs
-        scores |= {"seconds": seconds, "converged": getattr(model, "converged_", True)}
+        scores |= {"seconds": seconds, "converged": getattr(model, "converged_", None)} | chosen
         scores |= {} if self.scoring is None else self.scoring(model, data)
         rates, recalls = (np.append(0, curve[name]) for name in ("false_positive_rate", "recall"))
         precision = curve["precision"].fillna(0).to_numpy()
@@ -70,9 +71,10 @@ class Cell:
         # As the journal returns it, so that a resumed comparison gives the same table.
         return json.loads(json.dumps(record, default=lambda value: value.tolist()))
 
-    def _fitted(self, data: Any, device: Any) -> Any:
+    def _fitted(self, data: Any, device: Any) -> tuple[Any, dict[str, Any]]:
+        """Return the model, and the values that a search chose for it."""
         if not isinstance(self.model, BaseEstimator):
-            return self.model(data, self.seed)
+            return self.model(data, self.seed), {}
         model = clone(self.model)
         is_search = isinstance(model, BayesianSearch)
         if is_search and model.random_state is None:
@@ -80,7 +82,10 @@ class Cell:
         if device is not None:
             (model.estimator if is_search else model).set_params(device=device)
         model.fit(data.X)
-        return model.best_estimator_ if is_search else model
+        if not is_search:
+            return model, {}
+        best = model.trials_.iloc[model.best_index_]
+        return model.best_estimator_, {f"param_{name}": best[name] for name in model.best_params_}
 
 
 def _settings(value: Any) -> Any:

@@ -1,7 +1,9 @@
 """The loop of a comparison: models × data sets × seeds."""
 
 import os
+import sys
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import ExitStack
 from functools import partial
 from itertools import product
 from numbers import Integral
@@ -13,14 +15,13 @@ from sklearn.base import BaseEstimator
 from tqdm.auto import tqdm
 
 from .._runtime._checks import check_count
+from .._runtime._folder import held_folder
+from .._runtime._streams import Forgiving
 from .._runtime._warnings import warn
-from .._runtime._workers import open_workers
-from ..tracking._journal import held_folder
-from ._cell import GRID, Cell, Scoring
+from .._runtime._workers import DIED, open_workers
+from ._cell import GRID, Cell, Labels, Scoring
 from ._log import Log
-from ._tables import Comparison
-
-Labels = tuple[str, str, int]
+from ._tables import NOT_SCORES, Comparison
 
 
 def compare(
@@ -54,10 +55,11 @@ def compare(
         ``{"alpha": [0.3, 0.1]}``. That model's curves and their areas then follow the path. Other
         curves rank the pairs, as `edge_curve` does.
     scoring : callable, optional
-        ``scoring(model, data)`` returns a dict of further scores.
+        ``scoring(model, data)`` returns a dict of further scores. One that has the name of
+        a label or of ``error`` is renamed: ``model`` becomes ``score_model``.
     log_dir : path-like, optional
-        For the journal and the TensorBoard runs. A fit that the journal holds is not repeated,
-        unless its settings or your code for it have changed, or it failed.
+        For the journal and the TensorBoard runs. A fit that the journal holds under the same names
+        is not repeated, unless its settings or your code for it have changed, or it failed.
     n_jobs, devices, scheduler, verbose
         As in `BayesianSearch`. Each fit is one job.
 
@@ -71,32 +73,22 @@ def compare(
         If some fits fail or do not converge. If all fail, that is a ValueError.
     """
     cells = _cells(models, datasets, seeds, paths or {}, scoring, devices is not None)
-    keys = {labels: cell.key for labels, cell in cells.items()}
-    with held_folder(log_dir, "comparison") as folder:
-        log = None if folder is None else Log(folder)
-        records = {k: x for k, x in (log.records if log else {}).items() if not x["error"]}
-
-        def show(key: str) -> None:
-            for number, (labels, own) in enumerate(keys.items()):
-                if log and own == key:
-                    named = dict(zip(("dataset", "model", "seed"), labels, strict=True))
-                    log.show(number, named, records[key].get("scores", {}))
-
-        for key in records:
-            show(key)
-        jobs = {key: partial(cells[x], key) for x, key in keys.items() if key not in records}
-        done = len({*keys.values()}) - len(jobs)
-        bar = tqdm(
-            None, "Comparing", done + len(jobs), initial=done, unit=" fits", disable=not verbose
-        )
-        with bar, open_workers(n_jobs, devices, scheduler) as workers:
-            for record in workers.run([*jobs.values()]):
-                records[record["key"]] = record
+    with ExitStack() as stack:
+        workers = stack.enter_context(open_workers(n_jobs, devices, scheduler))
+        log = None
+        if log_dir is not None:
+            log = Log(stack.enter_context(held_folder(log_dir, "comparison")), cells)
+        records = dict(log.finished) if log else {}
+        missing = [labels for labels in cells if labels not in records]
+        jobs = [partial(cells[labels], labels) for labels in missing]
+        shown = {"unit": " fits", "disable": not verbose, "file": Forgiving(sys.stderr)}
+        with tqdm(None, "Comparing", len(cells), initial=len(records), **shown) as bar:
+            for labels, record in workers.run(jobs, lambda n: (missing[n], {"error": DIED})):
+                records[labels] = record
                 if log:
-                    log.append(record)
-                show(record["key"])
+                    log.add(labels, record)
                 bar.update()
-    return _collected({labels: records[key] for labels, key in keys.items()})
+    return _collected({labels: records[labels] for labels in cells})
 
 
 def _cells(
@@ -132,9 +124,20 @@ def _cells(
     return cells
 
 
+def _renamed(scores: dict[str, Any]) -> dict[str, Any]:
+    """Keep the scores from taking the place of the labels."""
+    renamed = {}
+    for name, value in scores.items():
+        column = name
+        while column in NOT_SCORES or (column != name and column in scores):
+            column = f"score_{column}"
+        renamed[column] = value
+    return renamed
+
+
 def _collected(records: dict[Labels, dict[str, Any]]) -> Comparison:
     table = pd.DataFrame(
-        {"dataset": dataset, "model": model, "seed": seed, **record.get("scores", {})}
+        {"dataset": dataset, "model": model, "seed": seed, **_renamed(record.get("scores", {}))}
         for (dataset, model, seed), record in records.items()
     ).assign(error=[record["error"] for record in records.values()])
     if len(failed := table[table["error"] != ""]):

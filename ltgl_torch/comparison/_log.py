@@ -1,58 +1,82 @@
 """A comparison's folder: the journal of finished fits, and their TensorBoard runs."""
 
 import json
-import os
 import re
-from contextlib import suppress
 from numbers import Real
 from pathlib import Path
 from typing import Any
 
-from .._runtime._files import naming, too_new, write_text
-from ..tracking._board import write_run
+from .._runtime._files import append_line, too_new, write_text
+from .._runtime._folder import Folder
+from ..tracking._board import is_unmarked_row, write_run
+from ._cell import Cell, Labels
 
-FORMAT, VERSION = "ltgl-torch comparison", 1
+FORMAT, VERSION = "ltgl-torch comparison", 2
 JOURNAL = "comparison.jsonl"
+_RUNS = "tensorboard"
+
+
+def read_journal(path: Path) -> tuple[int, list[dict[str, Any]]]:
+    """Return the version and the records."""
+    content = path.read_bytes()
+    try:
+        # A line without its end was being written when the process died.
+        header, *records = map(json.loads, content[: content.rfind(b"\n") + 1].splitlines())
+        if header["format"] != FORMAT:
+            raise ValueError(f"its format is {header['format']!r}")
+        if header["version"] <= VERSION:
+            return header["version"], [x | {"key": x["key"], "error": x["error"]} for x in records]
+    except (KeyError, TypeError, ValueError) as error:
+        raise ValueError(
+            f"{path} is damaged ({error}). Repair it, or compare in another folder."
+        ) from error
+    raise too_new(path, header["version"], VERSION)
 
 
 class Log:
-    """The journal is a header line, and then one line of JSON for each fit."""
+    """The journal is a header line, and then one line of JSON for each fit.
 
-    def __init__(self, folder: Path) -> None:
-        self.path, self.runs = folder / JOURNAL, folder / "tensorboard"
-        if not self.path.exists():
-            write_text(self.path, json.dumps({"format": FORMAT, "version": VERSION}) + "\n")
-        content = self.path.read_bytes()
-        # A line without its end was being written when the process died.
-        intact = content.rfind(b"\n") + 1
-        try:
-            header, *records = map(json.loads, content[:intact].splitlines())
-            if header["format"] != FORMAT:
-                raise ValueError(f"its format is {header['format']!r}")
-            is_newer = header["version"] > VERSION
-            self.records = {} if is_newer else {record["key"]: record for record in records}
-        except (KeyError, TypeError, ValueError) as error:
-            raise ValueError(
-                f"{self.path} is damaged ({error}). Repair it, or compare in another folder."
-            ) from error
-        if is_newer:
-            raise too_new(self.path, header["version"], VERSION)
-        os.truncate(self.path, intact)
+    ``finished`` has the records of those cells that need not run again.
+    """
+
+    def __init__(self, folder: Folder, cells: dict[Labels, Cell]) -> None:
+        self._folder, self._path = folder, folder.path / JOURNAL
+        self._numbers = {labels: number for number, labels in enumerate(cells)}
+        keys = {labels: cell.keys for labels, cell in cells.items()}
+        self._keys = {labels: key for labels, (key, _) in keys.items()}
+        version, records = read_journal(self._path) if self._path.exists() else (VERSION, [])
+        records = [] if folder.starts_afresh else records
+        # Version 1 had no labels. Each of its records goes to the first cell that it fits.
+        unlabelled = {x["key"]: x for x in records if "labels" not in x}
+        records = [x for x in records if "labels" in x]
+        for labels, (key, earlier) in keys.items():
+            if record := unlabelled.pop(earlier, None):
+                if "scores" in record and callable(cells[labels].model):
+                    record["scores"]["converged"] = record["scores"]["converged"] and None
+                records.append(record | {"key": key, "labels": labels})
         # The runs are a view of the journal, for the models and data sets of this call.
-        for events in list(self.runs.glob("*/events.out.tfevents.*")):
-            events.unlink()
-            with suppress(OSError):
-                events.parent.rmdir()
+        folder.remove_runs(f"{_RUNS}/*", _is_unmarked_run if version == 1 else None)
+        lines = [{"format": FORMAT, "version": VERSION}, *unlabelled.values(), *records]
+        write_text(self._path, "".join(json.dumps(line) + "\n" for line in lines))
+        known = {(tuple(x["labels"]), x["key"]): x for x in records if not x["error"]}
+        self.finished = {x: known[x, key] for x, key in self._keys.items() if (x, key) in known}
+        for labels, record in self.finished.items():
+            self._show(labels, record)
 
-    def append(self, record: dict[str, Any]) -> None:
+    def add(self, labels: Labels, record: dict[str, Any]) -> None:
         """Put a fit on the disk before returning."""
-        with naming(self.path), self.path.open("ab") as file:
-            file.write(json.dumps(record).encode() + b"\n")
-            file.flush()
-            os.fsync(file.fileno())
+        line = {"key": self._keys[labels], "labels": labels, **record}
+        append_line(self._path, json.dumps(line) + "\n")
+        self._show(labels, record)
 
-    def show(self, number: int, labels: dict[str, Any], scores: dict[str, Any]) -> None:
-        """Write one fit's run."""
-        name = re.sub(r"[^\w.-]+", "_", "-".join([f"{number:04d}", *map(str, labels.values())]))
-        numbers = {key: value for key, value in scores.items() if isinstance(value, Real)}
-        write_run(self.runs / name[:100], labels, numbers, 0)
+    def _show(self, labels: Labels, record: dict[str, Any]) -> None:
+        name = "-".join([f"{self._numbers[labels]:04d}", *map(str, labels)])
+        # File systems limit a name's bytes, and not its characters.
+        name = re.sub(r"[^\w.-]+", "_", name).encode()[:100].decode(errors="ignore")
+        named = dict(zip(("dataset", "model", "seed"), labels, strict=True))
+        numbers = {k: x for k, x in record.get("scores", {}).items() if isinstance(x, Real)}
+        write_run(self._folder, f"{_RUNS}/{name}", named, numbers, 0)
+
+
+def _is_unmarked_run(events: Path) -> bool:
+    return bool(re.match(r"\d{4,}-", events.parent.name)) and is_unmarked_row(events)

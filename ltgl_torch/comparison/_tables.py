@@ -9,6 +9,7 @@ import pandas as pd
 
 USUAL = ("f1", "precision", "recall", "average_precision", "change_f1", "kl_divergence", "seconds")
 _LABELS = ["dataset", "model"]
+NOT_SCORES = (*_LABELS, "seed", "error")
 _IN_LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
 _IN_LATEX |= {
     "<": r"\textless{}",
@@ -29,7 +30,8 @@ class Comparison:
     table : DataFrame
         One row for each ``dataset``, ``model`` and ``seed``. Its scores are those of
         `structure_scores`; ``kl_divergence``, of the fitted Gaussian from the true one, per row;
-        ``roc_auc`` and ``average_precision``; ``seconds`` and ``converged``; and your own.
+        ``roc_auc`` and ``average_precision``; ``seconds``; ``converged``, which is missing for a
+        model that does not say; ``param_NAME`` for each value that a search chose; and your own.
         ``error`` is empty unless the fit failed.
     curves : DataFrame
         ``dataset``, ``model``, ``curve`` ("roc" or "precision-recall"), ``x``, and the mean ``y``
@@ -54,9 +56,11 @@ class Comparison:
             ``standard_error``, and the ``count`` of seeds that gave a value.
         """
         metrics = [metrics] if isinstance(metrics, str) else list(metrics)
-        known = [name for name in self.table if name not in (*_LABELS, "seed", "error")]
+        known = [name for name in self.table if name not in NOT_SCORES]
         if unknown := [name for name in metrics if name not in known]:
             raise ValueError(f"There is no metric {unknown[0]!r}. Choose from {', '.join(known)}.")
+        if texts := [x for x in metrics if self.table[x].map(lambda v: isinstance(v, str)).any()]:
+            raise ValueError(f"The metric {texts[0]!r} holds text, which has no mean.")
         groups = self.table.set_index(_LABELS)[metrics].astype(float).groupby(_LABELS, sort=False)
         return groups.agg(["mean", "sem", "count"]).rename(
             columns={"sem": "standard_error"}, level=1

@@ -245,15 +245,7 @@ class BayesianSearch(BaseEstimator):
             board = None
             listeners: list[Callable[[Trial], None]] = []
             if journal is not None:
-                choices = {k: [*request.names_of(k).values()] for k in space.labels}
-                board = Board(
-                    journal.path.parent,
-                    space.describe(),
-                    choices,
-                    journal.trials,
-                    request.shown,
-                    self._metrics,
-                )
+                board = Board(journal, request.shown)
                 listeners += [journal.append, stack.enter_context(closing(board)).add]
             with ExitStack() as display:
                 if self.verbose:

@@ -1,50 +1,35 @@
 """A search's TensorBoard runs. They are a view of the journal, and are rebuilt from it."""
 
 import math
-from collections.abc import Callable, Sequence
+import re
+import uuid
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from .._runtime._folder import Folder
 from ..models._base import NetworkEstimator
-from ._logger import TensorBoardLogger, open_writer
-from ._record import METRICS, STATUSES, Setting, Trial
+from ._journal import Journal
+from ._logger import MarkedLogger, TensorBoardLogger, open_writer
+from ._record import METRICS, Setting, Trial
 
 if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter
 
-# Each combination of the choices, with the two ends of each weight's range under it.
-Ranges = list[dict[str, Any]]
-
 
 class Board:
-    """Writes the runs ``trial_NNNN``, ``progress`` and ``refit`` of a folder."""
+    """Writes the runs ``trial_NNNN``, ``progress`` and ``refit`` of a journal's folder.
 
-    def __init__(
-        self,
-        folder: Path,
-        ranges: Ranges,
-        choices: dict[str, list[Any]],
-        finished: Sequence[Trial],
-        shown: Callable[[Setting], Setting],
-        metrics: Sequence[str],
-    ) -> None:
-        from tensorboard.plugins.hparams import summary_v2 as hparams
+    It declares no columns, since TensorBoard would apply one search's to all that it shows.
+    """
 
-        self._folder, self._shown = folder, shown
+    def __init__(self, journal: Journal, shown: Callable[[Setting], Setting]) -> None:
+        self._folder, self._shown = journal.folder, shown
         self._best = {"objective": -math.inf, "score": -math.inf}
         self._count = 0
-        self._progress = open_writer(self._emptied("progress"))
-        # Declared apart from the trials, so that a failed first trial hides no column.
-        columns = [
-            hparams.HParam(name, hparams.RealInterval(*_extent(ranges, name, finished)))
-            for name in ranges[0]
-            if name not in choices
-        ]
-        for name, labels in (choices | {"status": list(STATUSES)}).items():
-            columns.append(hparams.HParam(name, hparams.Discrete(labels)))
-        figures = [hparams.Metric(name) for name in (*METRICS, *(f"score_{x}" for x in metrics))]
-        _add_summary(self._progress, hparams.hparams_config_pb(columns, figures))
-        for trial in finished:
+        self._folder.remove_runs("*", _is_unmarked_run if journal.is_earlier else None)
+        self._progress = _open_run(self._folder, "progress")
+        for trial in journal.trials:
             self.add(trial)
 
     def add(self, trial: Trial) -> None:
@@ -52,8 +37,9 @@ class Board:
         params = {k: x for k, x in self._shown(trial.params).items() if x is not None}
         figures = {name: getattr(trial, name) for name in METRICS}
         figures |= {f"score_{name}": x for name, x in trial.metrics.items() if x is not None}
-        run = self._emptied(f"trial_{trial.trial:04d}")
-        write_run(run, params | {"status": trial.status}, figures, trial.trial, trial.error)
+        run, params["status"] = f"trial_{trial.trial:04d}", trial.status
+        self._folder.remove_runs(run)
+        write_run(self._folder, run, params, figures, trial.trial, trial.error)
         for metric in self._best:
             if math.isfinite(value := getattr(trial, metric)):
                 self._best[metric] = max(self._best[metric], value)
@@ -65,13 +51,13 @@ class Board:
 
     def refit_logger(self) -> TensorBoardLogger:
         """Return the callback for the final fit."""
-        return TensorBoardLogger(self._emptied("refit"), images=False)
+        return MarkedLogger(self._folder.path / "refit", self._folder.run_mark("refit"))
 
     def draw(self, model: NetworkEstimator) -> None:
         """Add pictures of the final fit."""
         from ._pictures import deviation_plot, heat_maps
 
-        with open_writer(self._folder / "refit") as writer:
+        with _open_run(self._folder, "refit") as writer:
             writer.add_image("best/precision", heat_maps(model.precision_, "Θ", model.times_))
             if "latent" in model.result_.variables:
                 writer.add_image("best/latent", heat_maps(model.latent_, "L", model.times_))
@@ -82,20 +68,22 @@ class Board:
         """Close the progress run."""
         self._progress.close()
 
-    def _emptied(self, run: str) -> Path:
-        for events in (self._folder / run).glob("events.out.tfevents.*"):
-            events.unlink()
-        return self._folder / run
-
 
 def write_run(
-    folder: Path, params: dict[str, Any], figures: dict[str, Any], step: int, error: str = ""
+    folder: Folder,
+    run: str,
+    params: dict[str, Any],
+    figures: dict[str, Any],
+    step: int,
+    error: str = "",
 ) -> None:
     """Write one row of TensorBoard's table of hyperparameters."""
     from tensorboard.plugins.hparams import summary_v2 as hparams
 
-    with open_writer(folder) as writer:
-        _add_summary(writer, hparams.hparams_pb(params, folder.name))
+    # TensorBoard averages the rows of one identity, from whichever folders they come.
+    identity = f"{Path(run).name}-{uuid.uuid4().hex[:12]}"
+    with _open_run(folder, run) as writer:
+        writer._get_file_writer().add_summary(hparams.hparams_pb(params, identity))
         for name, value in figures.items():
             if math.isfinite(value):
                 writer.add_scalar(name, value, step)
@@ -103,12 +91,19 @@ def write_run(
             writer.add_text("error", "    " + " ".join(error.split()), step)
 
 
-def _extent(ranges: Ranges, weight: str, finished: Sequence[Trial]) -> tuple[float, float]:
-    """Return an interval for a weight. Without one, TensorBoard draws its values as categories."""
-    values = [end for own in ranges for end in own[weight]]
-    values += [trial.params[weight] for trial in finished]
-    return 0.0, float(f"{1.1 * max(values):.2g}")
+def is_unmarked_row(events: Path) -> bool:
+    """Tell whether this is a row of an earlier release, whose identity was its run's name."""
+    content = events.read_bytes()
+    return b"_hparams_/session_start_info" in content and events.parent.name.encode() in content
 
 
-def _add_summary(writer: "SummaryWriter", summary: Any) -> None:
-    writer._get_file_writer().add_summary(summary)
+def _is_unmarked_run(events: Path) -> bool:
+    run = events.parent.name
+    if re.fullmatch(r"trial_\d{4,}", run):
+        return is_unmarked_row(events)
+    tags = {"progress": [b"_hparams_/experiment"], "refit": [b"solver/primal", b"best/precision"]}
+    return any(tag in events.read_bytes() for tag in tags.get(run, ()))
+
+
+def _open_run(folder: Folder, run: str) -> "SummaryWriter":
+    return open_writer(folder.path / run, folder.run_mark(run))

@@ -10,18 +10,22 @@ import re
 import sys
 import sysconfig
 from bisect import bisect_left
-from collections.abc import Iterator, Mapping
+from collections import ChainMap
+from collections.abc import Iterator, Mapping, MutableMapping
 from contextlib import suppress
 from dataclasses import is_dataclass
 from functools import cached_property, partial
+from itertools import count
 from pathlib import Path
 from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 from torch import nn
 
+from ._differences import as_earlier, by_state, identified
 from ._fingerprint import describe, module_parts
 from ._record import Specification
+from ._state import state_hash
 
 # These come and go with line breaks, or with the notebook cell in which a module was imported.
 _LAYOUT = {"NOP", "EXTENDED_ARG", "PUSH_NULL", "NOT_TAKEN"}
@@ -33,20 +37,34 @@ _PYTHON = sys.implementation.cache_tag + " without annotations" * (sys.version_i
 
 
 def describe_code(kind: type, request: Specification, scoring: Any = None) -> dict[str, Any]:
-    """Return a hash for each parameter that brings code, and the Python they hold for."""
+    """Return a hash for each parameter that brings code, and the Python they hold for.
+
+    ``earlier`` has the hashes as a journal before version 5 has them.
+    """
     choices = {name: [*options.values()] for name, options in request.categories.items()}
-    hashes = {}
+    hashes, earlier = {}, {}
     for name, value in {"estimator": kind, "scoring": scoring, **request.params, **choices}.items():
         reader = _Reader()
-        content = repr(reader.read(value)).encode()
+        content = reader.read(value)
+        if reader.packages or reader.has_hidden_code:
+            hashes[name] = _hashed(by_state(content))
         if reader.packages:
-            hashes[name] = hashlib.sha256(content).hexdigest()[:32]
-    return {"python": _PYTHON, "sha256": hashes}
+            earlier[name] = _hashed(as_earlier(content))
+    return {"python": _PYTHON, "sha256": hashes, "earlier": earlier}
 
 
-def fingerprint(value: Any) -> str:
-    """Return a hash of some settings, and of the user's code that they hold."""
-    return hashlib.sha256(repr((_PYTHON, _Reader(True).read(value))).encode()).hexdigest()[:32]
+def fingerprints(value: Any) -> tuple[str, str | None]:
+    """Return a hash of some settings and of the user's code in them, and its earlier form.
+
+    That took other libraries' objects by their text, and is None where it would prove nothing.
+    """
+    reader = _Reader(reads_data=True)
+    content = _PYTHON, reader.read(value)
+    return _hashed(by_state(content)), None if reader.has_objects else _hashed(as_earlier(content))
+
+
+def _hashed(content: Any) -> str:
+    return hashlib.sha256(repr(content).encode()).hexdigest()[:32]
 
 
 class _Reader:
@@ -55,7 +73,10 @@ class _Reader:
     def __init__(self, reads_data: bool = False) -> None:
         self.reads_data = reads_data  # which would change the hashes that searches have stored
         self.packages: set[str] = set()  # in which the user's code was found
-        self._seen: dict[int, Any] = {}
+        self.has_objects = False  # of other libraries, known only by their state
+        self.has_hidden_code = False  # of the user's, in such objects
+        self._seen: MutableMapping[int, tuple[Any, int]] = {}
+        self._places = count()
         self._inside = 0
 
     def read(self, value: Any) -> Any:
@@ -64,8 +85,10 @@ class _Reader:
         if isinstance(value, tuple):
             return [self.read(item) for item in value]
         if id(value) in self._seen:
-            return getattr(value, "__name__", type(value).__name__)
-        self._seen[id(value)] = value  # held, so that its id is not used again
+            name = getattr(value, "__name__", type(value).__name__)
+            return identified(self._seen[id(value)][1], name)
+        # The value is held, so that its id is not used again.
+        self._seen[id(value)] = value, next(self._places)
         if isinstance(value, list):
             return self.read(tuple(value))
         if isinstance(value, Mapping):
@@ -80,8 +103,24 @@ class _Reader:
         if isinstance(value, nn.Module):
             return self.read((type(value), module_parts(value)))
         if self._is_users(type(value)) or (self.reads_data and _holds_data(value)):
-            return self.read((type(value), getattr(value, "__dict__", None)))
-        return describe(value)
+            content = self.read((type(value), getattr(value, "__dict__", None)))
+            # Slots and a built-in base hold more than the attributes show.
+            has_more = not hasattr(value, "__dict__") or any(
+                vars(base).get("__slots__") or base.__module__ in ("collections", "numpy")
+                for base in type(value).__mro__
+            )
+            return identified([content, self._state(value)], content) if has_more else content
+        return describe(value, state=self._state)
+
+    def _state(self, value: Any) -> str:
+        """Hash an object with the code in it, and leave this reader as it is."""
+        self.has_objects |= not type(value).__module__.startswith("ltgl_torch.")
+        reader = _Reader(self.reads_data)
+        reader._seen, reader._places = ChainMap({}, self._seen), self._places
+        reader.packages, reader._inside = set(self.packages), self._inside + 1
+        found = state_hash(value, lambda code: by_state(reader.read(code)))
+        self.has_hidden_code |= bool(reader.packages) or reader.has_hidden_code
+        return found
 
     def _is_users(self, code: Any) -> bool:
         """What is passed in counts even if it is installed; the libraries that it calls do not."""

@@ -7,6 +7,7 @@ import numpy as np
 
 # Relative to a column's norm: about 10⁵ times the round-off of float64, and 8 times float32's.
 _DOUBLE, _SINGLE = 1e-11, 1e-6
+_STATE = "state of object"
 
 
 def sketch(values: np.ndarray) -> dict[str, Any]:
@@ -27,9 +28,36 @@ def _moved_columns(before: dict[str, Any], now: dict[str, Any]) -> np.ndarray:
     return np.flatnonzero(distances > np.maximum(before["slack"], now["slack"]))
 
 
+def identified(state: Any, earlier: Any) -> dict[str, Any]:
+    """Describe a value by its state. Older journals hold only ``earlier``, which says less."""
+    return {_STATE: state, "earlier": earlier}
+
+
+def as_earlier(description: Any) -> Any:
+    """Return a description as a search's journal before version 5 has it."""
+    return _choose(description, "earlier")
+
+
+def by_state(description: Any) -> Any:
+    """Return a description without what only older journals and messages need."""
+    return _choose(description, _STATE)
+
+
+def _choose(description: Any, key: str) -> Any:
+    if isinstance(description, dict):
+        if _STATE in description:
+            return _choose(description[key], key)
+        return {name: _choose(item, key) for name, item in description.items()}
+    if isinstance(description, list | tuple):
+        return type(description)(_choose(item, key) for item in description)
+    return description
+
+
 def is_same(before: Any, now: Any) -> bool:
     """Compare descriptions. Arrays of an older journal have only a hash, and must be equal."""
     if isinstance(before, dict) and isinstance(now, dict):
+        if _STATE in before and _STATE in now:
+            return is_same(before[_STATE], now[_STATE])
         if "sha256" in before and "sha256" in now:
             is_alike = "sketch" in before and before["layout"] == now["layout"]
             return before["sha256"] == now["sha256"] or (
@@ -51,7 +79,7 @@ def difference(name: str, before: Any, now: Any) -> str:
         if before["count"] == now["count"]:
             return "the splits hold out other rows"
         return f"it had {before['count']} splits, and now has {now['count']}"
-    if not (isinstance(before, dict) and isinstance(now, dict)):
+    if not all(isinstance(x, dict) and _STATE not in x for x in (before, now)):
         return _of_value("it", before, now, "not set")
     absent = "not searched" if name == "space" else "the default"
     changed = [key for key in before | now if not is_same(before.get(key), now.get(key))]
@@ -74,7 +102,7 @@ def _of_data(before: dict[str, Any], now: dict[str, Any]) -> str:
 
 
 def _of_value(name: str, before: Any, now: Any, absent: str) -> str:
-    old, new = (absent if x is None else _text(x) for x in (before, now))
+    old, new = (absent if x is None else _text(as_earlier(x)) for x in (before, now))
     return f"{name} holds other values" if old == new else f"{name} was {old}, and is now {new}"
 
 

@@ -5,6 +5,7 @@ import inspect
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,8 +16,9 @@ from torch import nn
 from ..inputs._foreign import to_numpy
 from ..inputs._rows import Rows
 from ..inputs._times import time_text
-from ._differences import sketch
+from ._differences import identified, sketch
 from ._record import Specification
+from ._state import CODE, state_hash
 
 # These say where and how loudly a fit runs, and a resumed search may change them.
 _INCIDENTAL = ("device", "verbose", "warm_start")
@@ -41,7 +43,7 @@ def describe_search(
         **_describe_request(type(model), request),
         "splits": {"count": len(splits), "sha256": positions},
         **{name: describe(getattr(search, name)) for name in _OPTIONS},
-        "scoring": describe(scorers.get("", [*scorers.items()])),
+        "scoring": describe(scorers.get("", [*scorers.items()]), _sketched),
         **({"grid points": grid_points} if grid_points else {}),
     }
 
@@ -92,26 +94,45 @@ def module_parts(module: nn.Module) -> dict[str, Any]:
     return own | module._buffers | module._parameters | module._modules
 
 
-def describe(value: Any, numbers: Callable[[np.ndarray], Any] | None = None) -> Any:
-    """Return JSON that is the same in every process for the same value."""
+def describe(
+    value: Any,
+    numbers: Callable[[np.ndarray], Any] | None = None,
+    state: Callable[[Any], str] = state_hash,
+) -> Any:
+    """Return JSON that is the same in every process for the same value, and only for that."""
+    inner = partial(describe, numbers=numbers, state=state)
     if isinstance(value, np.generic):
         value = value.item()
     if isinstance(value, float) and not math.isfinite(value):
         return str(value)
     if value is None or isinstance(value, bool | int | float | str):
         return value
-    if isinstance(value, np.ndarray | pd.DataFrame | pd.Series | torch.Tensor):
-        array = np.asarray(to_numpy(value))
+    if isinstance(value, pd.DataFrame | pd.Series):
+        values = inner(value.to_numpy())
+        return identified([values, state([axis.tolist() for axis in value.axes])], values)
+    if isinstance(value, np.ma.MaskedArray):
+        return identified([inner(value.data), state(value.mask)], inner(value.data))
+    if isinstance(value, torch.Tensor):
+        value = np.asarray(to_numpy(value.to_dense()))
+    if isinstance(value, np.ndarray):
+        array = np.asarray(value)
         if array.dtype.kind not in "biuf":
-            return describe(array.tolist())
+            return describe(array.tolist(), state=state)
         return numbers(array) if numbers else {"sha256": _digest([array])}
     if isinstance(value, list | tuple):
-        return [describe(item, numbers) for item in value]
+        return [*map(inner, value)]
     if isinstance(value, set | frozenset):
-        return sorted(map(str, value))
+        return identified(state(value), sorted(map(str, value)))
     if isinstance(value, Mapping):
-        return {str(key): describe(item, numbers) for key, item in value.items()}
+        named = {str(key): inner(item) for key, item in value.items()}
+        is_plain = all(isinstance(key, str) for key in value)
+        return named if is_plain else identified(inner([*value.items()]), named)
     if isinstance(value, nn.Module):
-        return {"class": type(value).__name__, **describe(module_parts(value), numbers)}
-    text = getattr(value, "__name__", repr(value))
-    return type(value).__name__ if " at 0x" in text else text
+        return {"class": type(value).__name__, **inner(module_parts(value))}
+    if isinstance(value, CODE):
+        return value.__name__
+    text = str(getattr(value, "__name__", None) or repr(value))
+    text = type(value).__name__ if " at 0x" in text else text
+    if isinstance(value, partial):  # Its arrays may differ by round-off.
+        return identified(inner([value.func, value.args, value.keywords]), text)
+    return identified(state(value), text)

@@ -11,32 +11,33 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
 from importlib.metadata import version
-from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, Timeout
-
 from .. import __version__
-from .._runtime._files import naming, too_new, write_text
+from .._runtime._files import append_line, too_new, write_text
+from .._runtime._folder import Folder, held_folder
 from .._runtime._warnings import warn
-from ._differences import difference, is_same
+from ._differences import as_earlier, difference, is_same
 from ._record import Trial
 
-FORMAT, VERSION = "ltgl-torch search", 4
+FORMAT, VERSION = "ltgl-torch search", 5
 _PACKAGES = ("torch", "numpy", "scipy", "scikit-learn", "scikit-optimize")
 
 
 class Journal:
     """A folder's journal. ``header`` is None until a search has begun there."""
 
-    def __init__(self, folder: Path) -> None:
-        self.path = folder / "journal.jsonl"
+    def __init__(self, folder: Folder) -> None:
+        self.folder, self.path = folder, folder.path / "journal.jsonl"
         self.header: dict[str, Any] | None = None
         self.trials: list[Trial] = []
         self._intact_bytes = 0
         if self.path.exists():
             self._read()
             self.trials = list({trial.trial: trial for trial in self.trials}.values())
+        self.is_earlier = self.header is not None and self.header["version"] < 5
+        if folder.starts_afresh:
+            self.header, self.trials = None, []
 
     def _read(self) -> None:
         content = self.path.read_bytes()
@@ -71,6 +72,8 @@ class Journal:
         self, seed: int, settings: dict[str, Any], code: dict[str, Any], resolved: dict[str, Any]
     ) -> None:
         """Write the header, or check that the one there describes the same search."""
+        code = dict(code)
+        earlier_hashes = code.pop("earlier")
         if self.header is None:
             versions = {"ltgl-torch": __version__, "python": platform.python_version()}
             versions |= {name: version(name) for name in _PACKAGES}
@@ -79,7 +82,8 @@ class Journal:
             write_text(self.path, _line(header))
             return
         before = {"random_state": self.header["seed"], **self.header["settings"]}
-        for name, value in {"random_state": seed, **settings}.items():
+        now = {"random_state": seed, **settings}
+        for name, value in (as_earlier(now) if self.is_earlier else now).items():
             if not is_same(before.get(name), value):
                 raise ValueError(
                     f"{self.path.parent} holds a search with other {name}: "
@@ -88,37 +92,36 @@ class Journal:
                 )
         if self.path.stat().st_size > self._intact_bytes:
             os.truncate(self.path, self._intact_bytes)
-        self._check_code(self.header, code)
+        hashes = earlier_hashes if self.is_earlier else code["sha256"]
+        self._check_code(self.header["code"], code["python"], hashes)
+        if self.is_earlier or self.header["code"] != code:
+            header = self.header | {"version": VERSION, "settings": settings, "code": code}
+            trials = self.path.read_text(encoding="utf-8").partition("\n")[2]
+            write_text(self.path, _line(header) + trials)
 
-    def _check_code(self, header: dict[str, Any], code: dict[str, Any]) -> None:
-        """Refuse edited code. If there is nothing to compare it with, record it for next time."""
-        before, now = header["code"]["sha256"], code["sha256"]
-        if header["code"]["python"] == code["python"]:
+    def _check_code(self, recorded: dict[str, Any], python: str, now: dict[str, str]) -> None:
+        """Refuse edited code, and warn if there is nothing to compare it with."""
+        before = recorded["sha256"]
+        if recorded["python"] == python:
             if edited := [name for name in before | now if before.get(name) != now.get(name)]:
                 raise ValueError(
                     f"{self.path.parent} holds a search with other code: that of "
                     f"{' and '.join(edited)}, or a value that it refers to, has changed. Restore "
                     "it to resume the search, or use another folder."
                 )
-            return
-        if now:
+        elif now:
             warn(
                 f"{self.path} is from another version of ltgl-torch or Python, so edits to the "
                 f"code of {' and '.join(now)} cannot be ruled out. If there were any, search in "
                 "another folder. Later edits will be noticed."
             )
-        trials = self.path.read_text(encoding="utf-8").partition("\n")[2]
-        write_text(self.path, _line(header | {"version": VERSION, "code": code}) + trials)
 
     def append(self, trial: Trial) -> None:
         """Put a trial on the disk before returning."""
         # Without metrics, a line is one that earlier versions have too.
         fields = ((k, v) for k, v in asdict(trial).items() if k != "metrics" or v)
         record = {k: None if isinstance(v, float) and math.isnan(v) else v for k, v in fields}
-        with naming(self.path), self.path.open("ab") as file:
-            file.write(_line(record).encode())
-            file.flush()
-            os.fsync(file.fileno())
+        append_line(self.path, _line(record))
 
 
 def _line(record: dict[str, Any]) -> str:
@@ -128,28 +131,8 @@ def _line(record: dict[str, Any]) -> str:
 @contextmanager
 def open_journal(log_dir: str | os.PathLike[str] | None) -> Iterator[Journal | None]:
     """Hold a folder's journal."""
-    with held_folder(log_dir, "search") as folder:
-        yield None if folder is None else Journal(folder)
-
-
-@contextmanager
-def held_folder(log_dir: str | os.PathLike[str] | None, job: str) -> Iterator[Path | None]:
-    """Keep others out of a folder. The system frees the lock if the process is killed."""
     if log_dir is None:
         yield None
         return
-    folder = Path(log_dir).expanduser()
-    lock = FileLock(folder / ".lock")
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        lock.acquire(timeout=0)
-    except Timeout:
-        raise ValueError(
-            f"Another {job} is running in {folder}. Wait for it, or use another folder."
-        ) from None
-    except OSError as error:
-        raise ValueError(f"log_dir must be a folder that can be written to: {error}") from error
-    try:
-        yield folder
-    finally:
-        lock.release()
+    with held_folder(log_dir, "search") as folder:
+        yield Journal(folder)

@@ -11,11 +11,11 @@ if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter
 
 
-def open_writer(folder: str | os.PathLike[str]) -> "SummaryWriter":
-    """Return a writer for one run."""
+def open_writer(folder: str | os.PathLike[str], mark: str = "") -> "SummaryWriter":
+    """Return a writer for one run. The name of its event file ends with the mark."""
     from torch.utils.tensorboard import SummaryWriter
 
-    return SummaryWriter(os.fspath(Path(folder).expanduser()), flush_secs=5)
+    return SummaryWriter(os.fspath(Path(folder).expanduser()), flush_secs=5, filename_suffix=mark)
 
 
 class TensorBoardLogger(Callback):
@@ -90,6 +90,17 @@ class TensorBoardLogger(Callback):
         if self._writer is not None:
             self._writer.close()
             self._writer = None
+
+
+class MarkedLogger(TensorBoardLogger):
+    """Writes a run that a later search in the same folder may replace."""
+
+    def __init__(self, log_dir: Path, mark: str) -> None:
+        super().__init__(log_dir, images=False)
+        self._mark = mark
+
+    def _open(self) -> Any:
+        return open_writer(self.log_dir, self._mark)
 
 
 class Recording(TensorBoardLogger):

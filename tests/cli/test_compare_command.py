@@ -50,6 +50,50 @@ def test_own_code_runs_in_workers_and_only_an_edit_runs_again(ltgl, config):
     assert is_kept.tolist() == (first["dataset"] == "drift").tolist()
 
 
+def test_overwrite_starts_afresh_and_names_stay_text(ltgl):
+    name = "é" * 200
+    Path("own.py").write_text("def read(model, data):\n    return {'@size': len(open('n').read())}")
+    Path("c.toml").write_text(
+        f"out = '.'\nseeds = 1\nscoring = 'own.py:read'\n[models]\nm = {{ estimator = 'gl' }}\n"
+        f"[datasets]\n'{name}' = {{ kind = 'change-point', n_variables = 5, n_times = 2 }}\n",
+        encoding="utf-8",
+    )
+    theirs = Path("tensorboard/0000-training/events.out.tfevents.1.host")
+    theirs.parent.mkdir(parents=True)
+    theirs.write_text("mine")
+    ltgl("fit data.csv --time hour --out .")
+    for text, flags, size in [("a", "", 1), ("abc", "", 1), ("abc", "--overwrite", 3)]:
+        Path("n").write_text(text)
+        ltgl(f"compare c.toml {flags}")
+        assert pd.read_csv("results.csv")[["dataset", "'@size"]].values.tolist() == [[name, size]]
+    assert (
+        theirs.exists() and Path("edges.csv").exists() and len([*theirs.parents[1].iterdir()]) == 2
+    )
+    journal = Path("comparison.jsonl").read_bytes()
+    ltgl("compare c.toml --overwrite --devices tpu", code=2)
+    Path("summary.tex").write_text("polished")
+    assert "summary.tex has been edited" in ltgl("compare c.toml --overwrite", code=2).err
+    assert Path("comparison.jsonl").read_bytes() == journal
+
+
+def test_the_tables_of_an_earlier_release_are_set_aside(ltgl, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    shutil.copytree(Path(__file__).parents[1] / "fixtures" / "comparison_v1", "out")
+    Path("out/results.csv").write_text("perhaps edited")
+    Path("c.toml").write_text(
+        "out = 'out'\nseeds = 1\n[models]\nm = { estimator = 'gl' }\n"
+        "[datasets]\nd = { kind = 'change-point', n_variables = 5, n_times = 2 }\n"
+    )
+    with monkeypatch.context() as patch:
+        patch.setattr("ltgl_torch.cli._compare.plot_comparison", interrupt)
+        ltgl("compare c.toml", code=130)
+    assert Path("out/results.csv").read_text() == "perhaps edited"
+    ltgl("compare c.toml")
+    assert [x.read_text() for x in Path("out").glob("replaced-*/*")] == ["perhaps edited"]
+
+
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [

@@ -24,7 +24,7 @@ FIXTURE = Path(__file__).parents[1] / "fixtures" / "results_v1"
 def test_a_fit_writes_the_folder_and_tells_what_it_found(ltgl, results):
     printed = ltgl(f"{FIT} --standardize", report=True)
     out = results()
-    assert {p.name for p in Path("out").iterdir()} == set(out.summary["files"])
+    assert {p.name for p in Path("out").iterdir()} == {*out.summary["files"], ".ltgl-fit.json"}
     assert len(out.summary["files"]) == 6
     wanted = {"n_samples": 160, "n_times": 4, "variables": list("abcde"), "converged": True}
     assert wanted.items() <= out.summary.items()

@@ -36,8 +36,12 @@ def test_the_same_command_extends_and_another_needs_overwrite(ltgl):
     first = trials()
     ltgl(f"{SEARCH} --trials 3")
     pd.testing.assert_frame_equal(trials().head(2), first)
-    ltgl(f"{SEARCH} --trials 3 --overwrite")
-    pd.testing.assert_frame_equal(trials().head(2), first)
+    ltgl(f"{SEARCH} --trials 1 --overwrite")
+    assert trials()["alpha"].tolist() == first["alpha"][:1].tolist()
+    assert [run.name for run in Path("out/search").glob("trial_*")] == ["trial_0000"]
+    ltgl(f"{SEARCH} --trials 3")
+    ltgl(f"{SEARCH} --trials 3 --overwrite --devices tpu", code=2)
+    assert len(Path("out/search/journal.jsonl").read_text().splitlines()) == 4
 
     Path("out/search/notes.txt").write_text("mine")
     assert "--overwrite" in ltgl(f"{SEARCH} --trials 1 --blocks", code=2).err
@@ -54,18 +58,21 @@ def test_a_search_does_not_replace_a_plain_fit(ltgl):
     assert "--overwrite" in ltgl(f"{SEARCH} --trials 1", code=2).err
 
 
-def test_ctrl_c_keeps_the_finished_trials(ltgl, monkeypatch):
+@pytest.mark.parametrize("flags", ["", "--overwrite"])
+def test_ctrl_c_keeps_the_finished_trials(ltgl, monkeypatch, flags):
     from ltgl_torch.tracking._journal import Journal
 
     def append_then_interrupt(self, trial, append=Journal.append):
         append(self, trial)
         raise KeyboardInterrupt
 
+    if flags:
+        ltgl(f"{SEARCH} --trials 1")
     with monkeypatch.context() as patch:
         patch.setattr(Journal, "append", append_then_interrupt)
-        assert "same command goes on" in ltgl(f"{SEARCH} --trials 2", code=130).err
+        assert "same command goes on" in ltgl(f"{SEARCH} --trials 2 {flags}", code=130).err
     journal = Path("out/search/journal.jsonl").read_text()
-    ltgl(f"{SEARCH} --trials 2")
+    ltgl(f"{SEARCH} --trials 2 {flags}")
     assert Path("out/search/journal.jsonl").read_text().startswith(journal)
     assert list(trials()["trial"]) == [0, 1]
 

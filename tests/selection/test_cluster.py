@@ -4,13 +4,16 @@ import copy
 import os
 import pickle
 import warnings
+from functools import partial
 
 import numpy as np
 import pytest
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
-from ltgl_torch import ADMM, AutoLTGL, BayesianSearch, TimeGraphicalLasso, edge_stability
+from ltgl_torch import ADMM, AutoLTGL, BayesianSearch, TimeGraphicalLasso, compare, edge_stability
+from ltgl_torch._runtime._workers import open_workers
+from ltgl_torch.data import make_change_point
 
 distributed = pytest.importorskip("distributed")
 pytestmark = pytest.mark.filterwarnings("ignore:The best", "ignore:The chosen")
@@ -101,6 +104,31 @@ def test_a_search_with_a_client_clones_and_pickles(X, client):
     assert loaded.fit(X).best_params_ == found.best_params_
     assert pickle.loads(pickle.dumps(found)).score(X) == found.score(X)
     assert pickle.loads(pickle.dumps(search(client.cluster))).scheduler == address
+
+
+def test_an_adaptive_cluster_gets_tasks_before_it_has_workers(tmp_path):
+    options = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": tmp_path}
+    options |= {"scheduler_kwargs": {"dashboard_address": "127.0.0.1:0", "dashboard": False}}
+    with distributed.LocalCluster(
+        n_workers=0, processes=False, protocol="tcp://", **options
+    ) as idle:
+        idle.adapt(minimum=0, maximum=1, interval="50ms")
+        datasets = {"d": partial(make_change_point, 5, 2)}
+        found = compare({"m": TimeGraphicalLasso()}, datasets, 2, scheduler=idle.scheduler_address)
+    assert found.table["converged"].tolist() == [True, True]
+
+
+def test_a_job_that_kills_every_worker_that_it_meets_is_lost_alone(tmp_path):
+    options = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": tmp_path}
+    own = {"dashboard_address": "127.0.0.1:0", "dashboard": False, "allowed_failures": 0}
+    with (
+        distributed.LocalCluster(
+            n_workers=1, threads_per_worker=1, scheduler_kwargs=own, **options
+        ) as cluster,
+        open_workers(1, None, cluster.scheduler_address) as workers,
+    ):
+        assert list(workers.run([lambda _: os._exit(1)], lambda n: f"lost {n}")) == ["lost 0"]
+        assert list(workers.run([lambda _: "done"])) == ["done"]
 
 
 def test_the_solves_of_autoltgl_run_on_the_cluster_too(X, client, monkeypatch):

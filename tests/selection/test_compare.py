@@ -1,5 +1,6 @@
 """Paths, curves, several metrics, grids and comparisons."""
 
+import json
 import shutil
 from functools import partial
 from pathlib import Path
@@ -120,10 +121,11 @@ def test_a_journal_of_version_4_keeps_its_metrics(tmp_path):
     search = BayesianSearch(GraphicalLasso(), None, 2, 1, log_dir=tmp_path / "old", sampler="grid")
     trials = search.set_params(scoring={"fit": "likelihood"}).fit(table[:, 1:], table[:, 0]).trials_
     assert trials["score_fit"].equals(trials["score"]) and trials["score_fit"].notna().all()
-    journal = Path("journal.jsonl")
-    assert (tmp_path / "old" / journal).read_bytes() == (
-        FIXTURES / "sweep_v4" / journal
-    ).read_bytes()
+    before, after = (
+        (folder / "journal.jsonl").read_text().splitlines()
+        for folder in (FIXTURES / "sweep_v4", tmp_path / "old")
+    )
+    assert after[1:] == before[1:] and '"version": 5' in after[0]
 
 
 def oracle(data, seed):
@@ -157,7 +159,7 @@ def test_a_comparison_scores_logs_and_resumes(tmp_path):
     with (tmp_path / "comparison.jsonl").open("ab") as file:
         file.write(b'{"key": "cut sho')
     changed = TimeGraphicalLasso(psi="l2", standardize=True)
-    again = run({"renamed": MODEL, "search": changed}).table
+    again = run({"l1 & co|_": MODEL, "renamed": MODEL, "search": changed}).table
     assert again["seconds"][:3].tolist() == own["seconds"].tolist()
     assert not {*again["seconds"][3:]} & {*found.table["seconds"]}
     with pytest.raises(ValueError, match="no metric 'f2'"):
@@ -166,14 +168,54 @@ def test_a_comparison_scores_logs_and_resumes(tmp_path):
         plot_curves(found.summary(), ax=plot_comparison(found).axes[0])
 
 
-def test_a_comparison_of_version_1_opens(tmp_path):
-    from ltgl_torch.comparison._compare import _collected
-    from ltgl_torch.comparison._log import Log
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_comparison_resumes(tmp_path, monkeypatch, version):
+    shutil.copytree(FIXTURES / f"comparison_v{version}", tmp_path / "old")
+    stored = json.loads((tmp_path / "old" / "comparison.jsonl").read_text().splitlines()[1])
+    # The hashes hold for one version of Python.
+    keys = ("new", stored["key"]) if version == 1 else (stored["key"], None)
+    monkeypatch.setattr("ltgl_torch.comparison._cell.fingerprints", lambda _: keys)
+    for _ in range(2):
+        found = compare(
+            {"model": MODEL, "twin": MODEL}, {"data": SMALL}, 1, log_dir=tmp_path / "old"
+        )
+        assert (found.table["seconds"] == stored["scores"]["seconds"]).tolist() == [True, False]
+    assert len(found.curves) == 804
 
-    shutil.copytree(FIXTURES / "comparison_v1", tmp_path / "old")
-    (record,) = Log(tmp_path / "old").records.values()
-    found = _collected({("data", "model", 0): record})
-    assert 0 < found.table["f1"][0] <= 1 and len(found.curves) == 402
+
+def test_labels_never_share_a_result(tmp_path):
+    """The generators differ only in what no hash can see."""
+
+    def generator(file, random_state):
+        file.seek(0)
+        return make_scene("network", 6, 2, int(file.read()), 0, random_state=random_state)
+
+    (tmp_path / "few").write_text("20")
+    (tmp_path / "many").write_text("2000")
+    with open(tmp_path / "few") as few, open(tmp_path / "many") as many:
+        datasets = {"few": partial(generator, few), "many": partial(generator, many)}
+        compare({"m": MODEL}, {"few": datasets["few"]}, 1, log_dir=tmp_path)
+        for log_dir in (None, tmp_path):
+            found = compare({"m": MODEL}, datasets, 1, log_dir=log_dir).table["kl_divergence"]
+            assert found[0] > 2 * found[1]
+
+
+def test_names_of_scores_unknown_convergence_and_chosen_values():
+    def scoring(model, data):
+        return {"seed": 7, "score_seed": 8, "error": 0.5, "dataset": "text"}
+
+    search = BayesianSearch(MODEL, {"beta": 0.1, "psi": [Huber(0.1), Huber(0.5)]}, 2, 1)
+    found = compare({"truth": oracle, "search": search}, {"d": SMALL}, 1, scoring=scoring)
+    truth, searched = found.table.to_dict("records")
+    wanted = {"seed": 0, "score_score_seed": 7, "score_seed": 8, "error": "", "score_error": 0.5}
+    assert wanted.items() <= truth.items() and truth["dataset"] == "d"
+    assert pd.isna(truth["converged"]) and searched["converged"] is True
+    assert found.summary("converged")["converged", "count"].tolist() == [0, 1]
+    best = search.set_params(random_state=0).fit(SMALL(random_state=0).X).best_params_
+    assert searched["param_alpha"] == best["alpha"] and pd.isna(truth["param_alpha"])
+    assert searched["param_psi"] == f"Huber(delta={best['psi'].delta})"
+    with pytest.raises(ValueError, match="'score_dataset' holds text"):
+        found.summary("score_dataset")
 
 
 @pytest.mark.parametrize(
