@@ -5,6 +5,7 @@ search needs no optimiser state.
 """
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from scipy.stats import qmc
@@ -20,11 +21,32 @@ _INITIAL_TRIALS = 10
 
 
 def propose(
+    space: Space,
+    numbers: Sequence[int],
+    finished: Sequence[Trial],
+    sampler: str,
+    seed: int,
+    n_trials: int = 0,
+) -> list[Setting]:
+    """Return a setting for each of the trial numbers. A finite space has none tried twice."""
+    if space.weights:
+        return _sampled(space, numbers, finished, sampler, seed)
+    every = space.request.combinations()
+    if sampler == "grid" or n_trials >= len(every):
+        places = np.linspace(0, len(every) - 1, min(n_trials, len(every))).round()
+        wanted = [every[int(places[number])] for number in numbers]
+    else:
+        wanted = _sampled(space, numbers, finished, sampler, seed)
+    tried = [trial.params for trial in finished]
+    for setting in wanted:
+        untried = [other for other in every if other not in tried]
+        tried.append(min(untried, key=partial(space.distance, setting)))
+    return tried[len(finished) :]
+
+
+def _sampled(
     space: Space, numbers: Sequence[int], finished: Sequence[Trial], sampler: str, seed: int
 ) -> list[Setting]:
-    """Return a setting for each of the trial numbers."""
-    if not space.weights:
-        return [space.start(number) for number in numbers]
     if sampler == "random":
         return [
             _at(space, np.random.default_rng([seed, n]).random(len(space.names))) for n in numbers
@@ -76,12 +98,17 @@ def _expected_improvement(
     from skopt import Optimizer
     from skopt.learning import GaussianProcessRegressor
     from skopt.learning.gaussian_process.kernels import ConstantKernel, Matern
-    from skopt.space import Categorical, Real
+    from skopt.space import Categorical, Integer, Real
     from skopt.space import Space as Dimensions
 
     # A position is the logarithm of a weight already, so uniform here is log-uniform there.
     dimensions = [Real(0.0, 1.0) for _ in space.weights]
-    dimensions += [Categorical([str(i) for i in range(len(x))]) for x in space.labels.values()]
+    dimensions += [
+        Integer(0, len(labels) - 1, transform="normalize")
+        if name in space.ordinal and len(labels) > 1
+        else Categorical(range(len(labels)))
+        for name, labels in space.labels.items()
+    ]
     scales = np.full(Dimensions(dimensions).transformed_n_dims, 0.5)
     kernel = ConstantKernel(1.0, (0.1, 100)) * Matern(scales, (0.05, 10), nu=2.5)
     optimizer = Optimizer(
@@ -94,10 +121,8 @@ def _expected_improvement(
         model_queue_size=1,
         random_state=state,
     )
-    split = len(space.weights)
-    points = [space.point(trial.params) for trial in trials]
     losses = _losses(trials)
-    optimizer.tell([[*p[:split], *map(str, p[split:])] for p in points], losses)
+    optimizer.tell([space.point(trial.params) for trial in trials], losses)
     asked = [optimizer.ask()]
     while len(asked) < count:
         # A made-up middling result for each pending point sends the next one elsewhere.

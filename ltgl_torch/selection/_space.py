@@ -37,6 +37,7 @@ class Specification:
         self.bounds: dict[str, tuple[float, float] | None] = {}
         self.categories: dict[str, dict[Any, Any]] = {}
         self.nested: dict[str, Any] = {}  # of the nested parameters
+        self.has_integer_range = False
         unset = {name: "auto" for name in WEIGHTS if params.get(name, 0) is None}
         unset |= {"strictness": "auto"} if params.get("strictness") == 1 else {}
         entries = {**unset, **(space or {})}
@@ -63,11 +64,10 @@ class Specification:
                 raise ValueError(f"adaptive must be True or False, not {flag!r}.")
 
     def _add(self, name: str, entry: Any) -> None:
-        is_nested, is_weight = "__" in name, name in WEIGHTS
+        is_nested, is_weight, entry = "__" in name, name in WEIGHTS, _plain_entry(name, entry)
         if name in _NUMBERS and _is_auto(entry):
             self.bounds[name] = None if is_weight else _STRICTNESS
-        elif not isinstance(entry, list | tuple | range) or len(entry) == 1:
-            is_listed = isinstance(entry, list | tuple | range)
+        elif not (is_listed := isinstance(entry, list | tuple | range)) or len(entry) == 1:
             (self.nested if is_nested else self.params)[name] = entry[0] if is_listed else entry
         elif name not in _CATEGORICAL and not is_nested:
             raise ValueError(
@@ -76,10 +76,11 @@ class Specification:
             )
         elif not entry:
             raise ValueError(f"space: {name} has no values to choose from.")
-        elif len(entry) == 2 and all(_is_number(x) for x in entry) and name != "weights":
+        elif _is_range(entry) and name != "weights":
             is_whole = all(isinstance(x, Integral) for x in entry)
             if is_whole and (name == "n_factors" or name.endswith(("__k", "__order", "__lag"))):
-                choices = list(range(entry[0], entry[1] + 1))
+                choices = list(range(min(entry), max(entry) + 1))
+                self.has_integer_range = True
                 self.categories[name] = dict(zip(_labels(choices), choices, strict=True))
             elif 0 < entry[0] < entry[1] < math.inf:
                 self.bounds[name] = float(entry[0]), float(entry[1])
@@ -138,6 +139,32 @@ def _is_number(value: Any) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool)
 
 
+def _is_range(entry: Sequence[Any]) -> bool:
+    return len(entry) == 2 and all(map(_is_number, entry)) and not isinstance(entry, range)
+
+
+def _plain_entry(name: str, entry: Any) -> Any:
+    """Translate the ways in which other libraries write a range or a grid, or refuse them."""
+    how = f"Write a log-uniform range as {{{name!r}: (low, high)}}, and a grid as a list."
+    if hasattr(entry, "rvs"):
+        raise ValueError(f"space: {name} cannot be drawn from a distribution. {how}")
+    if isinstance(entry, list | tuple):
+        if len(entry) != 3 or not _is_range(entry[:2]) or not isinstance(entry[2], str):
+            return entry
+        if entry[2] != "log-uniform":
+            raise ValueError(f"space: {name} cannot have the prior {entry[2]!r}. {how}")
+        return entry[:2]
+    if getattr(entry, "ndim", 0) != 1 or name == "weights":
+        return entry
+    if name in WEIGHTS or "__" in name or len(entry) == 2:
+        raise ValueError(
+            f"space: {name} is an array, which could be a grid, a range or one value for each "
+            f"time. To search a grid, write {{{name!r}: array.tolist()}}, with three or more "
+            f"values. To fix {name} at the array, write {{{name!r}: [array]}}."
+        )
+    return entry.tolist()
+
+
 class Space:
     """The searched dimensions. A point has a position in [0, 1] for each weight, then an index
     for each category. A position is relative to the range that suits the point's penalties.
@@ -158,6 +185,11 @@ class Space:
             and not self._is_always_hard(name)
         ]
         self.names = [*self.weights, *self.labels]
+        # Neighbours in a list of numbers give similar fits, unlike those in a list of penalties.
+        self.ordinal = [k for k, labels in self.labels.items() if all(map(_is_number, labels))]
+        self.extents = np.array(
+            [len(self.labels[k]) if k in self.ordinal else 1 for k in self.names]
+        )
 
     def _is_always_hard(self, weight: str) -> bool:
         name = PENALTY_OF.get(weight, "")
@@ -170,9 +202,14 @@ class Space:
         return math.inf if self.weights else len(self._ranges)
 
     def grid_points(self, n_trials: int) -> int:
-        """Return how many values each weight has in the largest grid of so many trials."""
+        """Return how many values each weight has in the largest grid of so many trials.
+
+        0 leaves it to `propose` to space the trials over a range of whole numbers.
+        """
         count, points = len(self._ranges), 2
         if n_trials < (least := count * points ** len(self.weights)):
+            if self.request.has_integer_range and not self.weights:
+                return 0
             raise ValueError(
                 f"The smallest grid over {', '.join(self.names)} has {least} points. Raise "
                 "n_trials (--trials), or fix some parameters."
@@ -213,8 +250,8 @@ class Space:
         return {name: span.start for name, span in self.ranges(chosen).items()} | chosen
 
     def distance(self, first: Setting, second: Setting) -> float:
-        """Return how far apart two settings are; another category counts as a whole range."""
-        steps = np.abs(np.subtract(self.point(first), self.point(second)))
+        """Return how far apart two settings are; another penalty counts as a whole range."""
+        steps = np.abs(np.subtract(self.point(first), self.point(second))) / self.extents
         return float(np.linalg.norm(steps.clip(max=1)))
 
     def describe(self) -> list[dict[str, Any]]:
