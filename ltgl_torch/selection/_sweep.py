@@ -46,7 +46,9 @@ class Sweep:
                 settings = (
                     [self.grid[number] for number in numbers]
                     if self.grid
-                    else propose(self.space, numbers, self.trials, self.sampler, self.seed)
+                    else propose(
+                        self.space, numbers, self.trials, self.sampler, self.seed, n_trials
+                    )
                 )
             best = max((t.objective for t in self.trials if not t.failed), default=-math.inf)
             jobs = [
