@@ -238,7 +238,8 @@ class AutoLTGL(NetworkEstimator):
                     sample = Sample.of(stage.moments, stage.scale)
                     result = yield from estimate_pattern(stage.fit, sample, solve)
                 else:
-                    start = next(iter(starts), None)
+                    parts = [*course.drifts.values(), *course.terms.values()]
+                    start = starts[0] if starts and all(x.penalty.convex for x in parts) else None
                     result, weights = yield from estimate_course(
                         stage, rounds, solve, course, start
                     )
