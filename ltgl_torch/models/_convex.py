@@ -22,7 +22,7 @@ from ..objective._size import peak_bytes
 from ..objective._solving import Fitting, Solve, solve
 from ..penalties import Penalty
 from ._base import NetworkEstimator, fit_moments
-from ._fitted import solve_for, store_fit, warn_if_unconverged
+from ._fitted import is_convex, solve_for, store_fit, warn_if_unconverged
 from ._online import add_rows, new_rows
 from ._reading import check_size, in_fitted_units, may_be_screened, prepared
 from ._storage import refuse_unloaded
@@ -120,6 +120,7 @@ class ConvexEstimator(NetworkEstimator):
         """Yield each solve that the fit needs, and take its result.
 
         Each stage starts from the matching one of ``starts``, which are an earlier fit's `_stages`.
+        A non-convex fit ignores them, or it would stay in the local minimum of another problem.
         """
         params = self.get_params(deep=False)
         refuse_unloaded(params)
@@ -128,6 +129,8 @@ class ConvexEstimator(NetworkEstimator):
         resolved = resolve(params, scaled)
         objective = resolved.objective
         refuse_unbounded(scaled, objective)
+        if starts and not is_convex(objective, scaled.covariances):
+            starts = ()
         if self.warm_start and not starts:
             starts = getattr(self, "_stages", ())
 

@@ -3,14 +3,15 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import torch
 from sklearn.exceptions import ConvergenceWarning
 
 from .._runtime._warnings import warn
-from ..admm import ADMM, Result, Status
+from ..admm import ADMM, Result, Status, Term
 from ..covariance._moments import Moments
 from ..covariance._notes import row_notes
 from ..objective._existence import likely_cause
-from ..objective._preset import Objective
+from ..objective._preset import Objective, ltgl_problem
 from ..objective._screening import find_blocks
 from ..objective._solving import Solve
 from ._readouts import is_standardized, spreads_of
@@ -87,6 +88,12 @@ def solve_for(
 ) -> Solve:
     blocks = find_blocks(covariances, objective)
     return Solve(covariances, objective, start, solver_of(model), model.device, model.dtype, blocks)
+
+
+def is_convex(objective: Objective, covariances: np.ndarray) -> bool:
+    """Tell whether the solution is the same from every start."""
+    problem = ltgl_problem(torch.from_numpy(covariances), objective)
+    return all(term.penalty.convex for term in problem.modules() if isinstance(term, Term))
 
 
 def warn_if_unconverged(stages: list[Result], moments: Moments | None = None) -> None:

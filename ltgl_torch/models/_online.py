@@ -16,7 +16,7 @@ from ..objective._preset import Objective
 from ..objective._settings import resolve
 from ..objective._solving import solve
 from ._base import fit_moments
-from ._fitted import solve_for, store_fit, warn_if_unconverged
+from ._fitted import is_convex, solve_for, store_fit, warn_if_unconverged
 from ._growth import about, joined, moved, reach_of, recentred, spliced, window
 from ._reading import check_size, check_variables, estimate_moments, in_fitted_units, read_rows
 from ._readouts import fitted_weights, is_standardized
@@ -55,7 +55,7 @@ def add_rows(model: "ConvexEstimator", rows: Rows, look_back: int | None) -> "Co
     scaled, _ = in_fitted_units(model, moments)
     objective = resolve(model.get_params(deep=False), scaled).objective
     reach, first = reach_of(objective), len(old.times) - _HEAD_START
-    if reach is not None and first > reach:
+    if reach is not None and first > reach and is_convex(objective, scaled.covariances):
         end = _solve_end(
             model, scaled.covariances, objective, starts[0], first - reach, reach, _HEAD_STEPS
         )

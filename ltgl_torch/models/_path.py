@@ -27,6 +27,8 @@ def fit_path(
 ) -> list[NetworkEstimator]:
     """Fit a copy of an estimator at each value of one parameter, each from the solution before.
 
+    Under a non-convex penalty each fit starts afresh, so that it is the same as that of ``fit``.
+
     Parameters
     ----------
     estimator : estimator
