@@ -29,11 +29,9 @@ def test_a_path_ends_at_the_fresh_fit(model, name, values):
 
 
 def test_a_trial_does_not_depend_on_those_before_it():
-    scores = [
-        lt.BayesianSearch(MCP, {"alpha": grid}, cv=1, random_state=0).fit(X).trials_["score"]
-        for grid in ([0.01, 0.1, 0.3], [0.3, 0.1, 0.01])
-    ]
-    assert_allclose(scores[0], scores[1][::-1])
+    search = lt.BayesianSearch(MCP, {"alpha": (0.03, 0.3)}, 3, cv=1, random_state=0)
+    warm, cold = (clone(search).set_params(warm_start=x).fit(X).trials_ for x in (True, False))
+    assert_allclose(warm[["score", "steps"]], cold[["score", "steps"]])
 
 
 def test_subsamples_do_not_start_from_the_whole_fit(tmp_path):
