@@ -238,7 +238,7 @@ class AutoLTGL(NetworkEstimator):
                     sample = Sample.of(stage.moments, stage.scale)
                     result = yield from estimate_pattern(stage.fit, sample, solve)
                 else:
-                    parts = [*course.drifts.values(), *course.terms.values()]
+                    parts: list[Any] = [*course.drifts.values(), *course.terms.values()]
                     start = starts[0] if starts and all(x.penalty.convex for x in parts) else None
                     result, weights = yield from estimate_course(
                         stage, rounds, solve, course, start
