@@ -232,3 +232,9 @@ def test_geo_keeps_both_channels(read, cases):
     swapped = text.replace('"time: 1 h"', '"reference: pool"')
     data = with_second(*["reference: pool"] * 3, *["time: 1 h"] * 3, first=swapped)
     assert read(data, time="time").y.equals(read(text, time="time").y)
+
+
+def test_the_earliest_hdf5_files_call_themselves_7_0(read):
+    X = np.arange(12.0).reshape(4, 3) ** 0.5
+    early = hdf5(X=X).replace(b"MATLAB 7.3", b"MATLAB 7.0")
+    np.testing.assert_array_equal(read(early, window="all").X, X)

@@ -12,7 +12,7 @@ import zlib
 from functools import partial
 from pathlib import Path
 
-from ltgl_torch.io._formats import arrays, delimited, geo, labelled, workbooks
+from ltgl_torch.io._formats import arrays, delimited, geo, labelled, matlab, workbooks
 from ltgl_torch.io._limits import check_bytes
 from ltgl_torch.io._request import Request
 from ltgl_torch.io._tables.layout import find_table, plain_table
@@ -148,7 +148,7 @@ def _format(data: bytes) -> str:
             raise ValueError(
                 f"The format is {name}, which is not read. Save the table again with {means}."
             )
-    if data.startswith(b"MATLAB") and (data[126:128] in (b"IM", b"MI") or b"7.3 MAT" in data[:20]):
+    if data.startswith(b"MATLAB") and (data[126:128] in (b"IM", b"MI") or matlab.is_hdf5(data)):
         return "mat"
     # A column may be named PAR1, but text goes on without control bytes.
     return "parquet" if re.match(rb"PAR1(?![ -~\t\r\n])", data) else "text"

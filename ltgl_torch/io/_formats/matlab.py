@@ -29,8 +29,12 @@ class Unread:
 
 def read_variables(data: bytes) -> dict[str, np.ndarray | Unread]:
     """Each variable and field of a struct. A cell array of matrices is a vector of objects."""
-    is_hdf5 = data.startswith(b"MATLAB 7.3")
-    return dict(_flattened(_load_hdf5(data) if is_hdf5 else _load_classic(data), ""))
+    return dict(_flattened(_load_hdf5(data) if is_hdf5(data) else _load_classic(data), ""))
+
+
+def is_hdf5(data: bytes) -> bool:
+    """Whether HDF5 follows MATLAB's header, whose text says 7.0 in the earliest such files."""
+    return data.startswith(b"\x89HDF\r\n\x1a\n", 512)
 
 
 def _flattened(struct: dict[str, Any], prefix: str) -> Iterator[tuple[str, np.ndarray | Unread]]:
@@ -55,8 +59,10 @@ def _plain(value: Any) -> np.ndarray | Unread:
         return Unread("an array of structs", _holds_arrays(value))
     if issparse(value):
         check_cells(math.prod(value.shape))
-        return value.toarray().squeeze()
+        value = value.toarray().squeeze()
     value = np.asarray(value)
+    if value.dtype.kind == "c" or value.dtype.names == ("real", "imag"):
+        return Unread("complex", value.ndim > 0)
     return _from_cells(value) if value.dtype == object and value.ndim else value
 
 
