@@ -1,7 +1,9 @@
 """Python values as JSON plus plain arrays. Decoding builds only the classes listed here."""
 
+import datetime
 import math
 from collections.abc import Mapping
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -62,6 +64,8 @@ def encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
         value = value.to_numpy()
     if isinstance(value, np.datetime64):
         value = pd.Timestamp(value)
+    if isinstance(value, np.timedelta64 | datetime.timedelta):
+        return {"duration": str(pd.Timedelta(value))}
     if isinstance(value, np.generic):
         value = value.item()
     if isinstance(value, float) and not math.isfinite(value):
@@ -82,9 +86,17 @@ def encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
     if isinstance(value, Mapping):
         return {"dict": {str(key): encode(item, arrays) for key, item in value.items()}}
     if isinstance(value, pd.Timestamp):
-        return {"timestamp": value.isoformat(), "zone": value.tz and str(value.tz)}
+        # The text has the offset, which is all that is kept of a zone without a standard name.
+        zone = getattr(value.tz, "key", None) or getattr(value.tz, "zone", None)
+        return {"timestamp": value.isoformat(), "zone": zone}
     if isinstance(value, pd.Period):
         return {"period": str(value.start_time), "frequency": value.freqstr}
+    if isinstance(value, pd.Interval):
+        return {"interval": encode([value.left, value.right], arrays), "closed": value.closed}
+    if isinstance(value, datetime.time):
+        return {"time of day": value.isoformat()}
+    if isinstance(value, Decimal):
+        return {"decimal": str(value)}
     if isinstance(value, nn.Module) and all(
         type(module) in (*_STORED_NAMES, nn.ModuleList) for module in value.modules()
     ):
@@ -121,6 +133,14 @@ def decode(stored: Any, arrays: Mapping[str, np.ndarray]) -> Any:
             return pd.Timestamp(text).tz_convert(zone) if zone else pd.Timestamp(text)
         case {"period": start, "frequency": frequency}:
             return pd.Period(start, frequency)
+        case {"duration": text}:
+            return pd.Timedelta(text)
+        case {"interval": ends, "closed": closed}:
+            return pd.Interval(*decode(ends, arrays), closed)
+        case {"time of day": text}:
+            return datetime.time.fromisoformat(text)
+        case {"decimal": text}:
+            return Decimal(text)
         case {"class": name, "arguments": arguments}:
             return _BUILT_IN[name][0](**decode(arguments, arrays))
         case {"unloaded": description}:

@@ -22,7 +22,7 @@ from ._codec import decode, encode
 from ._fitted import name_variables
 from ._readouts import solution_of
 
-FORMAT, VERSION = "ltgl-torch model", 6
+FORMAT, VERSION = "ltgl-torch model", 7
 _ARRAYS = ["precision_", "latent_", "location_", "scale_", "n_samples_", "stability_"]
 _ARRAYS += ["volatility_", "row_weights_", "effective_samples_", "standard_error_"]
 _ARRAYS += ["empirical_covariance_", "means_", "quantiles_", "sample_weight_"]

@@ -1,6 +1,8 @@
+import datetime
 import json
 import subprocess
 import sys
+from decimal import Decimal
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +13,7 @@ import ltgl_torch
 from ltgl_torch import LatentTimeGraphicalLasso as LTGL
 from ltgl_torch import Term, Variable, load
 from ltgl_torch.constraints import Pairs
+from ltgl_torch.inputs._times import SubjectTime
 from ltgl_torch.penalties import EdgeSign, VariableGroups, get_penalty
 from tests.custom import Frobenius
 
@@ -32,11 +35,28 @@ def path(tmp_path):
         MONTHS.tz_localize("Europe/Rome"),
         MONTHS.to_period("M"),
         MONTHS - MONTHS[0],
+        pd.cut(range(4), 4),
+        pd.interval_range(MONTHS[0], periods=4, closed="left"),
+        [datetime.time(hour) for hour in (22, 23, 0, 1)],
+        [Decimal(k) / 10 for k in range(4)],
+        [SubjectTime("a", pd.Timedelta(hours=k)) for k in range(4)],
     ],
-    ids=["numbers", "text", "dates", "zoned", "periods", "durations"],
+    ids=[
+        "numbers",
+        "text",
+        "dates",
+        "zoned",
+        "periods",
+        "durations",
+        "bins",
+        "spans",
+        "clock",
+        "decimals",
+        "subjects",
+    ],
 )
 def test_round_trip(frame, path, times):
-    rows, labels = frame[0], pd.Index(times).repeat(60)
+    rows, labels = frame[0], pd.Index(times, tupleize_cols=False).repeat(60)
     model = LTGL(0.05, 0.2, standardize=True).fit(rows, labels)
     model.save(path)
     loaded = load(path)
@@ -56,6 +76,13 @@ def test_round_trip(frame, path, times):
     ):
         np.testing.assert_array_equal(getattr(loaded, name), getattr(model, name))
     assert [file.name for file in path.parent.iterdir()] == ["model.npz"]
+
+
+def test_a_zone_of_dateutil_keeps_its_moments(frame, path):
+    labels = MONTHS.tz_localize("dateutil/Europe/Rome").repeat(60)
+    model = LTGL(0.05, 0.2).fit(frame[0], labels)
+    model.save(path)
+    assert load(path).score(frame[0], labels) == model.score(frame[0], labels)
 
 
 @pytest.mark.parametrize("kind", ["TimeGraphicalLasso", "LatentGraphicalLasso", "GraphicalLasso"])
@@ -142,3 +169,10 @@ def test_version_4_keeps_the_sample_weights():
     table = np.loadtxt(FIXTURE.parent / "sweep_v1" / "samples.csv", delimiter=",", skiprows=1)
     assert model.sample_weight_[1] == 2 * model.sample_weight_[2] > model.sample_weight_[0] == 0
     assert model.score(table[:, 1:], table[:, 0]) == pytest.approx(-4.5252666)
+
+
+def test_version_7_keeps_the_types_of_its_labels():
+    model = load(FIXTURE.with_name("model_v7.npz"))
+    bins = [pd.Interval(0, 6), pd.Interval(6, 12)]
+    assert model.times_.tolist() == [(x, datetime.time(hour)) for x in bins for hour in (23, 0, 1)]
+    assert np.isfinite(model.score(*model.sample(5, random_state=0)))
