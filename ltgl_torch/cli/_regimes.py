@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from .._runtime._warnings import warn
-from ..inputs._times import order_times
 from . import _folder as files
 from ._console import Console
 from ._options import REGIME_KEYS, Settings
@@ -31,13 +30,17 @@ def fit(
 ) -> tuple[Source, dict[str, pd.DataFrame]]:
     """Return the source with the regimes as its times, and the tables of the regimes."""
     samples = source.samples
-    order = order_times(samples.y)[1].argsort(kind="stable")
+    # Several files are merged by time, and each recording keeps the reader's order.
+    groups = np.zeros(len(samples.y), int) if samples.groups is None else samples.groups
+    ranks = pd.Series(pd.factorize(samples.y, sort=True)[0])
+    order = ranks.groupby(groups).cummax().to_numpy().argsort(kind="stable")
     X, times = samples.X.iloc[order], samples.y.iloc[order].reset_index(drop=True)
     rows = pd.DataFrame({"time": times})
     if samples.groups is not None:
         codes = np.unique(samples.groups, return_inverse=True)[1]
         rows.insert(0, "group", np.array(samples.group_labels, dtype=object)[codes[order]])
-    if repeats := int(rows.duplicated().sum()):
+    # An hour that comes twice, because the clock was set back, is no repeat.
+    if repeats := int((ranks.groupby(groups).diff() == 0).sum()):
         warn(
             f"{repeats:,} rows repeat the time of an earlier row, and were taken to follow it. If "
             "the file holds several recordings, name their column with groups (--groups)."
@@ -52,6 +55,7 @@ def fit(
     segments = model.segments()
     for name, column in (("start", "first_row"), ("end", "last_row")):
         segments[name] = times.to_numpy()[segments[column]]
+        segments[column] = np.asarray(samples.file_rows)[order[segments[column]]]
     tables = {
         files.LABELS: rows.assign(regime=model.labels_).join(chances),
         files.SEGMENTS: segments,

@@ -31,13 +31,14 @@ def load_source(settings: Settings) -> Source:
         return _generate(dict(settings["generate"]), settings["run"]["seed"])
     options = dict(settings["data"])
     options.pop("blocks", None)
-    if settings["model"]["estimator"] == "regimes" and "time_order" not in options:
+    if has_regimes := settings["model"]["estimator"] == "regimes":
         options["window"] = "row"
     samples = data.read_samples(options.pop("file"), **options)
     if settings["model"].get("center") == "group":
         samples = _without_traits(samples)
     _require_a_network(samples, options)
-    return Source(samples, order_times(samples.y)[0])
+    times = np.asarray(samples.y.unique()) if has_regimes else order_times(samples.y)[0]
+    return Source(samples, times)
 
 
 def _without_traits(samples: data.Samples) -> data.Samples:

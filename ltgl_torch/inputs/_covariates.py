@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ._foreign import to_numpy
+from ._foreign import refuse_complex, to_numpy
 
 if TYPE_CHECKING:
     from ._rows import Rows
@@ -26,6 +26,7 @@ def design_of(covariates: Any, n_rows: int) -> tuple[np.ndarray, tuple[str, ...]
             f"covariates must hold a value, or a row of values, for each of the {n_rows} rows of "
             f"X, not {np.shape(covariates) or covariates!r}."
         )
+    refuse_complex("covariates", covariates)
     columns = {}
     for name, column in pd.DataFrame(covariates).infer_objects().items():
         is_number = pd.api.types.is_numeric_dtype(column)

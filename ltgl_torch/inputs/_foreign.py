@@ -7,6 +7,7 @@ from typing import Any
 import narwhals.stable.v1 as nw
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import torch
 
 from .._runtime._warnings import warn
@@ -27,10 +28,29 @@ def to_numpy(x: Any) -> Any:
             return x
         items = [to_numpy(item) for item in x]
         return x if all(map(is_, items, x)) else getattr(x, "_make", type(x))(items)
+    if isinstance(x, pa.Array | pa.ChunkedArray):
+        return x.to_pandas()
     if _is_xarray(x):
         values, columns = x.to_numpy()[()], coordinate(x, -1)
         return values if x.ndim != 2 or columns is None else pd.DataFrame(values, columns=columns)
     return x if pd.api.types.is_scalar(x) else _to_pandas(x)
+
+
+def refuse_complex(name: str, x: Any) -> None:
+    """Refuse complex numbers, of which a cast to float would keep only the real parts."""
+    x = to_numpy(x)
+    if isinstance(x, pd.DataFrame):
+        for label in x.columns[[dtype.kind in "cO" for dtype in x.dtypes]]:
+            refuse_complex(f"column {label!r} of {name}", x[label].to_numpy())
+        return
+    if isinstance(x, list | tuple) and len(x) and np.ndim(x[0]) > 1:  # Blocks may differ in size.
+        for block in x:
+            refuse_complex(name, block)
+        return
+    values = np.asarray(x, object if isinstance(x, list | tuple) else None)
+    kinds = set(map(type, values.flat)) if values.dtype == object else {values.dtype.type}
+    if any(issubclass(kind, complex | np.complexfloating) for kind in kinds):
+        raise ValueError(f"Complex data not supported: {name} must hold real numbers.")
 
 
 def _to_pandas(x: Any) -> Any:

@@ -2,9 +2,14 @@
 
 import re
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
+
+from ._clocks import DAY, order_in_log
+from ._dates import DATE, DoubtfulDates, parse_clock, parse_dates
 
 # Units of time, in hours.
 DURATIONS = {
@@ -33,7 +38,10 @@ def order_labels(labels: Sequence[str], codes: np.ndarray) -> tuple[list[int], b
     """
     texts, places = [label.strip().lower() for label in labels], range(len(labels))
     runs = codes[np.diff(codes, prepend=-1) != 0]
-    keys = next(filter(None, (read(texts) for read in _READINGS)), None)
+    keys: list[Any] | None = (
+        _as_numbers(texts) or _as_dates(labels, codes) or _as_clocks(labels, codes)
+    )
+    keys = keys or next(filter(None, (read(texts) for read in _READINGS)), None)
     if keys is None and len(runs) == len(labels):
         return [*places], False
     if keys is None and _take_turns(codes, runs, len(labels)):
@@ -71,17 +79,35 @@ def _as_numbers(texts: list[str]) -> list[Any]:
     return [float(m[0]) for m in _all_match(texts, r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?")]
 
 
-def _as_dates(texts: list[str]) -> list[Any]:
-    found = _all_match(texts, r"(\d\d?)[/.-](\d\d?)[/.-](\d{4}|\d\d)(?:[ ,]+(\d\d?:.*))?")
-    dates = [(int(m[3]), int(m[1]), int(m[2]), _pieces(m[4] or "")) for m in found]
-    day_first = [(year, second, first, clock) for year, first, second, clock in dates]
-    readings = [keys for keys in (day_first, dates) if all(key[1] <= 12 for key in keys)]
-    if len({tuple(sorted(range(len(keys)), key=keys.__getitem__)) for keys in readings}) > 1:
-        raise ValueError(
-            "The time labels look like dates, but day and month cannot be told apart. Convert "
-            "them first, with pandas.to_datetime(y, dayfirst=...)."
-        )
-    return readings[0] if readings else []
+def _as_dates(labels: Sequence[str], codes: np.ndarray) -> list[Any]:
+    texts = [label.strip() for label in labels]
+    if not all(re.fullmatch(DATE, text, re.IGNORECASE) for text in texts):
+        return []
+    parse = partial(parse_dates, pa.array(texts), locate=lambda k: f"The time label {texts[k]!r}")
+    try:
+        dates = parse(None).utc
+    except DoubtfulDates as error:
+        # Only their order matters here, which may be the same either way.
+        dates, other = parse(True).utc, parse(False).utc
+        if (dates.argsort() != other.argsort()).any():
+            raise ValueError(
+                f"{error} Tell day and month apart with pandas.to_datetime(y, dayfirst=...)."
+            ) from None
+    if 0 < (is_bad := np.isnat(dates)).mean() < 0.5:
+        raise ValueError(f"The time label {texts[is_bad.argmax()]!r} is not a date. Correct it.")
+    return [] if is_bad.any() else [*order_in_log(dates, codes)]
+
+
+def times_of_day(labels: Sequence[str]) -> np.ndarray | None:
+    """Return the durations since midnight, if all the labels are times of day."""
+    if not all(":" in label for label in labels):
+        return None
+    times = np.array([parse_clock(label.strip())[0] for label in labels], "timedelta64[us]")
+    return times if (times < DAY).all() else None
+
+
+def _as_clocks(labels: Sequence[str], codes: np.ndarray) -> list[Any]:
+    return [] if (times := times_of_day(labels)) is None else [*order_in_log(times, codes)]
 
 
 def _position(word: str, names: str) -> int:
@@ -90,20 +116,23 @@ def _position(word: str, names: str) -> int:
     return fits.index(True) if any(fits) else -1
 
 
-def _in_cycle(places: list[int], period: int) -> list[Any]:
+def _in_cycle(places: list[int], period: int, longest: int = 1) -> list[Any]:
     """Friday, Saturday, Sunday, Monday are in order already."""
     if min(places, default=-1) < 0:
         return []
-    return [*range(len(places))] if (np.diff(places) % period == 1).all() else places
+    return [*range(len(places))] if (np.diff(places) % period <= longest).all() else places
 
 
 def _as_months(texts: list[str]) -> list[Any]:
-    found = _all_match(texts, r"(?:(\d\d?)[ -])?([a-z]+)\.?(?: (\d\d?),?)?(?:[ -](\d{4}))?")
-    keys = [(int(m[4] or 0), _position(m[2], _MONTHS), int(m[1] or m[3] or 0)) for m in found]
-    if any(month < 0 for _, month, _ in keys):
-        return []
-    is_bare = not any(year or day for year, _, day in keys)
-    return _in_cycle([month for _, month, _ in keys], 12) if is_bare else keys
+    """Months, or days of months, without their year."""
+    found = _all_match(texts, r"(?:(\d\d?)[ -])?([a-z]+)\.?(?: (\d\d?))?")
+    months, days = (
+        [_position(m[2], _MONTHS) for m in found],
+        [int(m[1] or m[3] or 0) for m in found],
+    )
+    if not any(days) or -1 in months:
+        return _in_cycle(months, 12)
+    return _in_cycle([31 * x + day for x, day in zip(months, days, strict=True)], 12 * 31, 62)
 
 
 def _as_weekdays(texts: list[str]) -> list[Any]:
@@ -118,6 +147,12 @@ def _as_durations(texts: list[str]) -> list[Any]:
     return [float(m["amount"]) * DURATIONS.get(m["unit"], 0) for m in found]
 
 
+def _as_elapsed(texts: list[str]) -> list[Any]:
+    """Durations as spreadsheets, Python and pandas write them: 30:00:00, or 1 day, 6:00:00."""
+    found = _all_match(texts, r"(?:(-?\d+) days?,? \+?)?(\d+):(\d\d)(?::(\d\d(?:\.\d+)?))?")
+    return [np.dot([float(x) for x in m.groups("0")], [86400, 3600, 60, 1]) for m in found]
+
+
 def _as_numbered(texts: list[str]) -> list[Any]:
     """Labels that differ only in their numbers, of which a year counts first."""
     pieces = [_pieces(text) for text in texts]
@@ -130,8 +165,7 @@ def _as_numbered(texts: list[str]) -> list[Any]:
 
 # Each gives a key for every label, or none.
 _READINGS: tuple[Callable[[list[str]], list[Any]], ...] = (
-    _as_numbers,
-    _as_dates,
+    _as_elapsed,
     _as_months,
     _as_weekdays,
     _as_durations,

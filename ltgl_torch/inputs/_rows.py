@@ -9,7 +9,14 @@ from sklearn.utils import check_array
 
 from .._runtime._warnings import warn
 from ._covariates import design_of
-from ._foreign import along_rows, coordinate, time_labels, to_numpy, warn_of_misplaced_times
+from ._foreign import (
+    along_rows,
+    coordinate,
+    refuse_complex,
+    time_labels,
+    to_numpy,
+    warn_of_misplaced_times,
+)
 from ._labels import guessed_order
 from ._times import SubjectTime, as_labels, order_times, time_text
 
@@ -120,6 +127,7 @@ def group_codes(groups: Any, n_rows: int) -> np.ndarray:
 
 
 def _row_weights(weights: Any, n_rows: int) -> np.ndarray:
+    refuse_complex("sample_weight", weights)
     values = np.asarray(weights, dtype=np.float64)
     if values.shape != (n_rows,):
         raise ValueError(
@@ -165,6 +173,7 @@ def _names(columns: pd.Index | None) -> np.ndarray | None:
 
 
 def _as_matrix(X: Any) -> tuple[np.ndarray, np.ndarray | None]:
+    refuse_complex("X", X)
     names = None
     if isinstance(X, pd.DataFrame):
         names = _names(X.columns)

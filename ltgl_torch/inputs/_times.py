@@ -4,8 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
-from ._foreign import to_numpy
+from ._clocks import order_in_log
+from ._foreign import refuse_complex, to_numpy
 from ._labels import order_labels
 
 
@@ -29,9 +31,16 @@ def as_labels(y: Any) -> pd.Index:
         if y.ndim != 1:
             raise ValueError(f"y must hold one time label per row, not shape {y.shape}.")
     labels = pd.Index(y, tupleize_cols=False)
+    if labels.dtype.kind == "c":
+        refuse_complex("y", labels)
     if labels.hasnans:
         raise ValueError(f"The time label of row {labels.isna().argmax()} is missing.")
-    return pd.DatetimeIndex(labels) if labels.inferred_type in ("date", "datetime") else labels
+    if isinstance(labels.dtype, pd.ArrowDtype):
+        labels = pd.Index(to_numpy(pa.array(labels)))
+    if labels.inferred_type not in ("date", "datetime"):
+        return labels
+    # Dates on both sides of a clock change may have two offsets, and no zone.
+    return pd.to_datetime(labels, utc=len({getattr(x, "tzinfo", None) for x in labels}) > 1)
 
 
 def has_subjects(times: Any) -> bool:
@@ -50,16 +59,18 @@ def as_numbers(labels: Any) -> np.ndarray | None:
 
 def order_times(y: Any) -> tuple[np.ndarray, np.ndarray, bool]:
     """Return the distinct times in order, each row's position, and whether the order is a guess."""
-    labels = as_labels(y)
+    labels = as_labels(y := to_numpy(y))
     codes, distinct = labels.factorize()
     is_guess = False
     if isinstance(distinct, pd.CategoricalIndex) and not distinct.ordered:
         distinct = pd.Index(np.asarray(distinct), tupleize_cols=False)
     if has_subjects(distinct):
         order, is_guess = _order_grid(pd.DataFrame(y if np.ndim(y) == 2 else [*labels]), codes)
-    elif distinct.inferred_type in ("string", "mixed-integer"):
+    elif distinct.inferred_type in ("string", "mixed-integer", "time"):
         places, is_guess = order_labels([str(label) for label in distinct], codes)
         order = np.array(places)
+    elif pd.api.types.is_datetime64_dtype(distinct):
+        order = order_in_log(distinct.to_numpy(), codes).argsort()
     else:
         order = distinct.argsort()
     return np.asarray(distinct[order]), order.argsort()[codes], is_guess
@@ -82,13 +93,18 @@ def places_of(labels: Any, times: Any) -> np.ndarray:
         # Older versions of pandas hash a named tuple unlike the plain one that equals it.
         places = {time: place for place, time in enumerate(times)}
         return np.array([places.get(label, -1) for label in labels], dtype=int)
-    return pd.Index(times).get_indexer(labels)
+    labels, times = pd.Index(labels, tupleize_cols=False), pd.Index(times)
+    if {labels.dtype.name, times.dtype.name} == {"float32", "float64"}:  # Their 0.3 differs.
+        labels, times = (pd.Index(x.to_numpy().astype(str).astype(float)) for x in (labels, times))
+    return times.get_indexer(labels)
 
 
 def time_text(time: Any) -> str:
     """Return a time label as a person would write it."""
     if isinstance(time, np.datetime64 | pd.Timestamp):
         return str(pd.Timestamp(time)).removesuffix(" 00:00:00")
+    if isinstance(time, np.timedelta64):
+        return str(pd.Timedelta(time))
     return ", ".join(map(time_text, time)) if isinstance(time, SubjectTime) else str(time)
 
 

@@ -170,9 +170,10 @@ def _read(
     with _opened(path) as file:
         found = load_table(file, request)
         found.source = {"path": os.fspath(path), **found.source}
+        first_row = found.row_numbers[0]
         found, request = orient(found, request, details)
         found, request, times = widen(found, request, time_columns(found, request))
-        return assemble(found, request, times), found.cautions
+        return assemble(found, request, times, first_row), found.cautions
 
 
 @contextmanager

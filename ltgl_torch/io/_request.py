@@ -98,7 +98,7 @@ class Request:
             plain["time"] = _texts([given["condition"]])
         if len(set(order := plain["time_order"])) < len(order):
             raise ValueError(f"{option('time_order')} must list each time once.")
-        if order and given["window"] is not None:
+        if order and plain["window"] not in (None, "row"):
             raise ValueError(
                 f"{option('time_order')} orders labels, and {option('window')} makes times of its "
                 "own. Leave one out."

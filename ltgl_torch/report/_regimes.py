@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from ..inputs._times import as_labels, order_times
 from ..models._base import NetworkEstimator
 from ..regimes import RegimeLTGL
 from ._html import Markup, join, note, picture, section, table, tag
@@ -52,7 +53,10 @@ def plot_regimes(model: RegimeLTGL, times: Any = None, *, ax: Axes | None = None
     if times is not None:
         if len(times) != len(model.labels_):
             raise ValueError(f"times must have one entry for each of {len(model.labels_)} rows.")
-        codes, distinct = pd.factorize(pd.Series(times), sort=True)
+        if (moments := as_labels(times)).dtype.kind == "M":  # of which an hour may come twice
+            codes, distinct = moments.factorize(sort=True)
+        else:
+            distinct, codes, _ = order_times(moments)
         ax.xaxis.update_units(places := time_axis(ax, distinct))
         places = np.asarray(ax.convert_xunits(places), dtype=float)
         step = np.median(np.diff(places)) if len(places) > 1 else 1

@@ -69,3 +69,24 @@ def test_the_user_is_led_to_it_and_told_what_it_lacks(ltgl, recording):
 def test_a_folder_of_version_4_gives_its_report(ltgl):
     shutil.copytree(Path(__file__).parents[1] / "fixtures" / "results_v4", "old")
     assert "The 2 regimes differ in their network" in ltgl("report old").out
+
+
+@pytest.mark.parametrize("form", ["%H:%M", "%m/%d/%Y %H:%M"])
+def test_a_night_in_which_the_clock_changes_keeps_its_order(ltgl, recording, form):
+    times = pd.date_range("2020-10-24 22:00", periods=300, freq="min", tz="Europe/London")
+    recording[:300].assign(date=times.strftime(form)).to_csv("night.csv", index=False)
+    printed = ltgl("regimes night.csv --time date --out found")
+    assert "keep their order" in printed.out + printed.err and "--groups" not in printed.err
+    assert ari(TRUTH[:300], pd.read_csv("found/regimes.csv").regime) > 0.9
+
+
+def test_segments_count_rows_as_the_file_does(ltgl, recording):
+    shuffled = recording.sample(frac=1, random_state=0, ignore_index=True)
+    shuffled.loc[::50, "a"] = np.nan
+    shuffled.to_csv("both.csv", index=False)
+    ltgl("regimes both.csv --where who=<b>two --start 2020-02 --on-missing drop-rows --out found")
+    runs = pd.read_csv("found/segments.csv", parse_dates=["start", "end"])
+    assert len(runs) > 1
+    for row, time in (("first_row", "start"), ("last_row", "end")):
+        assert shuffled.date[runs[row]].tolist() == runs[time].tolist()
+        assert {*shuffled.who[runs[row]]} == {"<b>two"}

@@ -75,7 +75,8 @@ def read_arrays(data: bytes, kind: str, key: str | None, transpose: bool) -> Tab
     columns = [
         per_row(n, v) for n, v in others.items() if v.shape == counts.shape and v is not names
     ]
-    columns += [Column(n.strip(), pa.array(rows[:, j].astype(float))) for j, n in enumerate(names)]
+    rows = rows.astype(np.float32 if rows.dtype == np.float32 else float, copy=False)
+    columns += [Column(n.strip(), pa.array(rows[:, j])) for j, n in enumerate(names)]
     table = Table(
         columns, np.arange(1, len(rows) + 1), source={"key": key} if kind != "npy" else {}
     )
@@ -103,7 +104,7 @@ def _choose(key: str | None, arrays: Arrays, matrices: list[str], unread: dict[s
     if refused := [wanted] if wanted in unread else [] if key else rivals:
         raise ValueError(
             f"{quote(refused[0])} is {unread[refused[0]].what}, which is not read. Save the data "
-            "as a matrix of numbers" + (f", or s{choice}" if matrices else ".")
+            "as a matrix of real numbers" + (f", or s{choice}" if matrices else ".")
         )
     if not matrices:
         found = listing(map(quote, [*arrays, *unread]))

@@ -42,6 +42,8 @@ def read_labelled(data: bytes, kind: str, request: Request, of_labels: bool) -> 
             # It converts only some of the formats of dates.
             frame, facts = read(str(path), disable_datetime_conversion=True)
     check_cells(frame.size)
+    singles = [name for name, kind in facts.readstat_variable_types.items() if kind == "float"]
+    frame = frame.astype(dict.fromkeys(singles, np.float32))
     formats = facts.original_variable_types
     columns = [Column.of(name, _dated(values, formats[name])) for name, values in frame.items()]
     table = Table(columns, np.arange(1, len(frame) + 1))
@@ -97,7 +99,7 @@ def _dated(values: pd.Series, display: str | None) -> pd.Series:
         return years + pd.to_timedelta(values % 52 * 7, unit="D")
     for pattern, (origin, unit, size) in _CALENDARS.items():
         if re.fullmatch(pattern, display or ""):
-            return _after(origin, unit, values * float(size))
+            return _after(origin, unit, values.astype(float) * size)
     return values
 
 

@@ -17,6 +17,9 @@ from ltgl_torch.io._tables.table import Table
 from ltgl_torch.io._wording import damage_reported, listing, option, quote
 
 Rows = Iterable[Sequence[Any]]
+_NUMBERS = int, float, datetime.timedelta
+# Excel's calendar is right from this day on. Smaller numbers are times of day, or durations.
+_FIRST_DATE = 61
 
 
 def read_workbook(
@@ -76,6 +79,8 @@ def _open_xls(data: bytes) -> tuple[dict[str, Callable[[], Rows]], set[str]]:
 
     def value(cell: Any) -> Any:
         if cell.ctype == xlrd.XL_CELL_DATE:
+            if cell.value < _FIRST_DATE:
+                return _text(datetime.timedelta(milliseconds=round(cell.value * 86_400_000)))
             return xlrd.xldate_as_datetime(cell.value, book.datemode)
         if cell.ctype == xlrd.XL_CELL_ERROR:
             return xlrd.error_text_from_code[cell.value]
@@ -104,7 +109,7 @@ def _grid(rows: Callable[[], Rows]) -> Grid:
             cells = [_text(value) for value in row]
             while cells and not cells[-1]:
                 cells.pop()
-            is_number.extend(type(value) in (int, float) for value in row[: len(cells)])
+            is_number.extend(type(value) in _NUMBERS for value in row[: len(cells)])
             yield number, cells
 
     grid = gather(as_text())
@@ -119,4 +124,7 @@ def _text(value: Any) -> str:
         return repr(value).removesuffix(".0")
     if isinstance(value, datetime.datetime):
         return str(value).removesuffix(" 00:00:00")
+    if isinstance(value, datetime.timedelta) and value.days > 0:
+        hours, rest = divmod(value, datetime.timedelta(hours=1))
+        return f"{hours}{str(rest)[1:]}"  # 30:00:00, as Excel shows it
     return "" if value is None else str(value)

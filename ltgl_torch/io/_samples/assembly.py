@@ -9,7 +9,13 @@ from ltgl_torch._runtime._warnings import count
 from ltgl_torch.io._request import CALENDAR, Request
 from ltgl_torch.io._samples import cautions, transforms
 from ltgl_torch.io._samples.measurements import Measurements
-from ltgl_torch.io._samples.ordering import find_clock, in_order, series_of, split_by_range
+from ltgl_torch.io._samples.ordering import (
+    find_clock,
+    in_order,
+    on_steady_clock,
+    series_of,
+    split_by_range,
+)
 from ltgl_torch.io._samples.result import Samples
 from ltgl_torch.io._samples.timeline import Times, in_time_order, read_times, show
 from ltgl_torch.io._samples.variables import choose_variables, keep_varying
@@ -22,7 +28,8 @@ from ltgl_torch.io._tables.table import Column, Table, among, combined
 from ltgl_torch.io._wording import listing, option, quote
 
 
-def assemble(table: Table, request: Request, time_parts: list[Column]) -> Samples:
+def assemble(table: Table, request: Request, time_parts: list[Column], first_row: int) -> Samples:
+    """``first_row`` is the number of the file's first row of data."""
     groups = [table.find(name, "groups") for name in request.groups]
     conditions = parse_conditions(request.where, table)
     roles = {c.column: "filter" for c in conditions if c.relation == "="}
@@ -43,7 +50,16 @@ def assemble(table: Table, request: Request, time_parts: list[Column]) -> Sample
         times = read_times(time_column, table, numbers, request, rows)
     clock = find_clock(times, table, request, numbers, rows)
     covariates = {column: _covariate(column, table, numbers, rows) for column in nuisances}
-    earlier, rows = _usable_rows(rows, times, clock, groups, covariates, table, request)
+    rows = _labelled_rows(rows, times, clock, groups, covariates, table, request)
+    if clock is not None:
+        steady = on_steady_clock(clock, rows, groups, table)
+        times, clock = steady if times is clock else times, steady
+        rows = in_order(rows, clock, table.notes)
+    earlier = rows[:0]
+    if clock is not None and request.has_range:
+        earlier, inside = split_by_range(rows, clock, request.start, request.end)
+        outside, rows = len(rows) - len(inside), inside
+        table.notes.append(f"Left out {count(outside, 'row')} outside the time range.")
 
     measured = Measurements.parse(table, variables, left_out, rows, numbers)
     if request.average_replicates:
@@ -88,6 +104,7 @@ def assemble(table: Table, request: Request, time_parts: list[Column]) -> Sample
         table.source,
         pd.DataFrame({c.name: x[rows] for c, x in covariates.items()}) if covariates else None,
         tuple(", ".join(str(c.text[row].as_py()) for c in groups) for row in firsts),
+        table.row_numbers[rows] - first_row if table.row_numbers.dtype.kind == "i" else rows,
     )
 
 
@@ -103,7 +120,7 @@ def _covariate(column: Column, table: Table, numbers: NumberFormat, rows: np.nda
     return values
 
 
-def _usable_rows(
+def _labelled_rows(
     rows: np.ndarray,
     times: Times | None,
     clock: Times | None,
@@ -111,8 +128,8 @@ def _usable_rows(
     covariates: dict[Column, np.ndarray],
     table: Table,
     request: Request,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Of the rows that lack no label, in order: those before the range, and those in it."""
+) -> np.ndarray:
+    """The rows that lack no label."""
     missing = {each.column: each.values.isna().to_numpy() for each in (times, clock) if each}
     missing |= {column: among(column.text, MISSING_LABELS) for column in groups}
     missing |= {column: pd.isna(values) for column, values in covariates.items()}
@@ -127,13 +144,7 @@ def _usable_rows(
                 )
             table.notes.append(f"Left out {what}.")
         rows = rows[~lacks[rows]]
-    if clock is not None:
-        rows = in_order(rows, clock, table.notes)
-    if clock is None or not request.has_range:
-        return rows[:0], rows
-    earlier, inside = split_by_range(rows, clock, request.start, request.end)
-    table.notes.append(f"Left out {count(len(rows) - len(inside), 'row')} outside the time range.")
-    return earlier, inside
+    return rows
 
 
 def _replicates(
@@ -180,11 +191,31 @@ def _lead_in(
 def _time_labels(
     times: Times | None, rows: np.ndarray, table: Table, request: Request
 ) -> pd.Series:
-    labels = None if times is None else times.values.iloc[rows].reset_index(drop=True)
+    labels = None if times is None else _distinct_times(times, rows, table, request.window)
     if request.window is not None:
         labels = label_windows(request.window, labels, len(rows), request.short_window, table.notes)
     assert labels is not None
     if labels.dtype.kind == "f" and (labels % 1 == 0).all() and labels.abs().max() < 2**53:
         return labels.astype(np.int64)
     cautions = table.cautions if request.condition is None else []
-    return labels if labels.dtype.kind in "fiuM" else in_time_order(labels, cautions)
+    return labels if labels.dtype.kind in "fiumM" else in_time_order(labels, cautions)
+
+
+def _distinct_times(
+    times: Times, rows: np.ndarray, table: Table, window: str | int | None
+) -> pd.Series:
+    """The rows' times as written, unless a change of the clock would confuse the fitted ones."""
+    written = times.values.iloc[rows].reset_index(drop=True)
+    if not times.are_dates or times.order is None or window in CALENDAR:
+        return written
+    steady = pd.Series(times.order[rows])
+    if isinstance(times.column.dtype, pd.DatetimeTZDtype):
+        return steady.dt.tz_localize("UTC").dt.tz_convert(times.column.dtype.tz)
+    fitted = slice(None, None, window if isinstance(window, int) else 1)
+    if window in ("row", "all") or written[fitted].rank().equals(steady[fitted].rank()):
+        return written
+    table.notes.append(
+        f"The times in {quote(times.column.name)} are given on a clock that does not change, on "
+        f"which the last, {show(written.iloc[-1])}, is {show(steady.iloc[-1])}."
+    )
+    return steady

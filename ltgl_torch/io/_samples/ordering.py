@@ -8,6 +8,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from ltgl_torch.inputs._clocks import HOUR, lost_time
+from ltgl_torch.inputs._rows import rows_by_time
 from ltgl_torch.io._request import CALENDAR, Bound, Request
 from ltgl_torch.io._samples.timeline import Times, read_times, show
 from ltgl_torch.io._shapes.date_parts import date_columns, join, sideways_hint
@@ -38,7 +40,7 @@ def find_clock(
             "of rows."
         )
     counts_labels = isinstance(request.window, int) and times is not None
-    if clock is None and (request.has_range or counts_labels):
+    if (clock is None or clock.are_labels) and (request.has_range or counts_labels):
         name = "window" if counts_labels else "end" if request.start is None else "start"
         raise ValueError(
             f"{option(name)} needs dates or numbers to order the rows, but {found}. "
@@ -110,6 +112,32 @@ def series_of(
     )
 
 
+def on_steady_clock(clock: Times, rows: np.ndarray, groups: list[Column], table: Table) -> Times:
+    """Keep the order of a log whose clock passes midnight, or is set back by an hour."""
+    if not (clock.are_dates or clock.are_times_of_day):
+        return clock
+    assert clock.order is not None
+    order, codes = clock.order.copy(), combined(groups, rows)
+    logs = [rows[own] for own in rows_by_time(codes, codes.max() + 1)]
+    for own in logs:
+        times = order[own]
+        # A time of day that comes again cannot order the rows, so the file does.
+        is_daily = clock.are_labels and (times[1:] != times[:-1]).sum() >= len(np.unique(times))
+        if (lost := lost_time(times, is_daily)) is not None:
+            order[own] += lost
+    if not len(later := rows[order[rows] != clock.order[rows]]):
+        return clock
+    row = later[order[later].argmin()]
+    where = f"{clock.column.locate(row, table.row_numbers)}, so the rows keep their order."
+    if clock.are_times_of_day:
+        table.notes.append(f"The clock was taken to pass midnight, or to be set back, at {where}")
+    else:
+        table.cautions.append(f"The clock was taken to be set back by an hour at {where}")
+        for own in (own for own in logs if clock.order[own].min() >= order[row]):
+            order[own] += HOUR  # It began after the change.
+    return replace(clock, order=order)
+
+
 def in_order(rows: np.ndarray, clock: Times, notes: list[str]) -> np.ndarray:
     """The rows from oldest to newest. Rows of one time keep their sequence."""
     assert clock.order is not None
@@ -140,18 +168,22 @@ def split_by_range(
     return rows[early], rows[~early & ~late]
 
 
-def _bound(name: str, value: Bound, clock: Times) -> pd.Timestamp | float:
+def _bound(name: str, value: Bound, clock: Times) -> pd.Timestamp | pd.Timedelta | float:
     text = re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", show(value).strip())
     try:
-        if not clock.are_dates:
+        if are_durations := clock.values.dtype.kind == "m":
+            if not re.fullmatch(r"[-+\d.]+", str(value)):  # which has no unit
+                return pd.Timedelta(str(value))
+        elif not clock.are_dates:
             return float(str(value))
         # Only year-first forms, which cannot be misread. "2009" as an end covers all of 2009.
-        if re.fullmatch(r"\d{4}(-?Q[1-4]|-\d\d?(-\d\d?([T ][\d:.]+)?)?)?", text):
+        elif re.fullmatch(r"\d{4}(-?Q[1-4]|-\d\d?(-\d\d?([T ][\d:.]+)?)?)?", text):
             period = pd.Period(text)
             return period.start_time if name == "start" else period.end_time.floor("us")
     except ValueError:
         pass
     form = "a date such as 2008, 2008-09 or 2008-09-15" if clock.are_dates else "a number"
+    form = "a duration such as 6h or 30min" if are_durations else form
     raise ValueError(
         f"{option(name)} must be {form}, to compare with {quote(clock.column.name)}, "
         f"not {quote(value)}."

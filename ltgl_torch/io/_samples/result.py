@@ -22,7 +22,8 @@ class Samples:
     X : DataFrame of shape (rows, variables)
         Finite float64 values, or NaN under ``on_missing="keep"``.
     y : Series of shape (rows,)
-        Each row's time: a date, a number or an ordered label. A window is named by its start.
+        Each row's time: a date, a duration, a number or an ordered label. A window is named by its
+        start.
     groups : ndarray of shape (rows,), or None
         A whole number for each distinct combination of the ``groups`` columns.
     left_out : dict
@@ -35,6 +36,9 @@ class Samples:
     covariates : DataFrame of shape (rows, covariates), or None
     group_labels : tuple of str
         The text of each group's cells, in the order of their numbers.
+    file_rows : ndarray of shape (rows,), or None
+        Where its file has each row, counted from 0 at the first row of data. For a long table it
+        is the first of the sample's rows, and for a transposed one the sample's position.
     """
 
     X: pd.DataFrame
@@ -45,6 +49,7 @@ class Samples:
     source: dict[str, str] = field(default_factory=dict)
     covariates: pd.DataFrame | None = None
     group_labels: tuple[str, ...] = ()
+    file_rows: np.ndarray | None = None
 
     def summary(self) -> dict[str, Any]:
         """The facts of :meth:`describe`, unabridged and ready for ``json.dumps``.

@@ -53,7 +53,8 @@ def join_subjects(parts: list[Samples], request: Request) -> Samples:
         ", ".join([paths[file], *parts[file].group_labels[number : number + 1]])
         for file, number in zip(files[firsts], own[firsts], strict=True)
     )
-    return Samples(X, y, groups, left_out, tuple(notes), source, covariates, tuple(labels))
+    rows = np.concatenate([np.asarray(part.file_rows) for part in parts])
+    return Samples(X, y, groups, left_out, tuple(notes), source, covariates, tuple(labels), rows)
 
 
 def _joined_times(parts: list[Samples], request: Request) -> pd.Series:
@@ -63,7 +64,10 @@ def _joined_times(parts: list[Samples], request: Request) -> pd.Series:
         raise ValueError(
             f"The times of {first} and {second} are of different kinds. Write them alike."
         )
-    y = pd.concat([part.y for part in parts], ignore_index=True)
+    times = [part.y for part in parts]
+    if "M" in kinds and len({x.dt.tz for x in times}) > 1:
+        times = [x.dt.tz_localize(None) for x in times]  # Each file's own local time.
+    y = pd.concat(times, ignore_index=True)
     if "O" not in kinds:
         return y
     # A file that lacks a time should not decide where that time belongs.

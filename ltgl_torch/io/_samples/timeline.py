@@ -9,12 +9,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from ltgl_torch.inputs._labels import guessed_order, order_labels
+from ltgl_torch.inputs._labels import guessed_order, order_labels, times_of_day
 from ltgl_torch.io._request import CALENDAR, Request
-from ltgl_torch.io._tables.dates import parse_dates, unix_times
+from ltgl_torch.io._tables.dates import read_dates, unix_times
 from ltgl_torch.io._tables.kinds import with_dates
 from ltgl_torch.io._tables.numbers import MISSING_LABELS, NumberFormat
-from ltgl_torch.io._tables.table import Column, Table, among
+from ltgl_torch.io._tables.table import Column, Table, among, matches
 from ltgl_torch.io._wording import listing, option, quote, setting
 
 
@@ -24,12 +24,20 @@ class Times:
 
     column: Column
     values: pd.Series
-    # What rows sort by: UTC for dates, and nothing for labels.
+    # What rows sort by: UTC for dates, and nothing for labels unless the window is "row".
     order: np.ndarray | None
 
     @property
     def are_dates(self) -> bool:
         return self.values.dtype.kind == "M"
+
+    @property
+    def are_times_of_day(self) -> bool:
+        return self.are_labels and self.order is not None and self.order.dtype.kind == "m"
+
+    @property
+    def are_labels(self) -> bool:
+        return self.values.dtype.kind == "O"
 
     @property
     def has_order(self) -> bool:
@@ -50,12 +58,15 @@ def read_times(
         table.notes.append(f"Read {quote(column.name)} as Unix time, in UTC.")
         return Times(column, pd.Series(stamps), stamps)
     if column.categories is None and with_dates([column], bare=request.window in CALENDAR):
-        local, utc = parse_dates(column, table, request.day_first, marks, unused)
+        local, utc = read_dates(column, table, request.day_first, marks, unused)
         return Times(column, pd.Series(local), utc)
 
     missing = among(column.text, MISSING_LABELS + marks) | unused
+    if column.categories is None and _holds_durations(column, missing):
+        durations = pd.to_timedelta(column.text.to_pandas().mask(missing))
+        return Times(column, durations, durations.to_numpy())
     if column.categories is None:
-        values, bad = NumberFormat(numbers.decimal, marks).parse(column)
+        values, bad = NumberFormat(numbers.decimal, marks).parse(column.in_decimals)
         if column.describes and bad.any():  # A sample sheet has a decimal mark of its own.
             other, bad = NumberFormat(".,".replace(numbers.decimal, ""), marks).parse(column)
             values = values if bad.any() else other
@@ -71,7 +82,20 @@ def read_times(
     labels = pd.Series(column.text.to_numpy(zero_copy_only=False)).mask(missing)
     if column.categories:
         labels = labels.astype(pd.CategoricalDtype(column.categories, ordered=True))
-    return Times(column, labels, None)
+    if request.window != "row" or missing.all():
+        return Times(column, labels, None)
+    codes, distinct = pd.factorize(labels)
+    if not column.categories and (clock := times_of_day(distinct.tolist())) is not None:
+        return Times(column, labels, clock[codes])
+    labels = in_time_order(labels.dropna(), table.cautions).reindex(labels.index)
+    return Times(column, labels, labels.cat.codes.to_numpy())
+
+
+def _holds_durations(column: Column, missing: np.ndarray) -> bool:
+    """Whether the format says so. In a workbook they are numbers that show as 30:00:00."""
+    if (stored := column.stored_as_number) is None:
+        return pd.api.types.is_timedelta64_dtype(column.dtype)
+    return bool(((stored & matches(column.text, r"\d+:[\d:.]+")) | missing).all())
 
 
 def _in_given_order(column: Column, order: list[str], rows: np.ndarray) -> Column:

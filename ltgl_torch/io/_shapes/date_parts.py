@@ -7,8 +7,9 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ltgl_torch.inputs._dates import MONTH
 from ltgl_torch.io._request import CALENDAR, Request
-from ltgl_torch.io._tables.dates import MONTH, unix_times
+from ltgl_torch.io._tables.dates import unix_times
 from ltgl_torch.io._tables.kinds import names_things, with_dates
 from ltgl_torch.io._tables.numbers import MISSING_LABELS
 from ltgl_torch.io._tables.table import Column, Table, among, matches

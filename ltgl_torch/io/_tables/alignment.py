@@ -8,7 +8,8 @@ import numpy as np
 import pyarrow as pa
 
 from ltgl_torch._runtime._warnings import count
-from ltgl_torch.io._tables.dates import DATE, dates_in
+from ltgl_torch.inputs._dates import DATE
+from ltgl_torch.io._tables.dates import dates_in
 from ltgl_torch.io._tables.grid import Grid
 from ltgl_torch.io._tables.margins import VALUE
 from ltgl_torch.io._tables.numbers import NUMBER

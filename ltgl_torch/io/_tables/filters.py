@@ -70,7 +70,7 @@ def matching_rows(conditions: list[Condition], table: Table, numbers: NumberForm
 
 def _equal(condition: Condition, numbers: NumberFormat) -> np.ndarray:
     column = condition.column
-    values, _ = NumberFormat(numbers.decimal, []).parse(column)
+    values, _ = NumberFormat(numbers.decimal, []).parse(column.in_decimals)
     equal = np.zeros(len(values), dtype=bool)
     for wanted in condition.values:
         found = among(column.text, [wanted])
@@ -94,7 +94,7 @@ def _compare(condition: Condition, table: Table, numbers: NumberFormat) -> np.nd
             f"{listing(map(quote, condition.values))}. For dates use {option('start')} and "
             f"{option('end')}."
         )
-    values, bad = numbers.parse(condition.column)
+    values, bad = numbers.parse(condition.column.in_decimals)
     if bad.any():
         raise refuse_cell(condition.column, np.flatnonzero(bad), table, numbers.decimal)
     return np.all([_ORDER[condition.relation](values, bound) for bound in bounds], axis=0)

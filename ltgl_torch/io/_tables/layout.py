@@ -8,10 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
+from ltgl_torch.inputs._dates import DATE
 from ltgl_torch.io._request import Request
 from ltgl_torch.io._tables import stacks
 from ltgl_torch.io._tables.alignment import align
-from ltgl_torch.io._tables.dates import DATE, dates_in
+from ltgl_torch.io._tables.dates import dates_in
 from ltgl_torch.io._tables.grid import Grid
 from ltgl_torch.io._tables.header import column_names, spread
 from ltgl_torch.io._tables.margins import (

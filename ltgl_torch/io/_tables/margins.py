@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ltgl_torch._runtime._warnings import count
-from ltgl_torch.io._tables.dates import DATE
+from ltgl_torch.inputs._dates import DATE
 from ltgl_torch.io._tables.grid import Grid
 from ltgl_torch.io._tables.numbers import BELOW_LIMIT, MISSING, NUMBER
 from ltgl_torch.io._tables.table import among, matches

@@ -40,6 +40,7 @@ def _pattern(decimal: str, thousands: str) -> str:
 
 _PATTERNS = {".": _pattern(r"\.", ","), ",": _pattern(",", r"\.")}
 NUMBER = "|".join(_PATTERNS.values())
+_COMPLEX = r"\(?-?\d[\d.,]*(?:e[-+]?\d+)? ?[-+] ?\d[\d.,]*(?:e[-+]?\d+)?[ij]\)?"
 BELOW_LIMIT = r"(?:<=?|≤) ?[\d.,]+(?:e[-+]?\d+)?"
 
 
@@ -66,6 +67,8 @@ class NumberFormat:
             marks = pa.array(self.marks)
             sentinels = _convert(marks, ".")
             sentinels = np.where(np.isnan(sentinels), _convert(marks, ","), sentinels)
+            if column.cells.type == pa.float32():
+                sentinels = sentinels.astype(np.float32)
             values = np.where(np.isin(values, sentinels), np.nan, values)
         return values, bad
 
@@ -83,7 +86,8 @@ def holds_numbers(sample: Batch, marks: list[str]) -> np.ndarray:
     present = sample.without(MISSING + marks)
     present = present.where(~matches(present.joined.text, BELOW_LIMIT))
     # By distinct values too, or a column that is mostly "<LOD" would pass for text.
-    return (present.share(NUMBER) >= 0.5) | (present.distinct().share(NUMBER) >= 0.5)
+    numeric = f"{NUMBER}|{_COMPLEX}"
+    return (present.share(numeric) >= 0.5) | (present.distinct().share(numeric) >= 0.5)
 
 
 def choose_decimal(columns: list[Column], table: Table) -> str:
@@ -133,6 +137,11 @@ NOT_AT_RANDOM = (
 
 def refuse_cell(column: Column, rows: np.ndarray, table: Table, decimal: str) -> ValueError:
     others = f", nor are {len(rows) - 1:,} more cells there" if len(rows) > 1 else ""
+    if matches(column.text.take(rows[:1]), _COMPLEX)[0]:
+        return ValueError(
+            f"{column.locate(rows[0], table.row_numbers)} is complex, and the variables must be "
+            f"real. Convert the column, or leave it out with {option('drop')}."
+        )
     advice = f"declare it with {option('missing_values')}"
     if (
         matches(column.text.take(rows[:1]), NUMBER)[0]

@@ -8,12 +8,14 @@ from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
 from fnmatch import fnmatchcase
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ltgl_torch.inputs._foreign import refuse_complex
 from ltgl_torch.io._wording import listing, names, option, quote
 
 
@@ -47,19 +49,23 @@ class Column:
     origin: Callable[[int], str] | None = None
     # The name in the file, which other columns may share.
     written: str = ""
+    # The type that the text stands for, where the format has types.
+    dtype: Any = None
 
     @classmethod
     def of(cls, name: str, values: Iterable[object]) -> Column:
         series = pd.Series(values)
+        refuse_complex(quote(name), series[:0])
         if series.dtype.kind in "iu":
             return cls(name, pa.array(series))
         if series.dtype.kind == "f":
-            numbers = series.to_numpy(dtype=float, na_value=np.nan)
+            kind = np.float32 if series.dtype.itemsize == 4 else float
+            numbers = series.to_numpy(dtype=kind, na_value=np.nan)
             return cls(name, pa.array(numbers, from_pandas=True))
         ordered = isinstance(series.dtype, pd.CategoricalDtype) and series.dtype.ordered
         categories = [c.strip() for c in series.cat.categories.astype(str)] if ordered else None
         text = pa.array(series.astype(str).where(series.notna(), "").tolist(), pa.string())
-        return cls(name, pc.utf8_trim_whitespace(text), categories=categories)
+        return cls(name, pc.utf8_trim_whitespace(text), categories=categories, dtype=series.dtype)
 
     @property
     def is_text(self) -> bool:
@@ -68,6 +74,13 @@ class Column:
     @cached_property
     def text(self) -> pa.Array:
         return self.cells if self.is_text else self.cells.cast(pa.string()).fill_null("")
+
+    @property
+    def in_decimals(self) -> Column:
+        """The column to compare with what a user types, whose 0.3 is not that of float32."""
+        if self.cells.type != pa.float32():
+            return self
+        return replace(self, cells=self.cells.cast(pa.string()).cast(pa.float64()))
 
     @cached_property
     def codes(self) -> np.ndarray:
