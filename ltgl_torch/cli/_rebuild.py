@@ -101,6 +101,7 @@ def _row_times(summary: dict[str, Any], folder: Path) -> pd.Series | None:
     times = pd.read_csv(folder / files.LABELS, usecols=["time"], keep_default_na=False)["time"]
     if times.dtype.kind in "if":
         return times
+    times = times.str.replace(r"(?<=:\d\d)[-+]\d\d:\d\d$", "", regex=True)  # to local time
     dates = pd.to_datetime(times, format="ISO8601", errors="coerce", utc=True)
     return None if dates.isna().any() else dates
 
