@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..inputs._foreign import to_numpy
+from ..inputs._foreign import refuse_complex, to_numpy
 
 
 def structure_scores(
@@ -113,6 +113,7 @@ def _ranks(stack: np.ndarray) -> np.ndarray:
 
 
 def as_stack(name: str, matrices: ArrayLike, shape: tuple[int, ...] | None = None) -> np.ndarray:
+    refuse_complex(name, matrices)
     stack = np.asarray(to_numpy(matrices), dtype=np.float64)
     stack = stack[None] if stack.ndim == 2 else stack
     if stack.ndim != 3 or not len(stack) or not 2 <= stack.shape[1] == stack.shape[2]:

@@ -14,7 +14,7 @@ from ..admm import Term
 from ..constraints import Variable
 from ..constraints._base import blocks_of, matrix_of
 from ..covariance._moments import Moments
-from ..inputs._foreign import to_numpy
+from ..inputs._foreign import refuse_complex, to_numpy
 from ..penalties import GaussianLoss, Penalty, PSDTrace, SquaredLoss, get_penalty
 from ..penalties._algebra import parts_of
 from ._couplings import as_coupling, both_couplings, count_differences, labelled
@@ -132,7 +132,7 @@ def term_sizes(params: Mapping[str, Any], length: int) -> list[tuple[Penalty | N
 def checked_weight(
     name: str, value: Any, shapes: Sequence[tuple[int, ...]], names: np.ndarray | None = None
 ) -> np.ndarray:
-    value = to_numpy(value)
+    refuse_complex(name, value := to_numpy(value))
     is_labelled = isinstance(value, pd.DataFrame) and value.columns.inferred_type == "string"
     if is_labelled and names is not None and list(value.columns) != list(names):
         raise ValueError(f"{name} must have the data's columns, in the same order.")
