@@ -19,12 +19,14 @@ from ..admm._callbacks import CallbackLike
 from ..covariance._em import with_noise
 from ..covariance._moments import Moments, given_moments
 from ..covariance._state import RowOptions
+from ..inputs._foreign import refuse_complex
 from ..objective._couplings import is_unordered
 from ..objective._solving import Fitting, Solve, on_host, resume, solve
 from . import _between, _loadings, _readouts, _scoring
 from ._nested import nested_params, with_values
 from ._reading import check_size_at_first, prepared
 from ._readouts import fits_covariances
+from ._routing import refuse_unrouted
 from ._storage import write_model
 
 
@@ -57,6 +59,8 @@ class NetworkEstimator(_CommonParameters, BaseEstimator):
     standardize: bool = False
     loss: Any = "gaussian"
     _shows_solves = True
+    # Under scikit-learn's metadata routing, covariates need no set_fit_request.
+    __metadata_request__fit = __metadata_request__score = {"covariates": True}  # noqa: RUF012
 
     precision_: np.ndarray
     latent_: np.ndarray
@@ -144,6 +148,7 @@ class NetworkEstimator(_CommonParameters, BaseEstimator):
         -------
         self
         """
+        refuse_unrouted(covariates)
         with prepared(self, X, y, groups, sample_weight, covariates) as moments:
             fit_moments(self, moments, callbacks)
         return self
@@ -173,6 +178,8 @@ class NetworkEstimator(_CommonParameters, BaseEstimator):
         -------
         self
         """
+        refuse_complex("covariances", covariances)
+        refuse_complex("n_samples", n_samples)
         is_list = isinstance(covariances, list | tuple) and len(covariances)
         shape = (len(covariances), *np.shape(covariances[0])) if is_list else np.shape(covariances)
         length, size = (1, 1, 1, *shape)[-3:-1]
