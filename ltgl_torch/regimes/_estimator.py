@@ -19,6 +19,7 @@ from ..constraints import Constraint
 from ..inputs._rows import Rows
 from ..models._automatic import AutoLTGL, Refused
 from ..models._reading import check_size, check_variables, read_rows
+from ..models._routing import refuse_unrouted
 from . import _tables
 from ._chain import Posterior
 from ._em import Emissions, Innovations, Settings
@@ -136,6 +137,7 @@ class RegimeLTGL(AutoLTGL):
         -------
         self
         """
+        refuse_unrouted(covariates)
         most, seed = self._most_regimes(), as_seed(self.random_state)
         rows, names = self._read(X, y, groups, sample_weight, covariates)
         check_size(self, most, rows.values.shape[1])
@@ -223,24 +225,30 @@ class RegimeLTGL(AutoLTGL):
         Parameters
         ----------
         X, y, groups, covariates
-            As in `fit`. An autoregression is conditional on a recording's first rows, which then
-            score 0.
+            As in `fit`. A row without values scores 0, as do a recording's first rows if an
+            autoregression is conditional on them.
 
         Returns
         -------
         ndarray of shape (n,)
         """
-        posterior, back, jacobians = self._posterior(X, y, groups, None, covariates)
-        logs = posterior.log_densities.cpu().numpy()
-        return (logs + jacobians)[back]
+        _, back, logs = self._posterior(X, y, groups, None, covariates)
+        return logs.filled(0)[back]
 
     def score(  # type: ignore[override]
         self, X: Any, y: Any = None, groups: Any = None, *, covariates: Any = None
     ) -> float:
-        """Return the mean of `score_samples`, whose arguments it takes."""
-        return float(self.score_samples(X, y, groups, covariates=covariates).mean())
+        """Return the mean of `score_samples`, without the rows that it cannot score."""
+        logs = self._posterior(X, y, groups, None, covariates)[2]
+        if not logs.count():
+            raise ValueError(
+                "X has no row to score. Each recording needs values in more rows than the "
+                f"{Memory(**self._markov['memory']).order} that the autoregression starts from."
+            )
+        return float(logs.mean())
 
-    def _posterior(self, *arguments: Any) -> tuple[Posterior, np.ndarray, np.ndarray]:
+    def _posterior(self, *arguments: Any) -> tuple[Posterior, np.ndarray, np.ma.MaskedArray]:
+        """Return the posterior, the way back to the rows' order, and their log densities."""
         check_is_fitted(self)
         rows, kept, device = self._read(*arguments)[0], self._markov, resolve_device(self.device)
         check_variables(self, rows)
@@ -252,9 +260,11 @@ class RegimeLTGL(AutoLTGL):
         with threads_for(rows.values.size // 4):
             series, jacobians = reader.series(rows)
             settings = Settings(device, kept["heavy_tails"], reader.rounding)
-            posterior = Innovations(series, memory, settings).posterior(Emissions(**parts))
-        jacobians *= series.ages >= memory.order
-        return posterior, Reader.order(rows).argsort(), jacobians
+            innovations = Innovations(series, memory, settings)
+            posterior = innovations.posterior(Emissions(**parts))
+        logs = posterior.log_densities.cpu().numpy() + jacobians
+        is_unscored = innovations.is_used.cpu().numpy() == 0
+        return posterior, Reader.order(rows).argsort(), np.ma.MaskedArray(logs, is_unscored)
 
     def _read(
         self, X: Any, y: Any, groups: Any, weights: Any, covariates: Any

@@ -10,6 +10,7 @@ import pytest
 import torch
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
+from scipy.signal import lfilter
 from sklearn.base import clone
 from sklearn.metrics import adjusted_rand_score as ari
 
@@ -198,3 +199,17 @@ def test_a_limit_that_binds_is_named(capsys):
     with pytest.warns(UserWarning, match="max_regimes=2"):
         RegimeLTGL(max_regimes=2, verbose=True).fit(pair()[0])
     assert "EM steps" in capsys.readouterr().err
+
+
+def test_the_score_is_the_mean_of_the_scored_rows_in_any_units():
+    X = lfilter([1], [1, -0.7], np.random.default_rng(0).normal(size=(330, 3)), axis=0)
+    X[310], scores = np.nan, []
+    for unit in (1, 1000):
+        model = RegimeLTGL(1).fit(unit * X[:300])
+        each = model.score_samples(new := unit * X[300:].reshape(2, 15, 3))
+        assert not each[[0, 10, 15]].any()
+        assert model.score(new) == pytest.approx(each[each != 0].mean())
+        scores.append(model.score(new) + 3 * np.log(unit))
+    assert scores[0] == pytest.approx(scores[1], abs=1e-3)
+    with pytest.raises(ValueError, match="no row to score"):
+        model.score(X[:1])
