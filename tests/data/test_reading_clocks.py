@@ -2,6 +2,7 @@
 
 import datetime
 import io
+from contextlib import nullcontext
 
 import numpy as np
 import openpyxl
@@ -134,13 +135,13 @@ def test_rows_keep_their_order_when_the_clock_is_set_back(read, times):
         assert order_times(read(as_csv(times), time="t").y)[1].tolist() == rows
 
 
-@pytest.mark.filterwarnings("ignore:The clock")
 @pytest.mark.parametrize("form", ["%H:%M:%S", "%Y-%m-%d %H:%M:%S"])
 def test_a_stray_row_does_not_upset_an_uneven_night(read, form):
     seconds = np.random.default_rng(0).integers(60, 400, 150).cumsum()
     times = pd.Timestamp("2023-10-28 20:00", tz="Europe/Paris") + pd.to_timedelta(seconds, "s")
     rows = [0, 2, 1, *range(3, 150)]
-    assert positions(read(as_csv(times[rows].strftime(form)), time="t", window="row")) == rows
+    with pytest.warns(match="set back") if "%d" in form else nullcontext():
+        assert positions(read(as_csv(times[rows].strftime(form)), time="t", window="row")) == rows
 
 
 def test_each_recording_has_its_own_clock(read):
