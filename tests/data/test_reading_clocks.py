@@ -233,3 +233,10 @@ def test_a_model_finds_its_times_in_either_precision():
     X, y = np.random.default_rng(0).normal(size=(40, 2)), np.repeat([0.1, 0.3], 20)
     model = TimeGraphicalLasso().fit(X, y.astype(np.float32))
     assert model.score(X, y) == model.score(X, y.astype(np.float32))
+
+
+@pytest.mark.parametrize("name", ["time", "Date"])
+def test_day_counts_are_no_variable(read, name):
+    frame = log(45228 + np.arange(12) / 7, load=30000 + np.arange(12) ** 2 / 7)
+    samples = read(frame.rename(columns={"t": name}).to_csv(index=False), window=6)
+    assert [*samples.X] == ["a", "b", "load"] and name in samples.left_out

@@ -16,6 +16,7 @@ from ltgl_torch.io._tables.table import Column, Table, among
 from ltgl_torch.io._tables.vocabulary import IDENTIFIER, is_called
 
 DESCRIBES = "describes the samples"
+_DATE_NAMES = "date|date ?time|time ?(?:stamp)?"
 _ARRAYS = ("npy", "npz", "mat")
 
 
@@ -33,11 +34,15 @@ def label_kinds(columns: list[Column], table: Table, marks: list[str]) -> dict[C
             is_whole and (column is index or _names_an_identifier(column))
             for column, is_whole in zip(batch.columns, whole, strict=True)
         ]
+        # A spreadsheet's dates from 1954 to 2064, saved without their format.
+        are_day_counts = sample.without(MISSING).share(r"[2-5]\d{4}([.,]\d+)?") == 1
+        for place in np.flatnonzero(are_day_counts):
+            are_day_counts[place] = is_called(batch.columns[place].name, _DATE_NAMES)
         tests = {
             "empty": sample.count() == 0,
             "dates": holds_dates(sample),
             "text": ~holds_numbers(sample, marks),
-            "identifier": whole & (named_so | _counts_rows(batch, whole)),
+            "identifier": are_day_counts | whole & (named_so | _counts_rows(batch, whole)),
         }
         for kind, found in tests.items():
             for column in compress(batch.columns, found):
