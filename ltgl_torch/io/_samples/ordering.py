@@ -114,9 +114,10 @@ def series_of(
 
 def on_steady_clock(clock: Times, rows: np.ndarray, groups: list[Column], table: Table) -> Times:
     """Keep the order of a log whose clock passes midnight, or is set back by an hour."""
-    if not (clock.are_dates or clock.are_times_of_day):
-        return clock
     assert clock.order is not None
+    is_sorted = pd.Index(clock.order[rows]).is_monotonic_increasing
+    if is_sorted or not (clock.are_dates or clock.are_times_of_day):
+        return clock
     order, codes = clock.order.copy(), combined(groups, rows)
     logs = [rows[own] for own in rows_by_time(codes, codes.max() + 1)]
     for own in logs:
