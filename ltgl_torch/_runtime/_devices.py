@@ -31,6 +31,11 @@ def resolve_device(device: Any) -> torch.device:
     return torch.device(device)
 
 
+def is_gpu(device: Any) -> bool:
+    """Tell whether a device, which this machine need not have, gains from large batches."""
+    return str(device).startswith("cuda")
+
+
 def refuse_apple(device: Any) -> None:
     """Refuse to compute on an Apple GPU."""
     if str(device).startswith("mps"):

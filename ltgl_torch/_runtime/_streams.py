@@ -1,5 +1,6 @@
 """Output that nobody need read."""
 
+import sys
 from contextlib import suppress
 from typing import Any, TextIO
 
@@ -34,3 +35,10 @@ class Forgiving:
 
     def __hash__(self) -> int:
         return hash(self._stream)
+
+
+def progress(**options: Any) -> Any:
+    """Return a tqdm bar on standard error, which may have been closed."""
+    from tqdm.auto import tqdm
+
+    return tqdm(file=Forgiving(sys.stderr), **options)

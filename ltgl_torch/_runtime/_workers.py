@@ -13,7 +13,7 @@ from typing import Any
 import joblib
 import torch
 
-from ._devices import resolve_device
+from ._devices import is_gpu, resolve_device
 from ._processes import Call, Lost, hired, share_out
 from ._warnings import warn
 
@@ -78,6 +78,11 @@ def open_workers(n_jobs: int | None, devices: Any, scheduler: Any) -> Iterator[W
             yield Workers(lambda jobs, _: (job(places[0]) for job in jobs), lambda: 1)
         else:
             yield _in_processes(stack, places)
+
+
+def uses_gpus(own: Any, devices: Any) -> bool:
+    """Tell whether jobs run on GPUs: on the workers' devices, or else on an estimator's own."""
+    return all(map(is_gpu, devices or [own]))
 
 
 def address_of(scheduler: Any) -> Any:

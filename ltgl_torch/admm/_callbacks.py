@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+from .._runtime._streams import progress
 from ._problem import Problem
 from ._result import Result
 from ._state import State
@@ -55,14 +56,11 @@ class ProgressBar(Display):
 
     def on_start(self, problem: Problem, state: State) -> None:
         """Open the bar."""
-        from tqdm.auto import tqdm
-
-        self._bar = tqdm(desc="ADMM", unit=" steps")
+        self._bar = progress(desc="ADMM", unit=" steps")
 
     def on_check(self, problem: Problem, state: State) -> None:
         """Move the bar."""
-        progress = state.history[-1]
-        self._bar.set_postfix_str(f"residual {progress.error:.1e}", False)
+        self._bar.set_postfix_str(f"residual {state.history[-1].error:.1e}", False)
         self._bar.update(state.n_iter - self._bar.n)
 
     def on_end(self, problem: Problem, result: Result) -> None:

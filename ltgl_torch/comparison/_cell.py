@@ -2,7 +2,8 @@
 
 import json
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +15,9 @@ from ..datasets import edge_curve
 from ..datasets._scores import truth_scores
 from ..datasets._synthetic import check_generated
 from ..models import fit_path
+from ..models._base import NetworkEstimator
+from ..models._many import Job, fit_many
+from ..models._reading import prepared
 from ..selection import BayesianSearch
 from ..tracking._code import fingerprints
 
@@ -21,6 +25,8 @@ from ..tracking._code import fingerprints
 GRID = np.linspace(0, 1, 201)
 Labels = tuple[str, str, int]  # the data set, the model and the seed
 Scoring = Callable[[Any, Any], Mapping[str, Any]]
+Record = dict[str, Any]
+_PLAIN_FIT = NetworkEstimator.fit
 
 
 @dataclass(frozen=True)
@@ -40,20 +46,22 @@ class Cell:
             [_settings(self.model), self.generator, self.seed, self.path, self.scoring]
         )
 
-    def __call__(self, labels: Labels, device: Any) -> tuple[Labels, dict[str, Any]]:
-        """Return the record. A failure is a record too."""
-        try:
-            with quietly():
-                return labels, {"error": "", **self._measure(device)}
-        except Exception as error:  # A user's penalty or generator may raise anything.
-            return labels, {"error": f"{type(error).__name__}: {error}"}
+    @property
+    def can_share(self) -> bool:
+        """Whether its fit is nothing but solves that others could join."""
+        return isinstance(self.model, NetworkEstimator) and type(self.model).fit is _PLAIN_FIT
 
-    def _measure(self, device: Any) -> dict[str, Any]:
+    def data(self) -> Any:
         data = self.generator(random_state=self.seed)
         check_generated(data)
-        began = time.perf_counter()
+        return data
+
+    def alone(self, device: Any) -> Record:
+        data, began = self.data(), time.perf_counter()
         model, chosen = self._fitted(data, device)
-        seconds = time.perf_counter() - began
+        return self.scored(model, data, time.perf_counter() - began, chosen)
+
+    def scored(self, model: Any, data: Any, seconds: float, chosen: dict[str, Any]) -> Record:
         curve = edge_curve(
             data.precision, fit_path(model, data.X, **self.path) if self.path else model
         )
@@ -69,7 +77,7 @@ class Cell:
         }
         record = {"scores": scores, "curves": {k: np.round(x, 4) for k, x in curves.items()}}
         # As the journal returns it, so that a resumed comparison gives the same table.
-        return json.loads(json.dumps(record, default=lambda value: value.tolist()))
+        return json.loads(json.dumps({"error": ""} | record, default=lambda value: value.tolist()))
 
     def _fitted(self, data: Any, device: Any) -> tuple[Any, dict[str, Any]]:
         """Return the model, and the values that a search chose for it."""
@@ -86,6 +94,41 @@ class Cell:
             return model, {}
         best = model.trials_.iloc[model.best_index_]
         return model.best_estimator_, {f"param_{name}": best[name] for name in model.best_params_}
+
+
+def run_cells(cells: Mapping[Labels, Cell], device: Any) -> dict[Labels, Record]:
+    """Return the records of one cell, or of several that are fitted as a batch."""
+    records: dict[Labels, Record] = {}
+
+    @contextmanager
+    def recording(labels: Labels) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:  # A user's penalty or generator may raise anything.
+            records[labels] = {"error": f"{type(error).__name__}: {error}"}
+
+    with quietly():
+        jobs, drawn, seconds = dict[Labels, Job](), {}, 0.0
+        for labels, cell in cells.items():
+            with recording(labels):
+                if len(cells) == 1:
+                    records[labels] = cell.alone(device)
+                    continue
+                model = clone(cell.model).set_params(device=device or cell.model.device)
+                drawn[labels], began = cell.data(), time.perf_counter()
+                with prepared(model, drawn[labels].X, None, None, None, None) as moments:
+                    jobs[labels] = Job(model, moments)
+                seconds += time.perf_counter() - began
+        began, fits = time.perf_counter(), [*fit_many(jobs.values())]
+        seconds += time.perf_counter() - began
+        for labels, (model, _, error) in zip(jobs, fits, strict=True):
+            with recording(labels):
+                if error is not None:
+                    raise error
+                records[labels] = cells[labels].scored(
+                    model, drawn[labels], seconds / len(jobs), {}
+                )
+    return records
 
 
 def _settings(value: Any) -> Any:

@@ -1,7 +1,7 @@
 """The loop of a comparison: models × data sets × seeds."""
 
 import os
-import sys
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import ExitStack
 from functools import partial
@@ -12,14 +12,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
-from tqdm.auto import tqdm
 
 from .._runtime._checks import check_count
 from .._runtime._folder import held_folder
-from .._runtime._streams import Forgiving
+from .._runtime._streams import progress
 from .._runtime._warnings import warn
-from .._runtime._workers import DIED, open_workers
-from ._cell import GRID, Cell, Labels, Scoring
+from .._runtime._workers import DIED, open_workers, uses_gpus
+from ._cell import GRID, Cell, Labels, Scoring, run_cells
 from ._log import Log
 from ._tables import NOT_SCORES, Comparison
 
@@ -61,7 +60,8 @@ def compare(
         For the journal and the TensorBoard runs. A fit that the journal holds under the same names
         is not repeated, unless its settings or your code for it have changed, or it failed.
     n_jobs, devices, scheduler, verbose
-        As in `BayesianSearch`. Each fit is one job.
+        As in `BayesianSearch`. Each fit is one job. On a GPU, an estimator's fits to all seeds of a
+        data set are one job and one batch, and share its ``seconds`` equally.
 
     Returns
     -------
@@ -79,16 +79,26 @@ def compare(
         if log_dir is not None:
             log = Log(stack.enter_context(held_folder(log_dir, "comparison")), cells)
         records = dict(log.finished) if log else {}
-        missing = [labels for labels in cells if labels not in records]
-        jobs = [partial(cells[labels], labels) for labels in missing]
-        shown = {"unit": " fits", "disable": not verbose, "file": Forgiving(sys.stderr)}
-        with tqdm(None, "Comparing", len(cells), initial=len(records), **shown) as bar:
-            for labels, record in workers.run(jobs, lambda n: (missing[n], {"error": DIED})):
-                records[labels] = record
-                if log:
-                    log.add(labels, record)
-                bar.update()
+        batches = _batches({k: cell for k, cell in cells.items() if k not in records}, devices)
+        jobs = [partial(run_cells, batch) for batch in batches]
+        shown = {"unit": " fits", "disable": not verbose}
+        with progress(desc="Comparing", total=len(cells), initial=len(records), **shown) as bar:
+            for found in workers.run(jobs, lambda n: {k: {"error": DIED} for k in batches[n]}):
+                records |= found
+                for labels, record in found.items():
+                    if log:
+                        log.add(labels, record)
+                    bar.update()
     return _collected({labels: records[labels] for labels in cells})
+
+
+def _batches(cells: dict[Labels, Cell], devices: Any) -> list[dict[Labels, Cell]]:
+    """On a GPU, put the seeds of one estimator on one data set together."""
+    batches: dict[object, dict[Labels, Cell]] = defaultdict(dict)
+    for labels, cell in cells.items():
+        is_shared = cell.can_share and uses_gpus(cell.model.device, devices)
+        batches[labels[:2] if is_shared else labels][labels] = cell
+    return [*batches.values()]
 
 
 def _cells(

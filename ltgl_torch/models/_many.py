@@ -1,10 +1,12 @@
-"""Many fits of one model, to different moments, sharing the solver's steps."""
+"""Many fits that share the solver's steps."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import replace
-from itertools import islice
-from typing import Any, NamedTuple
+from fractions import Fraction
+from typing import NamedTuple
 
+from .._runtime._devices import is_gpu
+from .._runtime._nests import Same
 from ..admm import Result, Status
 from ..covariance._moments import Moments
 from ..objective._solving import run_together
@@ -17,6 +19,14 @@ Stages = Sequence[Result]
 _MEMORY_SHARE = 0.25
 # A CPU gains from a batch only while its stacks, of this many numbers, stay in the cache.
 _CPU_ENTRIES = 400_000
+
+
+class Job(NamedTuple):
+    """A model that is to be fitted, from a warm start."""
+
+    model: NetworkEstimator
+    moments: Moments
+    starts: Stages = ()
 
 
 class Fit(NamedTuple):
@@ -35,21 +45,35 @@ def stages_of(model: NetworkEstimator) -> Stages:
 def fits_at_once(model: NetworkEstimator, length: int, size: int) -> int:
     """Return how many fits to run together. Refuse if even one is too large."""
     count = int(_MEMORY_SHARE * check_size(model, length, size))
-    cached = _CPU_ENTRIES // (length * size**2) if str(model.device) == "cpu" else count
+    cached = count if is_gpu(model.device) else _CPU_ENTRIES // (length * size**2)
     return max(min(count, cached), 1)
 
 
-def fit_many(
-    kind: type[NetworkEstimator], params: dict[str, Any], jobs: Iterable[tuple[Moments, Stages]]
-) -> Iterator[Fit]:
-    """Yield a fit to each of some moments of one shape, from its own warm start."""
-    waiting, count = iter(jobs), 0
-    for first in waiting:
-        count = count or fits_at_once(kind(**params), *first[0].location.shape)
-        batch = [first, *islice(waiting, count - 1)]
-        models = [kind(**params) for _ in batch]
-        errors = run_together([m._fitting(*job) for m, job in zip(models, batch, strict=True)])
-        for model, error in zip(models, errors, strict=True):
-            if error is None and model.result_.status is Status.INTERRUPTED:
-                raise KeyboardInterrupt
-            yield Fit(model, stages_of(model), error)
+def fit_many(jobs: Iterable[Job]) -> Iterator[Fit]:
+    """Yield a fit for each job, in their order, with as many at once as the device has room for."""
+    batch: list[Job] = []
+    counts: dict[Hashable, int] = {}
+    taken = Fraction(0)
+    for job in jobs:
+        model, shape = job.model, job.moments.location.shape
+        key = type(model), shape, *map(Same, vars(model).values())
+        try:
+            counts[key] = counts.get(key) or fits_at_once(model, *shape)
+        except Exception as error:  # It is too large, or one of its parameters is wrong.
+            yield from _together(batch)
+            yield Fit(model, (), error)
+            batch, taken = [], Fraction(0)
+            continue
+        batch.append(job)
+        if (taken := taken + Fraction(1, counts[key])) >= 1:
+            yield from _together(batch)
+            batch, taken = [], Fraction(0)
+    yield from _together(batch)
+
+
+def _together(batch: Sequence[Job]) -> Iterator[Fit]:
+    errors = run_together([model._fitting(moments, starts) for model, moments, starts in batch])
+    for (model, *_), error in zip(batch, errors, strict=True):
+        if error is None and model.result_.status is Status.INTERRUPTED:
+            raise KeyboardInterrupt
+        yield Fit(model, stages_of(model), error)

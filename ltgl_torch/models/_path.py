@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
+from .._runtime._devices import is_gpu
 from ..admm import Status
 from ._base import NetworkEstimator, check_model, fit_moments
-from ._many import Stages, stages_of
+from ._many import Job, Stages, fit_many, stages_of
 from ._reading import prepared
 
 # These shape the covariances, so each of their values reads the rows anew.
@@ -28,6 +29,7 @@ def fit_path(
     """Fit a copy of an estimator at each value of one parameter, each from the solution before.
 
     Under a non-convex penalty each fit starts afresh, so that it is the same as that of ``fit``.
+    So it does on a GPU, where all values are solved as one batch.
 
     Parameters
     ----------
@@ -54,6 +56,11 @@ def fit_path(
     starts: Stages = ()
     for batch in [[model] for model in models] if name in _ON_ROWS else [models]:
         with prepared(batch[0], X, y, groups, sample_weight, covariates) as moments:
+            if is_gpu(batch[0].device) and not batch[0].verbose:
+                for fit in fit_many(Job(model, moments) for model in batch):
+                    if fit.error is not None:
+                        raise fit.error
+                continue
             for model in batch:
                 fit_moments(model, moments, starts=starts)
                 if model.result_.status is Status.INTERRUPTED:

@@ -36,12 +36,13 @@ def log_determinant(x: Tensor) -> Tensor:
 def check_covariances(stack: Tensor) -> None:
     """Refuse matrices that are not finite, or not symmetric beyond round-off."""
     x = stack.detach().flatten(0, -3)
-    is_skew = torch.cat([_is_skew(part) for (part,) in in_parts(x)])
-    if x.sum().isfinite() & ~is_skew.any():
-        return
     if not x.sum().isfinite():
         raise ValueError("covariances holds NaN or inf. Remove the missing values first.")
-    number, i, j = is_skew.nonzero()[0].tolist()
+    if torch.equal(x, x.mT):
+        return
+    if not len(skew := torch.cat([_is_skew(part) for (part,) in in_parts(x)]).nonzero()):
+        return
+    number, i, j = skew[0].tolist()
     raise ValueError(
         f"covariances must be symmetric, since the variables are. Matrix {number} has "
         f"{x[number, i, j]:.3g} at ({i}, {j}) and {x[number, j, i]:.3g} at ({j}, {i}). If its "

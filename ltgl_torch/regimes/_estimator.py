@@ -7,11 +7,11 @@ from typing import Any, NoReturn, Self
 import numpy as np
 import torch
 from sklearn.utils.validation import check_is_fitted
-from tqdm.auto import tqdm
 
 from .. import _constants as constants
 from .._runtime._checks import as_seed, check_choice, check_count
 from .._runtime._devices import resolve_device
+from .._runtime._streams import progress
 from .._runtime._threads import threads_for
 from .._runtime._warnings import quietly, warn
 from ..admm._callbacks import CallbackLike
@@ -145,7 +145,7 @@ class RegimeLTGL(AutoLTGL):
         networks, back = Networks(self, rows.take(order), callbacks), order.argsort()
         with (
             threads_for(rows.values.size // 4),
-            tqdm(desc="RegimeLTGL", unit=" EM steps", disable=not self.verbose) as bar,
+            progress(desc="RegimeLTGL", unit=" EM steps", disable=not self.verbose) as bar,
         ):
             reader = Reader.fit(rows, self.margins == "auto")
             series = reader.series(rows)[0]

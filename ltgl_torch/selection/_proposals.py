@@ -124,8 +124,14 @@ def _expected_improvement(
     losses = _losses(trials)
     optimizer.tell([space.point(trial.params) for trial in trials], losses)
     asked = [optimizer.ask()]
+    fitted = optimizer.models[-1]
+    # Kriging believer (Ginsbourger, Le Riche and Carraro, 2010): the process keeps its kernel, and
+    # takes its own prediction at each pending point as a result, which sends the next elsewhere.
+    optimizer.base_estimator_ = GaussianProcessRegressor(
+        fitted.kernel_, alpha=fitted.noise_ + fitted.alpha, optimizer=None
+    )
     while len(asked) < count:
-        # A made-up middling result for each pending point sends the next one elsewhere.
-        optimizer.tell(asked[-1], float(np.median(losses)))
+        believed = fitted.predict(optimizer.space.transform(asked[-1:]))
+        optimizer.tell(asked[-1], float(believed[0]))
         asked.append(optimizer.ask())
     return [[round(float(x), 3) for x in point] for point in asked]

@@ -15,7 +15,7 @@ from sklearn.utils.validation import check_is_fitted
 from .._runtime._checks import as_seed, check_choice, check_count
 from .._runtime._memory import check_moments, explaining_memory
 from .._runtime._threads import threads_for
-from .._runtime._workers import Workers, address_of, open_workers
+from .._runtime._workers import Workers, address_of, open_workers, uses_gpus
 from ..admm import Status
 from ..covariance._moments import Moments
 from ..inputs._rows import Rows
@@ -36,7 +36,7 @@ from ._proposals import SAMPLERS
 from ._review import review_bounds, review_model, review_trials
 from ._space import Space, Specification
 from ._splits import ForwardCV
-from ._sweep import Sweep, progress_bar
+from ._sweep import Sweep, progress_bar, trials_at_once
 from ._trial import Evaluator, Scorer, as_table, call_scorer, named_scorers, solve_on_cluster
 
 
@@ -45,6 +45,7 @@ class BayesianSearch(BaseEstimator):
 
     After ten trials that spread over the space, a Gaussian process models the criterion as a
     function of the log weights, and each trial goes where the Expected Improvement is largest.
+    On a GPU, up to five trials come from one fit of that process, and are solved as one batch.
 
     Parameters
     ----------
@@ -345,6 +346,7 @@ class BayesianSearch(BaseEstimator):
             resolved = {"params": describe(space.request.params), "ranges": space.describe()}
             journal.begin(self.seed_, settings, code, resolved)
         finished = sorted(journal.trials if journal else [], key=lambda trial: trial.trial)
+        entries = moments.covariances.size * (len(folds) + (whole is not None))
         return Sweep(
             space,
             evaluator,
@@ -353,6 +355,7 @@ class BayesianSearch(BaseEstimator):
             self.warm_start,
             finished,
             space.grid(points) if points else [],
+            trials_at_once(entries) if uses_gpus(model.device, self.devices) else 1,
         )
 
     def _keep_results(self, sweep: Sweep) -> None:

@@ -7,16 +7,15 @@ from typing import Any
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
-from tqdm.auto import tqdm
 
 from .._runtime._checks import check_count
+from .._runtime._streams import progress
 from .._runtime._threads import threads_for
 from .._runtime._warnings import quietly, warn
-from .._runtime._workers import open_workers
-from ..covariance._moments import Moments
+from .._runtime._workers import open_workers, uses_gpus
 from ..inputs._rows import Rows
 from ..models._base import NetworkEstimator, fitted_model
-from ..models._many import Stages, fit_many, stages_of
+from ..models._many import Job, Stages, fit_many, stages_of
 from ..models._reading import as_fitted, estimate_moments, read_rows
 from ..models._readouts import fitted_weights
 from ..models._storage import refuse_unloaded
@@ -24,7 +23,7 @@ from ._folds import explain_lost
 from ._splits import MonteCarloCV
 
 # Enough to share the solver's steps, and few enough for the progress bar to move.
-_PER_JOB = 10
+_PER_JOB, _PER_GPU_JOB = 10, 100
 
 
 def edge_stability(
@@ -87,12 +86,13 @@ def edge_stability(
     counts, lost, unconverged = np.zeros(model.precision_.shape), {}, 0
     with (
         open_workers(n_jobs, devices, scheduler) as workers,
-        tqdm(desc="Stability", total=n_subsamples, unit=" fits", disable=not verbose) as bar,
+        progress(desc="Stability", total=n_subsamples, unit=" fits", disable=not verbose) as bar,
     ):
         waiting = list(range(n_subsamples))
         while waiting:
             size = workers.count()
-            batch, waiting = waiting[: size * _PER_JOB], waiting[size * _PER_JOB :]
+            count = size * (_PER_GPU_JOB if uses_gpus(model.device, devices) else _PER_JOB)
+            batch, waiting = waiting[:count], waiting[count:]
             shares = [batch[first::size] for first in range(min(size, len(batch)))]
             jobs = [partial(refit, rows, {n: subsamples[n] for n in own}) for own in shares]
             for number, support, converged, error in chain.from_iterable(workers.run(jobs)):
@@ -131,7 +131,7 @@ def _supports(
             raise error  # Not this subsample's fault.
         found.append((number, False, True, str(error)))
 
-    def jobs() -> Iterator[tuple[Moments, Stages]]:
+    def jobs() -> Iterator[Job]:
         for number, kept in subsamples.items():
             try:
                 moments = estimate_moments(kind(**params), rows.take(kept))
@@ -139,10 +139,10 @@ def _supports(
                 lose(number, error)
             else:
                 pending.append(number)
-                yield moments, start
+                yield Job(kind(**params), moments, start)
 
     with quietly(), threads_for(rows.n_entries):
-        for model, _, error in fit_many(kind, params, jobs()):
+        for model, _, error in fit_many(jobs()):
             if error is None:
                 found.append((pending.pop(0), model.precision_ != 0, model.converged_, ""))
             else:

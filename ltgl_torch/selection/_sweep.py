@@ -1,21 +1,31 @@
 """The loop of a search: propose, evaluate, record."""
 
 import math
-import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain
 from typing import Any
 
-from .._runtime._streams import Forgiving
+from .._runtime._streams import progress
 from .._runtime._workers import DIED, Workers
 from ..tracking._record import Setting, Trial
 from ._criteria import best_trial
 from ._proposals import propose
 from ._space import Space
-from ._trial import Evaluator
+from ._trial import Evaluator, Request
 from ._warm_starts import WarmStarts
+
+# The more trials are proposed at once, the less each has learnt from the others.
+_MAX_TRIALS_AT_ONCE = 5
+# Stacks of this many entries keep a GPU busy.
+_BUSY_ENTRIES = 2**22
+
+
+def trials_at_once(entries: int) -> int:
+    """Return how many trials a GPU solves together, if the fits of one have this many entries."""
+    return min(max(_BUSY_ENTRIES // entries, 1), _MAX_TRIALS_AT_ONCE)
 
 
 @dataclass
@@ -29,11 +39,12 @@ class Sweep:
     warm_start: bool
     trials: list[Trial]
     grid: list[Setting]  # empty for the other samplers
+    per_worker: int = 1  # how many trials a worker solves together
 
     def run(
         self, n_trials: int, workers: Workers, listeners: list[Callable[[Trial], None]]
     ) -> None:
-        """Run the trials that are still missing, one batch of a trial per worker at a time.
+        """Run the trials that are still missing, with one batch for each worker at a time.
 
         Those that lacked memory in an earlier run come first, with the settings they had.
         """
@@ -45,7 +56,7 @@ class Sweep:
                 batch, again = again[:count], again[count:]
                 numbers, settings = [t.trial for t in batch], [t.params for t in batch]
             else:
-                numbers = missing[:count]
+                numbers = missing[: count * self.per_worker]
                 settings = (
                     [self.grid[number] for number in numbers]
                     if self.grid
@@ -54,15 +65,17 @@ class Sweep:
                     )
                 )
             best = max((t.objective for t in self.trials if not t.failed), default=-math.inf)
-            jobs = [
-                partial(self.evaluator, n, s, self.space.request.values(s), starts.nearest(s), best)
+            requests = [
+                Request(n, s, self.space.request.values(s), starts.nearest(s))
                 for n, s in zip(numbers, settings, strict=True)
             ]
-            failures: list[Any] = [
-                (Trial(n, s, "failed", error=DIED), [])
-                for n, s in zip(numbers, settings, strict=True)
+            shares = [requests[first::count] for first in range(min(count, len(requests)))]
+            jobs = [partial(self.evaluator, share, best) for share in shares]
+            failures = [
+                [(Trial(x.number, x.setting, "failed", error=DIED), list[Any]()) for x in share]
+                for share in shares
             ]
-            for trial, fits in workers.run(jobs, lost=failures.__getitem__):
+            for trial, fits in chain.from_iterable(workers.run(jobs, lost=failures.__getitem__)):
                 others = [other for other in self.trials if other.trial != trial.trial]
                 self.trials = sorted([*others, trial], key=lambda trial: trial.trial)
                 for listener in listeners:
@@ -74,11 +87,8 @@ class Sweep:
 @contextmanager
 def progress_bar(sweep: Sweep, n_trials: int, criterion: str) -> Iterator[Callable[[Trial], None]]:
     """Yield a listener that shows the count and the best trial so far on standard error."""
-    from tqdm.auto import tqdm
-
     total, done = max(n_trials, len(sweep.trials)), sum(not t.lacked_memory for t in sweep.trials)
-    stream = Forgiving(sys.stderr)
-    with tqdm(desc="Search", total=total, initial=done, unit=" trials", file=stream) as bar:
+    with progress(desc="Search", total=total, initial=done, unit=" trials") as bar:
 
         def show(_: Trial) -> None:
             if (best := best_trial(sweep.trials, criterion, sweep.space.n_variables)) is not None:

@@ -1,11 +1,13 @@
-"""The work of a search: one setting fitted to every split and scored, and the final fit."""
+"""The work of a search: settings fitted to every split and scored, and the final fit."""
 
 import inspect
 import time
+from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from itertools import islice
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,7 +20,7 @@ from ..covariance._moments import Moments
 from ..inputs._rows import Rows
 from ..models._base import NetworkEstimator
 from ..models._between import model_at_places
-from ..models._many import Fit, Stages, fit_many
+from ..models._many import Fit, Job, Stages, fit_many
 from ..models._nested import with_values
 from ..models._scoring import score_rows
 from ..objective._solving import Solve, solve
@@ -29,6 +31,15 @@ from ._folds import Fold
 from ._space import Space
 
 Scorer = Callable[[Any, Any, Any], float]
+
+
+class Request(NamedTuple):
+    """A trial that is to be run."""
+
+    number: int
+    setting: Setting
+    values: dict[str, Any]  # the parameters that the setting stands for
+    starts: Sequence[Stages]  # one for each fit, or none
 
 
 @dataclass(frozen=True)
@@ -44,25 +55,37 @@ class Evaluator:
     scorers: dict[str, Scorer | None]  # None is the likelihood; the first is optimised
 
     def __call__(
-        self,
-        number: int,
-        setting: Setting,
-        values: dict[str, Any],
-        starts: Sequence[Stages],
-        to_beat: float,
-        device: Any,
-    ) -> tuple[Trial, list[Stages]]:
-        """Return the record, and a warm start for each fit. ``to_beat`` is the best objective."""
-        began = time.perf_counter()
-        params = with_values(self.params, values) | ({} if device is None else {"device": device})
-        moments = self.whole or self.folds[0].learning
-        try:
-            with quietly(), threads_for(moments.covariances.size):
-                figures, stages = self._measure(params, starts, to_beat)
-        except Exception as error:  # A user's penalty may raise anything.
-            text = " ".join([f"{type(error).__name__}: {error}", *getattr(error, "__notes__", ())])
-            figures, stages = {"status": "failed", "error": text}, []
-        return Trial(number, setting, seconds=time.perf_counter() - began, **figures), stages
+        self, requests: Sequence[Request], to_beat: float, device: Any
+    ) -> list[tuple[Trial, list[Stages]]]:
+        """Fit the splits of some trials together. ``to_beat`` is the best objective so far.
+
+        Return each one's record, with an equal share of the time, and a warm start for each fit.
+        """
+        began, place = time.perf_counter(), {} if device is None else {"device": device}
+        data = [fold[0] for fold in self.folds] + ([] if self.whole is None else [self.whole])
+        params = [with_values(self.params, request.values) | place for request in requests]
+        loose: list[dict[str, Any]] = [
+            own | {"tol": max(own["tol"], self.trial_tol)} for own in params
+        ]
+        fits = fit_many(
+            Job(self.kind(**own), moments, starts)
+            for own, request in zip(loose, requests, strict=True)
+            for moments, starts in zip(data, request.starts or [()] * len(data), strict=True)
+        )
+        found, share = [], iter(list[Fit]())
+        with quietly(), threads_for(data[0].covariances.size):
+            for own in params:
+                deque(share, 0)  # A trial that failed has left some of its fits.
+                try:
+                    found.append(self._measure(own, share := islice(fits, len(data)), to_beat))
+                except Exception as error:  # A user's penalty may raise anything.
+                    text = [f"{type(error).__name__}: {error}", *getattr(error, "__notes__", ())]
+                    found.append(({"status": "failed", "error": " ".join(text)}, []))
+        seconds = (time.perf_counter() - began) / len(requests)
+        return [
+            (Trial(request.number, request.setting, seconds=seconds, **figures), stages)
+            for request, (figures, stages) in zip(requests, found, strict=True)
+        ]
 
     def _score(self, scoring: Scorer | None, model: NetworkEstimator, rows: Rows) -> float:
         if len(rows.times) > (count := len(model.times_)):
@@ -93,26 +116,23 @@ class Evaluator:
         )
 
     def _measure(
-        self, params: dict[str, Any], starts: Sequence[Stages], to_beat: float
+        self, params: dict[str, Any], fits: Iterator[Fit], to_beat: float
     ) -> tuple[dict[str, Any], list[Stages]]:
-        loose = params | {"tol": max(params["tol"], self.trial_tol)}
         stages: list[Stages] = []
         outcomes = []
 
-        def fits(params: dict[str, Any], jobs: list[tuple[Moments, Stages]]) -> Iterator[Fit]:
-            for index, fit in enumerate(fit_many(self.kind, params, jobs)):
-                if fit.error is not None:
-                    if jobs[index][0] is not self.whole:
-                        fit.error.add_note(f"(in split {self.folds[index][2]})")
-                    raise fit.error
-                outcomes.append((fit.model.n_iter_, fit.model.converged_))
-                yield fit
+        def fitted(fit: Fit, split: object = None) -> tuple[NetworkEstimator, Stages]:
+            if fit.error is not None:
+                if split is not None:
+                    fit.error.add_note(f"(in split {split})")
+                raise fit.error
+            outcomes.append((fit.model.n_iter_, fit.model.converged_))
+            return fit.model, fit.stages
 
-        data = [fold[0] for fold in self.folds] + ([] if self.whole is None else [self.whole])
-        fitted = fits(loose, list(zip(data, starts or [()] * len(data), strict=True)))
         measured, shapes = {name: list[float]() for name in self.scorers}, []
         scores = next(iter(measured.values()))
-        for (_, held_out, _), (model, own, _) in zip(self.folds, fitted, strict=False):
+        for (_, held_out, split), fit in zip(self.folds, fits, strict=False):
+            model, own = fitted(fit, split)
             for name, scoring in self.scorers.items():
                 measured[name].append(self._score(scoring, model, held_out))
             shapes.append((edges_per_time(model), model.rank_.mean()))
@@ -120,12 +140,12 @@ class Evaluator:
         if self.whole is None:
             figures = {"objective": float(np.mean(scores))}
         else:
-            model, own, _ = next(fitted)
+            model, own = fitted(next(fits))
             value = ebic(model, self.whole, self.gamma)
             # EBIC counts non-zeros, which settle long after the likelihood does. So a trial
             # takes the lead only at the tolerance of the final fit.
-            if -value > to_beat and loose["tol"] > params["tol"]:
-                model, own, _ = next(fits(params, [(self.whole, own)]))
+            if -value > to_beat and self.trial_tol > params["tol"]:
+                model, own = fitted(next(fit_many([Job(self.kind(**params), self.whole, own)])))
                 value = ebic(model, self.whole, self.gamma)
             figures = {"objective": -value, "ebic": value}
             shapes = [(edges_per_time(model), model.rank_.mean())]

@@ -407,3 +407,55 @@ def a_machine_without_a_gpu_is_told_how_to_go_on(use):
 def a_fitted_model_holds_nothing_on_the_device_and_still_warm_starts():
     model = lt.LatentTimeGraphicalLasso(adaptive=True, warm_start=True, tol=1e-3, device="cuda")
     assert through_a_pickle(model.fit(X)).fit(X).n_iter_ < model.n_iter_ / 2
+
+
+def batch_sizes(use):
+    """Return what a function returns, and how many problems each of its batches had."""
+    sizes = []
+
+    def begin(batch, *others):
+        sizes.append(len(batch))
+        return _run.begin(batch, *others)
+
+    with patch("ltgl_torch.admm._engine.begin", begin):
+        return use(), sizes
+
+
+@check()
+def a_path_is_one_batch():
+    def path(device):
+        return lt.fit_path(quick(device=device), X, alpha=np.geomspace(0.05, 0.5, 16))
+
+    found, sizes = batch_sizes(partial(path, "cuda"))
+    assert sizes == [16] and len(simulated.state.waits) < 40
+    for model, expected in zip(found, path("cpu"), strict=True):
+        assert model.converged_ and model.objective_ == pytest.approx(expected.objective_, rel=1e-4)
+
+
+@check()
+def subsamples_are_one_batch():
+    model = quick().fit(X).set_params(device="cuda")
+    assert batch_sizes(lambda: lt.edge_stability(model, X, n_subsamples=12))[1] == [12]
+
+
+@check()
+def the_seeds_of_a_comparison_are_one_batch():
+    def make(random_state):
+        if random_state == 2:
+            raise ValueError("no such data")
+        return lt.data.make_change_point(5, 3, 100, 0, random_state=random_state)
+
+    def table(device):
+        return lt.compare({"m": quick(standardize=True, device=device)}, {"d": make}, 4).table
+
+    (found, sizes), expected = batch_sizes(partial(table, "cuda")), table("cpu")
+    assert sizes == [3] and found["error"].tolist() == ["", "", "ValueError: no such data", ""]
+    assert_allclose(found["kl_divergence"], expected["kl_divergence"], rtol=2e-2)
+
+
+@check()
+def a_search_solves_five_trials_at_once():
+    model = quick(alpha=None, psi=Frobenius(), tol=1e-2, device="cuda")
+    found = lt.BayesianSearch(model, {"alpha": (0.05, 0.5)}, 15, 2, trial_tol=None, random_state=0)
+    assert batch_sizes(lambda: found.fit(X))[1] == [10, 10, 10, 1]
+    assert set(found.trials_["status"]) == {"converged"} and simulated.state.replays

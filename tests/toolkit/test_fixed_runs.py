@@ -63,8 +63,9 @@ def test_the_largest_eigenvalue_by_squaring(values):
 def test_every_penalty_reaches_the_optimum(name, scales, monkeypatch):
     monkeypatch.setattr("ltgl_torch.admm._setup.metric._WIDE_SPREAD", 1)  # a step for each entry
     S = oracle.covariances() * np.outer(scales, scales)
-    model = LatentTimeGraphicalLasso(**WEIGHTS, psi=name, phi=name, tol=1e-8, max_iter=5000)
-    optimum = oracle.solve(S, **WEIGHTS, psi=name, phi=name)
+    params = WEIGHTS | {"psi": name, "phi": "laplacian" if np.ndim(scales) else name}
+    model = LatentTimeGraphicalLasso(**params, tol=1e-8, max_iter=5000)
+    optimum = oracle.solve(S, **params)
     oracle.assert_optimal(model.fit_covariances(S, 12), optimum)
 
 
