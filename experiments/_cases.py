@@ -40,6 +40,14 @@ def generated(make: Any, size: int, length: int) -> np.ndarray:
     return standardized(make(size, length, 100, min(5, size // 5), random_state=0).X)
 
 
+def wide_rows(size: int, length: int) -> np.ndarray:
+    """Return a chain under five factors, which is quick to draw for thousands of variables."""
+    X = np.random.default_rng(0).normal(size=(length, 100, size))
+    X[..., 1:] += 0.4 * X[..., :-1]
+    X += 0.3 * X[..., :5] @ np.random.default_rng(1).normal(size=(5, size))
+    return standardized(X)
+
+
 def smooth_model(size: int) -> Any:
     """Return the laplacian model, with weights that follow the noise as d grows."""
     return LTGL(0.1 * np.sqrt(np.log(size)), 0.23 * np.sqrt(size) * (1 + size / 1600), 1.0, 1.0)
@@ -70,7 +78,7 @@ def quick_cases() -> Iterator[Case]:
     yield Case("d=8, graphical lasso", GraphicalLasso(0.1), X[:1], "sklearn")
 
 
-def _blocks(samples: Any) -> list[np.ndarray]:
+def blocks_of(samples: Any) -> list[np.ndarray]:
     return [block.to_numpy() for _, block in samples.X.groupby(samples.y.to_numpy())]
 
 
@@ -81,8 +89,8 @@ def real_cases(folder: Path) -> Iterator[Case]:
     technology = set(sectors.ticker[sectors.sector == "Information Technology"])
     tickers = [name for name in pd.read_csv(prices, nrows=0) if name in technology]
     options: dict[str, Any] = {"window": "month", "transform": "log-return", "start": "2007-01-01"}
-    stocks = _blocks(read_samples(prices, columns=tickers, **options))
-    genes = _blocks(read_samples(folder / "tcell" / "tcell.csv", time="time_h"))
+    stocks = blocks_of(read_samples(prices, columns=tickers, **options))
+    genes = blocks_of(read_samples(folder / "tcell" / "tcell.csv", time="time_h"))
     for name, model, X in (
         ("63 stocks, raw", LTGL(1e-4, 1.5e-3, 1e-4, 5e-4, "l1", "l2"), stocks),
         ("63 stocks, standardised", LTGL(0.15, 2.0, 2.0, 2.0, "l2", "l2"), standardized(stocks)),

@@ -17,7 +17,7 @@ from sklearn.base import clone
 
 from ltgl_torch.data import make_p2
 
-from ._cases import LTGL, generated, smooth_model, standardized
+from ._cases import LTGL, generated, smooth_model, wide_rows
 from ._timing import peak_bytes, seconds, watched_bytes
 
 Findings = Iterator[tuple[str, str]]
@@ -56,12 +56,9 @@ def widest(sizes: list[int], device: str) -> Findings:
 
 
 def _widest(size: int, length: int, device: str) -> str:
-    X = np.random.default_rng(0).normal(size=(length, 100, size))
-    X[..., 1:] += 0.4 * X[..., :-1]
-    X += 0.3 * X[..., :5] @ np.random.default_rng(1).normal(size=(5, size))
-    model = smooth_model(size).set_params(device=device)
+    X, model = wide_rows(size, length), smooth_model(size).set_params(device=device)
     began = time.perf_counter()
-    added = watched_bytes(partial(model.fit, standardized(X)))
+    added = watched_bytes(partial(model.fit, X))
     duration, total = time.perf_counter() - began, sum(added)
     stacks = added[1] / (8 * length * size**2)
     return f"{_outcome(model)}, {duration:.3g} s; {total / 1e9:.2f} GB in all, {stacks:.1f} stacks"

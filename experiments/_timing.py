@@ -51,15 +51,15 @@ def seconds(function: Callable[[], Any], device: str = "cpu", budget: float = 2.
     while len(durations) < 10 and (
         sum(durations) < budget or (len(durations) < 4 and durations[0] < budget)
     ):
-        _synchronize(device)
+        synchronize(device)
         start = time.perf_counter()
         function()
-        _synchronize(device)
+        synchronize(device)
         durations.append(time.perf_counter() - start)
     return statistics.median(durations[1:] or durations)
 
 
-def _synchronize(device: str) -> None:
+def synchronize(device: str) -> None:
     if torch.device(device).type == "cuda":
         torch.cuda.synchronize(device)
 

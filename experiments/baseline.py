@@ -22,6 +22,7 @@ from typing import Any
 Job = tuple[str, str, dict[str, Any], Any, int]  # name, estimator, parameters, samples, trials
 _WITHOUT_WEIGHTS = [("AutoLTGL", size, 200) for size in (30, 100, 300)]
 _WITHOUT_WEIGHTS += [("detect_changes", 20, 6667), ("detect_changes", 260, 200)]
+_BATCHES = {"many_fits": ("64 fits, d=30", 64), "layer_pass": ("LTGLLayer, B=32", 32)}
 
 
 def _choose(checkout: Path) -> None:
@@ -37,6 +38,13 @@ def _run(job: Job) -> tuple[float, int, Any]:
     import ltgl_torch
 
     _, kind, params, X, trials = job
+    if kind in _BATCHES:
+        from . import _workloads
+
+        call = getattr(_workloads, kind)(X, "cpu")
+        start = time.perf_counter()
+        call()
+        return time.perf_counter() - start, 0, None
     if kind == "detect_changes":
         model = ltgl_torch.AutoLTGL().fit(X)
         start = time.perf_counter()
@@ -72,6 +80,10 @@ def _jobs(args: argparse.Namespace) -> Iterator[Job]:
         chosen = {"alpha", "tau", "beta", "eta", "psi", "phi"}
         params = {k: value for k, value in case.model.get_params().items() if k in chosen}
         yield case.name, type(case.model).__name__, params, case.X, 0
+    for kind, (name, count) in ({} if args.quick else _BATCHES).items():
+        yield name, kind, {}, count, 0
+    if args.convex:
+        return
     for kind, size, rows in [] if args.quick else _WITHOUT_WEIGHTS:
         X = make_change_point(size, 12, rows, n_latent=min(size // 10, 5), random_state=1000).X
         yield f"{kind}, d={size}, {12 * rows:,} rows", kind, {}, X, 0
@@ -96,6 +108,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("other", type=Path)
     parser.add_argument("--data", type=Path, help="a folder with stocks/ and tcell/")
     parser.add_argument("--out", type=Path, default=Path("runs/baseline"))
+    parser.add_argument("--convex", action="store_true", help="only the convex fits and batches")
     parser.add_argument("--quick", action="store_true", help="only check the script")
     args = parser.parse_args(argv)
     args.out.mkdir(parents=True, exist_ok=True)

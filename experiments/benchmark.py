@@ -4,6 +4,7 @@
 
 Ours is the whole ``fit`` of the public estimator at its default tolerance, certificate included.
 A peer gets the covariances ready-made, and is stopped at the first step that is accurate enough.
+Other tables time whole calls on the device, and count the waits for a simulated GPU.
 Run it on an idle machine.
 """
 
@@ -22,6 +23,7 @@ from ._large import large_problems
 from ._limits import disparate_scales, largest_size, long_series, new_time, start_up, widest
 from ._peers import race_peer
 from ._timing import TARGET_ERROR, eigh_seconds, hardware, peak_bytes, reference, seconds
+from ._workloads import counted_waits, timed, workloads
 
 
 def measure(case: Case, device: str, peer_limit: float, with_memory: bool) -> dict[str, Any]:
@@ -83,10 +85,12 @@ def _parser() -> argparse.ArgumentParser:
     parser = make_parser("benchmark", __doc__)
     parser.add_argument("--device", default="cpu", help="where ours runs; peers use the CPU")
     parser.add_argument(
-        "--data", type=Path, help="a folder with stocks/ and tcell/, for four more cases"
+        "--data", type=Path, help="a folder with stocks/ and tcell/, for more cases"
     )
     parser.add_argument(
-        "--part", choices=["peers", "limits", "large"], help="run only one of the tables"
+        "--part",
+        choices=["peers", "calls", "waits", "limits", "large"],
+        help="run only one of the tables",
     )
     return parser
 
@@ -106,6 +110,12 @@ def main(argv: Sequence[str] | None = None) -> None:
             # Written as it grows, so that a run cut short keeps what it has measured.
             markdown = write_table(readable(pd.DataFrame(rows)), args.out / "peers")
         report += [markdown, *summary(pd.DataFrame(rows))]
+    if args.part in (None, "calls"):
+        calls = pd.DataFrame(timed([*workloads(args.data, args.quick)], args.device))
+        report.append(write_table(calls, args.out / "calls"))
+    if args.part in (None, "waits") and not args.quick:
+        waits = pd.DataFrame([*counted_waits().items()], columns=["case", "waits and copies"])
+        report.append(write_table(waits, args.out / "waits"))
     if args.part in (None, "limits"):
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The standard deviations differ|Not converged")
