@@ -2,8 +2,9 @@
 
     python -m experiments.search_quality --tcell tcell.csv --npz p2.npz
 
-Both samplers see the same splits under a seed. The first seed's GP search is then replayed,
-setting by setting, with cold starts. Without a file, the data come from `make_p2`.
+All searches see the same splits under a seed. The first seed's GP search is then replayed, setting
+by setting, with cold starts. Another proposes its trials in batches, as on a GPU. Without a file,
+the data come from `make_p2`.
 """
 
 import argparse
@@ -19,7 +20,7 @@ import pandas as pd
 
 from ltgl_torch import BayesianSearch, LatentTimeGraphicalLasso
 from ltgl_torch.data import make_p2
-from ltgl_torch.selection import _proposals, _sweep
+from ltgl_torch.selection import _proposals, _search, _sweep
 
 
 def data_sets(args: argparse.Namespace) -> Iterator[tuple[str, Any, Any]]:
@@ -71,6 +72,8 @@ def runs(X: Any, y: Any, args: argparse.Namespace) -> Iterator[dict[str, Any]]:
         if seed == 0 and not args.no_cold:
             _, figures = timed_search(X, y, search.trials_, warm_start=False, **options)
             yield {"run": "gp, cold replay", "seed": seed, **figures}
+        with patch.multiple(_search, uses_gpus=lambda *_: True):
+            yield {"run": "gp, in batches", "seed": seed, **timed_search(X, y, **options)[1]}
         yield {"run": "random", "seed": seed, **timed_search(X, y, sampler="random", **options)[1]}
 
 

@@ -116,6 +116,8 @@ def _expected_improvement(
         GaussianProcessRegressor(kernel, noise="gaussian", random_state=state),
         n_initial_points=0,
         acq_func="EI",
+        # The margin makes a search explore, which the spread of a batch does already.
+        acq_func_kwargs={"xi": 0.01 if count == 1 else 0.0},
         acq_optimizer="lbfgs",
         acq_optimizer_kwargs={"n_points": 1000, "n_restarts_optimizer": 3},
         model_queue_size=1,
