@@ -16,13 +16,15 @@ Nest = TypeVar("Nest")
 _BOOKKEEPING = frozenset(vars(nn.Module())) - {
     *("_buffers", "_parameters", "_modules", "_forward_hooks", "_forward_pre_hooks", "training")
 }
+_PLAIN = frozenset({bool, int, float, str, type(None)})
 # Copying a tensor of more entries than this takes longer than waiting for the device.
 _LARGEST_PACKED = 2**20
 
 
 def _parts(value: Any) -> dict[Any, Any] | None:
     """Return what a container holds. An object that compares by value is not one."""
-    kind = type(value)
+    if (kind := type(value)) in _PLAIN:
+        return None
     if kind in (tuple, list) or (isinstance(value, tuple) and hasattr(kind, "_make")):
         return dict(enumerate(value))
     if kind in (dict, OrderedDict):

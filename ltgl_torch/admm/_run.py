@@ -4,7 +4,6 @@ import math
 from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -50,8 +49,7 @@ class ProblemState(NamedTuple):
         return self.result is None and not self.is_due
 
 
-@dataclass(frozen=True)
-class Run:
+class Run(NamedTuple):
     """Some problems of one structure, at one step. Each function makes a new run from the old."""
 
     batch: Batch
@@ -97,8 +95,8 @@ class Run:
         working = batch.for_steps(dtype)
         state = state._replace(point=point, check=check, linear=linear_step(working, rho))
         problems = tuple(self.problems[number] for number in numbers)
-        run = replace(self, batch=batch, working=working, problems=problems)
-        run = _with_resting(replace(run, state=state._replace(is_resting=None)))
+        run = self._replace(batch=batch, working=working, problems=problems)
+        run = _with_resting(run._replace(state=state._replace(is_resting=None)))
         return with_graphs(run) if self.constants else run
 
 
@@ -130,10 +128,10 @@ def with_graphs(run: Run) -> Run:
     """Return the run with its steps replayed from graphs, if those can hold every term."""
     batch, state, device = run.working, run.state, run.batch.like.device
     if None in run.efforts or not graph_bytes(device, batch.entries):
-        return replace(run, constants=None)
+        return run._replace(constants=None)
     own = zip(batch.split, state.point.v, state.linear.steps, strict=True)
     calls = tuple(transcript(_prox, device, *x) for x in own if x[0].penalties.is_custom)
-    return replace(run, constants=None if None in calls else Constants(batch, device, calls))
+    return run._replace(constants=None if None in calls else Constants(batch, device, calls))
 
 
 def _prox(block: Block, v: Tensor, step: Tensor) -> object:
@@ -148,7 +146,7 @@ def _with_resting(run: Run) -> Run:
     mask = torch.zeros(len(flags), 1, dtype=torch.bool, device=device)
     if [True] in flags:
         mask.copy_(torch.tensor(flags, device="cpu"))
-    return replace(run, state=run.state._replace(is_resting=mask))
+    return run._replace(state=run.state._replace(is_resting=mask))
 
 
 def quick(run: Run) -> AbstractContextManager[object]:
@@ -178,12 +176,12 @@ def is_check_due(run: Run, settings: Settings) -> bool:
 def step(run: Run, settings: Settings) -> Run:
     """Take one step, and the check if that makes it due."""
     pace, problems = _pace(run, settings), tuple(x._replace(result=None) for x in run.problems)
-    run = replace(run, n_iter=run.n_iter + 1, problems=problems)
+    run = run._replace(n_iter=run.n_iter + 1, problems=problems)
     is_last = is_check_due(run, settings)
-    run = replace(run, state=_steps.advanced(run.working, run.state, pace, is_last))
+    run = run._replace(state=_steps.advanced(run.working, run.state, pace, is_last))
     if not is_last:
         return run
-    return _judged(replace(run, state=_steps.checked(run.working, run.state, pace)), settings)
+    return _judged(run._replace(state=_steps.checked(run.working, run.state, pace)), settings)
 
 
 def until_judged(run: Run, settings: Settings) -> Iterator[Run]:
@@ -191,13 +189,13 @@ def until_judged(run: Run, settings: Settings) -> Iterator[Run]:
     pace = _pace(run, settings)
     if run.constants is None:
         for state in _steps.run(run.working, run.state, pace):
-            yield (run := replace(run, state=state, n_iter=run.n_iter + (not state.is_checked)))
+            yield (run := run._replace(state=state, n_iter=run.n_iter + (not state.is_checked)))
     else:
         # A mixed x step is factorised on the host, so its check stays outside the graph.
         is_whole = not run.batch.systems.is_mixed
         state = replayed(_end_of_run, run.constants, run.state, pace, is_whole)
         state = state if is_whole else _steps.checked(run.working, state, pace)
-        yield (run := replace(run, state=state, n_iter=run.n_iter + pace.length))
+        yield (run := run._replace(state=state, n_iter=run.n_iter + pace.length))
     yield _judged(run, settings)
 
 
@@ -219,7 +217,7 @@ def _judged(run: Run, settings: Settings) -> Run:
         run = _with_resting(run)
     histories = [x.history for x in run.problems if x.result is None] or [run.problems[0].history]
     check_at = min(schedule.next_check(x, settings.tol, run.is_fixed) for x in histories)
-    run = replace(run, checked_at=run.n_iter, check_at=check_at)
+    run = run._replace(checked_at=run.n_iter, check_at=check_at)
     dtype = run.batch.form.dtype
     if run.working.like.dtype != dtype and any(
         problem.is_open and is_exhausted(problem.history) for problem in run.problems
@@ -268,7 +266,7 @@ def _recorded(run: Run, settings: Settings) -> Run:
         is_time = run.n_iter >= min(retry_at, settings.max_iter) or progress.error <= retry_error
         is_due = is_time and max([progress.error, *misses]) <= settings.tol
         problems[place] = problem._replace(is_due=is_due)
-    return _with_more_effort(replace(run, problems=tuple(problems)), strained)
+    return _with_more_effort(run._replace(problems=tuple(problems)), strained)
 
 
 def _with_more_effort(run: Run, terms: set[int]) -> Run:
@@ -280,7 +278,7 @@ def _with_more_effort(run: Run, terms: set[int]) -> Run:
         effort = (efforts[term] or 0) + 1
         efforts[term], errors[term] = (effort, errors[term]) if effort < EFFORTS else (None, None)
     constants, state = None if None in efforts else run.constants, run.state._replace(errors=errors)
-    return replace(run, efforts=tuple(efforts), state=state, constants=constants)
+    return run._replace(efforts=tuple(efforts), state=state, constants=constants)
 
 
 def _blame(run: Run, place: int) -> ValueError:
@@ -303,7 +301,7 @@ def _certified(run: Run, numbers: Sequence[int], settings: Settings) -> Run:
         if result is None:
             problem = problem._replace(retry=schedule.next_certificate(problem.history[-1], excess))
         problems[number] = problem
-    return replace(run, problems=tuple(problems))
+    return run._replace(problems=tuple(problems))
 
 
 def results(run: Run, status: Status) -> list[Result]:

@@ -42,8 +42,8 @@ def about_blank_rows(rows: Rows, numbers: np.ndarray) -> str:
 
 def _derived(rows: Rows) -> str:
     """Name the variables that a few others determine. Among few rows, only pairs can be told."""
-    means = pd.DataFrame(rows.values, copy=False).groupby(rows.time_index).transform("mean")
-    values = rows.values - means.to_numpy()
+    means = pd.DataFrame(rows.values, copy=False).groupby(rows.time_index).mean()
+    values = rows.values - means.to_numpy()[np.searchsorted(means.index, rows.time_index)]
     values = values[~np.isnan(values).any(1)]
     freedom, size = len(values) - len(rows.times), values.shape[1]
     if freedom < 10 or not ((spreads := values.std(0)) > 0).all():
@@ -77,9 +77,9 @@ def _never_together(rows: Rows) -> str:
 
 def _floor(rows: Rows, is_discrete: np.ndarray) -> str:
     """Look for a discrete variable that sits at an end of its scale far more at some times."""
-    table, totals = pd.DataFrame(rows.values[:, is_discrete]), np.bincount(rows.time_index)
-    if table.empty or len(totals) < 2:
+    if not is_discrete.any() or not rows.time_index.any():
         return ""
+    table = pd.DataFrame(rows.values[:, is_discrete])
     for end, word in ((table.min(), "floor"), (table.max(), "ceiling")):
         at_end = (table == end).where(table.notna()).astype(float)
         by_time, usual = at_end.groupby(rows.time_index), at_end.mean()
@@ -124,6 +124,10 @@ def _interpolated(rows: Rows, is_continuous: np.ndarray) -> str:
 
 def _shared_rows(rows: Rows, is_continuous: np.ndarray) -> str:
     if is_continuous.sum() < 3 or len(rows.times) < 2:
+        return ""
+    # Rows that differ in one variable are no copies, and most data end here.
+    first = np.sort(rows.values[:, is_continuous.argmax()])
+    if not np.isnan(first[-1]) and (first[1:] != first[:-1]).all():
         return ""
     is_whole = ~np.isnan(rows.values).all(1)
     keys = np.array([hash(row.tobytes()) for row in rows.values])[is_whole]

@@ -186,7 +186,7 @@ def as_penalty(name: str, value: Any) -> Penalty:
     except ValueError as error:
         raise ValueError(f"{name}: {error}") from None
     # The problem will be moved to a device and dtype, and the user's object must not be.
-    return copy.deepcopy(penalty).cpu().double()
+    return (copy.deepcopy(penalty) if penalty is value else penalty).cpu().double()
 
 
 def as_loss(value: Any) -> Callable[[torch.Tensor], Penalty]:

@@ -167,7 +167,7 @@ class Joint:
 
     def _whole(self, parts: Sequence[Tensor]) -> Tensor:
         if self.layout is _Layout.FLAT:
-            return parts[0].unflatten(0, (self.count, -1))
+            return parts[0].view(self.count, -1, *parts[0].shape[1:])
         return parts[0] if self.layout is _Layout.SERIES else stacked(parts)
 
     def _each(self, method: Callable[..., Tensor], *stacks: Tensor) -> Tensor:
@@ -236,6 +236,8 @@ class Joint:
         return self._whole(values), partial(self._near, nears), hints
 
     def _near(self, nears: Sequence[Callable[[Tensor], Tensor]], v: Tensor) -> Tensor:
+        if self.layout is _Layout.FLAT and not self.is_custom:
+            return nears[0](v.flatten(0, 1)).view(v.shape)
         calls = zip(nears, self._shares(self._guarded(v)), strict=True)
         return self._whole([self._checked(near(x), x) for near, x in calls])
 

@@ -78,7 +78,7 @@ def local_gaussian_loss(
 def _near(origin: Tensor, half_z: Tensor, slope: Tensor, stiff: _Stiff | None, v: Tensor) -> Tensor:
     """Take the divided differences by the trapezoid rule, which is never off enough to diverge."""
     move = v - origin
-    half = (slope @ move).add_(half_z)
+    half = torch.bmm(slope, move).add_(half_z)
     if stiff is not None:
         reading, building, errors = stiff
         count = errors.shape[1]

@@ -74,14 +74,21 @@ def local_psd_trace(
 
 def _near(reading: Tensor, building: Tensor, offset: Tensor, depth: Tensor, v: Tensor) -> Tensor:
     """Use divided differences within the rows; outside, all eigenvalues count as ``-depth``."""
-    image = (reading @ v).add_(offset)
-    inner = image @ reading.mT
+    image = torch.baddbmm(offset, reading, v)
+    inner = image.bmm(reading.mT)
     values = diagonal(inner)
     kept = values.clamp_min(0)
     outward = (kept / (kept + depth)).unsqueeze(-1)
     within = outer_sum(kept).div_(outer_sum(values.abs()).clamp_min_(tiny(v)))
-    half = (inner.mul_(within.mul_(0.5).sub_(outward)) @ building).addcmul_(image, outward)
-    half = building.mT @ half
+    half = inner.mul_(within.mul_(0.5).sub_(outward)).bmm(building).addcmul_(image, outward)
+    return _symmetric_product(building, half)
+
+
+def _symmetric_product(a: Tensor, b: Tensor) -> Tensor:
+    """Return ``aᵀ b + bᵀ a``. For few rows, one product is quicker than adding a transpose."""
+    if 8 * a.shape[1] <= a.shape[2]:
+        return torch.cat([a, b], 1).mT.bmm(torch.cat([b, a], 1))
+    half = a.mT.bmm(b)
     return half + half.mT
 
 

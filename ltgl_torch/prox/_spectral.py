@@ -69,7 +69,9 @@ class SpectralDerivative(torch.autograd.Function):
 def units_of(step: Tensor) -> Tensor:
     """Return ``u``, with ``step_ij = (u_i u_j)²``: such steps are a change of units.
 
-    It is (k, d, 1), or (k, 1, 1) if the step is the same throughout a matrix.
+    It is (k, d, 1), or (k, 1, 1) if the step is the same throughout a matrix. For a step that is
+    one for all matrices, k is 1.
     """
+    step = step[:1] if step.stride(0) == 0 and not step.requires_grad else step
     steps = diagonal(step).unsqueeze(-1) if is_entrywise(step) else step
     return steps.clamp_min(tiny(step)) ** 0.25

@@ -7,7 +7,6 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from ..._runtime._nests import map_tensors
 from ...constraints._sparse import Sparse
 from ...penalties import Penalty
 from ...penalties._joint import Joint
@@ -58,10 +57,9 @@ class Block:
 
     def to(self, like: Tensor) -> Self:
         """Return the term for stacks of another dtype."""
-        operator, metric = map_tensors(
-            (self.operator, self.metric), lambda x: x.to(like.dtype) if x.is_floating_point() else x
-        )
-        return replace(self, penalties=self.penalties.to(like), operator=operator, metric=metric)
+        metric = None if self.metric is None else self.metric.to(like.dtype)
+        penalties, operator = self.penalties.to(like), self.operator.to(like.dtype)
+        return replace(self, penalties=penalties, operator=operator, metric=metric)
 
     def take(self, places: Places) -> Self:
         offset = None if self.offset is None else places.of(self.offset)

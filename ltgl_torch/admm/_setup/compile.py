@@ -70,7 +70,10 @@ def compile_batches(outlines: Sequence[Outline]) -> Iterator[tuple[Batch, list[M
     blocks = [
         _block(own, like, form.shape) for own in zip(*(x.terms for x in outlines), strict=True)
     ]
-    blocks = transferred(blocks, form.device, tensors_in([(x.weight, x.operator) for x in blocks]))
+    if not (like.is_cpu and all(block.weight.is_cpu for block in blocks)):
+        blocks = transferred(
+            blocks, form.device, tensors_in([(x.weight, x.operator) for x in blocks])
+        )
     units = like.new_ones(len(outlines), 1) if guess is None else diagonal(guess).mean(1)
     units = units.double()
     with torch.no_grad():

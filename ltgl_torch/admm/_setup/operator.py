@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._runtime._nests import map_tensors
 from ...constraints._sparse import Sparse, remembered
 from ...prox._tensors import add_at
 
@@ -42,6 +43,16 @@ class Operator:
         if len(matrix.values) > _MAX_GATHERED_PER_ROW * length:
             return cls(length, dense=matrix.dense())
         return cls(length, entries=(matrix.rows, matrix.columns, matrix.values.view(-1, 1, 1)))
+
+    def to(self, dtype: torch.dtype) -> Self:
+        """Return the operator for stacks of a dtype."""
+        if (
+            self.diagonals
+            and self.offset is None
+            and all(type(x[3]) is float for x in self.diagonals)
+        ):
+            return self
+        return map_tensors(self, lambda x: x.to(dtype) if x.is_floating_point() else x)
 
     def apply(self, *variables: Tensor) -> Tensor:
         """Return ``A x + b``, for ``x`` whole or in parts. Equal entries cancel exactly."""
