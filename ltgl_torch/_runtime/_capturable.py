@@ -21,13 +21,15 @@ _SAFE = frozenset(
     _to_copy _unsafe_view all amax amin aminmax any arange argmax argmin cat clone constant_pad_nd
     copy count_nonzero cummax cummin cumprod cumsum diag_embed diagonal_scatter dot empty
     empty_like empty_strided eye fill flip full full_like gather hardshrink hardtanh huber_loss
-    index index_copy index_put index_select linalg_vector_norm logsumexp masked_fill max mean min
+    index index_copy index_put index_select linalg_vector_norm logsumexp max mean min
     new_empty new_empty_strided new_full new_ones new_zeros ones ones_like repeat roll
     scalar_tensor scatter select_scatter slice_scatter softplus softshrink sort stack std sum topk
     tril triu triu_indices var where zero zeros zeros_like _softmax _log_softmax
     addmm addmv baddbmm bmm mm mv
     """.split()  # noqa: SIM905
 )
+# These pass a number on the host to their kernel. Others copy it to the device first.
+_TAKE_NUMBERS = {"add", "sub", "rsub", "mul", "div", "fill", "masked_fill", "lt", "le", "gt", "ge"}
 # Above this size, torch may hand a factorisation to MAGMA, which waits for the device.
 _FACTORISATIONS, _LARGEST_FACTORISED = {"linalg_cholesky_ex", "linalg_solve_triangular"}, 512
 # Another library that gets a tensor's address launches kernels which torch does not see.
@@ -62,9 +64,9 @@ class Watch(TorchDispatchMode):
         self, func: Any, args: Any, kwargs: Any, inputs: list[Tensor], outputs: list[Tensor]
     ) -> bool:
         name, is_elementwise = _kind(func)
-        if any(x.device != self.device for x in outputs):
+        if not outputs or any(x.device != self.device for x in outputs):
             return False
-        if any(x.device != self.device and (x.ndim or not is_elementwise) for x in inputs):
+        if any(x.device != self.device and (x.ndim or name not in _TAKE_NUMBERS) for x in inputs):
             return False
         written = _tensors(kwargs.get("out", args[:1])) if func._schema.is_mutable else []
         if any(x.numel() and _address(x) not in self.made for x in written):
@@ -73,6 +75,8 @@ class Watch(TorchDispatchMode):
             return all(x.dtype not in (torch.bool, torch.uint8) for x in _tensors(args[1]))
         if name in ("scatter_add", "index_add"):  # Their order varies, and so does their round-off.
             return not args[0].is_floating_point()
+        if name == "masked_fill":  # It reads its value on the host.
+            return not isinstance(args[2], Tensor) or args[2].device != self.device
         if name == "scatter_reduce":
             return args[4] in ("amax", "amin")
         if name in _FACTORISATIONS:
@@ -86,8 +90,8 @@ def _kind(func: Any) -> tuple[str, bool]:
     """Return an operation's name, and whether it acts entry by entry, be it in place or not."""
     name = func.overloadpacket.__name__.removesuffix("_")
     plain = getattr(getattr(torch.ops.aten, name, None), func._overloadname, func)
-    is_elementwise = torch.Tag.pointwise in (*func.tags, *plain.tags) and name != "equal"
-    return name, func.namespace == "aten" and (is_elementwise or name in ("fill", "masked_fill"))
+    is_elementwise = torch.Tag.pointwise in (*func.tags, *plain.tags)
+    return name, is_elementwise and func.namespace == "aten"
 
 
 def _tensors(value: Any) -> list[Tensor]:
@@ -121,7 +125,8 @@ class _Transcript(Watch):
             return taken_apart(x)[0]
         if x.device != self.device:
             return None if x.ndim else x.item()
-        return (_address(x), x.storage_offset()) if _address(x) in self.foreign else None
+        place = _address(x), x.storage_offset(), x.shape, x.stride()
+        return place if _address(x) in self.foreign else None
 
 
 class _Escapes(TorchFunctionMode):

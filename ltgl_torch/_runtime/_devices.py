@@ -7,6 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+# Below this many entries a GPU's kernels take no longer than their launch, so fewer are no quicker.
+BUSY_ENTRIES = 2**22
 _DTYPES = {"float64": torch.float64, "float32": torch.float32}
 
 

@@ -13,11 +13,14 @@ from ..penalties._base import has_value
 from ._callbacks import CallbackLike, Display, as_callback
 from ._checks.precision import plain_arithmetic
 from ._gradients import refuse_transforms, with_gradients
+from ._judging import compacted, results
+from ._pacing import quick, step, until_judged
 from ._problem import Problem
 from ._result import Result, Status, failure
-from ._run import Run, begin, compacted, quick, results, step, until_judged, with_graphs
+from ._run import Run, begin, with_graphs
 from ._settings import Settings
-from ._setup.compile import compile_batches
+from ._setup.batch import Batch
+from ._setup.compile import Member, compile_batches
 from ._setup.outline import Outline, outline
 from ._state import State
 
@@ -204,11 +207,10 @@ class ADMM(Settings):
                 try:
                     with plain_arithmetic():
                         for batch, members in compile_batches([outlines[k] for k in numbers]):
-                            own = [
-                                getattr(starts[numbers[x.place]], "iterate", None) for x in members
-                            ]
-                            run = begin(batch, members, own, self)
-                            is_interrupted = self._together(run, numbers, found, is_interrupted)
+                            own = {numbers[member.place]: member for member in members}
+                            is_interrupted = self._together(
+                                batch, own, starts, found, is_interrupted
+                            )
                 except Exception as error:
                     # Whose fault it was shows when each half is solved by itself.
                     if len(numbers) == 1:
@@ -218,9 +220,17 @@ class ADMM(Settings):
             return self._attached(problems, [found[k] for k in range(len(problems))])
 
     def _together(
-        self, run: Run, numbers: Sequence[int], found: dict[int, Result], is_interrupted: bool
+        self,
+        batch: Batch,
+        members: dict[int, Member],
+        starts: Sequence[WarmStart],
+        found: dict[int, Result],
+        is_interrupted: bool,
     ) -> bool:
-        """Add the problems' results, and tell whether Ctrl-C has been pressed."""
+        """Add the problems' results by their numbers, and tell whether Ctrl-C has been pressed."""
+        numbers = {member.place: number for number, member in members.items()}
+        iterates = [getattr(starts[number], "iterate", None) for number in members]
+        run = begin(batch, [*members.values()], iterates, self)
         try:
             run = with_graphs(run)
             while run.n_iter < self.max_iter and not is_interrupted:

@@ -8,6 +8,7 @@ from functools import partial
 from itertools import chain
 from typing import Any
 
+from .._runtime._devices import BUSY_ENTRIES
 from .._runtime._streams import progress
 from .._runtime._workers import DIED, Workers
 from ..tracking._record import Setting, Trial
@@ -19,13 +20,11 @@ from ._warm_starts import WarmStarts
 
 # The more trials are proposed at once, the less each has learnt from the others.
 _MAX_TRIALS_AT_ONCE = 5
-# Stacks of this many entries keep a GPU busy.
-_BUSY_ENTRIES = 2**22
 
 
 def trials_at_once(entries: int) -> int:
     """Return how many trials a GPU solves together, if the fits of one have this many entries."""
-    return min(max(_BUSY_ENTRIES // entries, 1), _MAX_TRIALS_AT_ONCE)
+    return min(max(BUSY_ENTRIES // entries, 1), _MAX_TRIALS_AT_ONCE)
 
 
 @dataclass

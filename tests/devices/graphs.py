@@ -95,7 +95,7 @@ def finished_problems_leave_a_large_batch():
     problems = [static(penalties.L2(), weight) for weight in (0.1, 0.2, 0.3, 0.4, 0.5)]
     solver = ADMM(tol=1e-3)
     expected = solver.solve_many(problems)
-    with patch.object(_run, "_BUSY_ENTRIES", 0):
+    with patch("ltgl_torch.admm._judging.BUSY_ENTRIES", 0):
         found = solver.solve_many([x.to(simulated.GPU) for x in problems], [None, *expected[1:]])
     assert found[0].n_iter > 7 >= max(result.n_iter for result in found[1:])
     for own, result in zip(expected, found, strict=True):
@@ -174,6 +174,7 @@ UNSAFE = {
     "torch's random numbers": lambda _, v: torch.rand_like(v),
     "Python's random numbers": lambda _, v: v * random.random(),
     "a counter": lambda own, v: setattr(own, "calls", own.calls + 1) or 0,
+    "a fill from the device": lambda _, v: v.masked_fill(v > 0, v.sum()),
     "an address": lambda _, v: v.data_ptr() * 0,
 }
 
@@ -182,6 +183,14 @@ UNSAFE = {
 def what_no_graph_can_hold_runs_eagerly(detour):
     assert_like_the_host(through(detour))
     assert simulated.state.captures == 0
+
+
+@check()
+def a_prox_by_autograd_is_replayed():
+    penalty = penalties.Elementwise(torch.square)
+    found = ADMM(max_iter=1).solve(static(penalty, covariances=gpu(S)))
+    assert_close(found, on_host(ADMM(max_iter=1).solve, static(penalty)))
+    assert simulated.state.replays == 1
 
 
 @check()

@@ -87,7 +87,7 @@ ENTRIES = {
 def test_only_large_work_has_the_users_threads(monkeypatch, entry, is_large):
     if is_large:
         make_all_work_large(monkeypatch)
-    inner = [(_engine, name) for name in ("compile_problem", "until_judged", "advance")]
+    inner = [(_engine, name) for name in ("compile_batches", "until_judged", "step")]
     inner += [(em, "pooled_precision"), (segments, "scan"), (_trial.Evaluator, "_score")]
     seen = watch(monkeypatch, *inner)
     ENTRIES[entry]()
