@@ -18,6 +18,8 @@ from ._space import Space
 
 SAMPLERS = ("gp", "random", "grid")
 _INITIAL_TRIALS = 10
+# Of losses with variance 1. It keeps the kernel matrix definite when two points nearly coincide.
+_JITTER = 1e-8
 
 
 def propose(
@@ -128,11 +130,12 @@ def _expected_improvement(
     asked = [optimizer.ask()]
     fitted = optimizer.models[-1]
     # Kriging believer (Ginsbourger, Le Riche and Carraro, 2010): the process keeps its kernel, and
-    # takes its own prediction at each pending point as a result, which sends the next elsewhere.
-    optimizer.base_estimator_ = GaussianProcessRegressor(
-        fitted.kernel_, alpha=fitted.noise_ + fitted.alpha, optimizer=None
-    )
+    # takes its own prediction at each pending point as exact, which sends the next one elsewhere.
     while len(asked) < count:
+        noises = np.repeat([fitted.noise_, 0], [len(trials), len(asked)]) + _JITTER
+        optimizer.base_estimator_ = GaussianProcessRegressor(
+            fitted.kernel_, alpha=noises, optimizer=None
+        )
         believed = fitted.predict(optimizer.space.transform(asked[-1:]))
         optimizer.tell(asked[-1], float(believed[0]))
         asked.append(optimizer.ask())

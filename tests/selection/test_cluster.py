@@ -24,11 +24,11 @@ def client(tmp_path_factory):
     def pretend_gpu():
         import torch
 
-        from ltgl_torch.models import _reading
+        from ltgl_torch.models import _convex, _reading
         from ltgl_torch.objective import _solving
 
         real = _reading.resolve_device
-        for module in (_reading, _solving):
+        for module in (_convex, _reading, _solving):
             module.resolve_device = lambda name: (
                 torch.device("cpu") if name == "cuda" else real(name)
             )

@@ -10,9 +10,10 @@ import pandas as pd
 import pytest
 import torch
 
-from ltgl_torch import ADMM, BayesianSearch, GraphicalLasso, TimeGraphicalLasso, edge_stability
+from ltgl_torch import BayesianSearch, GraphicalLasso, TimeGraphicalLasso, edge_stability
 from ltgl_torch._runtime import _memory
 from ltgl_torch._runtime._warnings import quietly
+from ltgl_torch.admm import _engine
 
 pytestmark = pytest.mark.filterwarnings("ignore:The best", "ignore:The chosen")
 
@@ -33,13 +34,13 @@ def test_only_trials_that_lacked_memory_are_tried_again_and_as_they_were(X, tmp_
         2: lambda: 1 / 0,
         10: lambda: torch.empty(2**58, dtype=torch.uint8),
     }
-    calls, solve = iter(range(99)), ADMM._compile
+    calls, solve = iter(range(99)), _engine.outline
 
     def faulty(*arguments):
         faults.get(next(calls), int)()
         return solve(*arguments)
 
-    monkeypatch.setattr(ADMM, "_compile", faulty)
+    monkeypatch.setattr(_engine, "outline", faulty)
     with pytest.warns(UserWarning, match="3 of 12 trials failed.*Out of memory"):
         first = search(n_trials=12, log_dir=tmp_path).fit(X).trials_
     for _ in range(2):
