@@ -4,17 +4,19 @@ A capture that fails breaks the process's random numbers and its stream, so noth
 unless every one of its operations is known to be safe.
 """
 
-from collections.abc import Callable, Hashable, Iterable
+import inspect
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from contextlib import suppress
 from functools import cache
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from ._nests import Same, taken_apart
+from ._nests import Same, taken_apart, tensors_in
 
 _SAFE = frozenset(
     """
@@ -138,19 +140,39 @@ class _Escapes(TorchFunctionMode):
         return func(*args, **(kwargs or {}))
 
 
-def transcript(function: Callable[..., Any], device: torch.device, *arguments: Any) -> Hashable:
+def _surroundings(modules: Iterable[nn.Module]) -> list[Any]:
+    """Return the global and enclosing variables that the modules' own functions name."""
+    owners = (x for module in modules for x in (module, *type(module).__mro__))
+    functions = (x for owner in owners for x in vars(owner).values() if inspect.isfunction(x))
+    found = []
+    for function in functions:
+        if not (function.__module__ or "").startswith(("torch.", "ltgl_torch.")):
+            with suppress(ValueError):  # An enclosing variable has no value yet.
+                found += [{**names} for names in inspect.getclosurevars(function)[:2]]
+    return found
+
+
+def transcript(
+    function: Callable[..., Any],
+    device: torch.device,
+    modules: Sequence[nn.Module],
+    *arguments: Any,
+) -> Hashable:
     """Return all that a user's function does on a device, or None if no graph can repeat it.
 
-    Two calls must agree, and leave the arguments as they were. Otherwise the function has a state
-    in Python, such as a counter or a generator of random numbers.
+    Two calls must agree, and leave the arguments and all that the modules' code refers to as they
+    were. Otherwise the function has a state in Python, such as a counter or random numbers.
     """
-    before, tensors = taken_apart(arguments)
+
+    def snapshot() -> tuple[Hashable, list[Same]]:
+        rest, held = taken_apart((arguments, _surroundings(modules)))
+        return rest, [*map(Same, held)]
+
+    before, tensors = snapshot(), tensors_in(arguments)
     first, second = _Transcript(device, tensors), _Transcript(device, tensors)
     for watch in (first, second):
         with watch, (escapes := _Escapes()):
             function(*arguments)
         if not watch.is_safe or escapes.has_escaped:
             return None
-    after, kept = taken_apart(arguments)
-    is_same = after == before and [*map(Same, kept)] == [*map(Same, tensors)]
-    return tuple(first.lines) if is_same and first.lines == second.lines else None
+    return tuple(first.lines) if snapshot() == before and first.lines == second.lines else None

@@ -124,7 +124,11 @@ def with_graphs(run: Run) -> Run:
     if None in run.efforts or not graph_bytes(device, batch.entries):
         return run._replace(constants=None)
     own = zip(batch.split, state.point.v, state.linear.steps, strict=True)
-    calls = tuple(transcript(_prox, device, *x) for x in own if x[0].penalties.is_custom)
+    calls = tuple(
+        transcript(_prox, device, [*block.penalty.modules()], block, v, step)
+        for block, v, step in own
+        if block.penalties.is_custom
+    )
     return run._replace(constants=None if None in calls else Constants(batch, device, calls))
 
 

@@ -186,6 +186,22 @@ def what_no_graph_can_hold_runs_eagerly(detour):
 
 
 @check()
+def a_prox_that_keeps_a_log_sees_every_step():
+    def logged(max_iter):
+        log = []
+
+        class Logging(Frobenius):
+            def prox(self, v, step):
+                log.append(None)
+                return super().prox(v, step)
+
+        ADMM(max_iter=max_iter, tol=0).solve(static(Logging(), covariances=gpu(S)))
+        return len(log)
+
+    assert logged(21) - logged(14) == 7 and simulated.state.captures == 0
+
+
+@check()
 def a_prox_by_autograd_is_replayed():
     penalty = penalties.Elementwise(torch.square)
     found = ADMM(max_iter=1).solve(static(penalty, covariances=gpu(S)))

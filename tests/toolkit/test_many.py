@@ -75,7 +75,7 @@ def test_each_has_its_own_stop_and_warm_start(ltgl, device):
     warm, cold = ADMM(max_iter=8).solve_many(problems, [TIGHT.solve(problems[0]), None])
     assert (warm.status, cold.status) == (Status.CONVERGED, Status.MAX_ITER)
     assert cold.n_iter == 8 and ADMM().solve(problems[1], cold).converged
-    assert warm.n_iter <= 4 or device == "cuda"  # There, it waits for the other's certificate.
+    assert warm.n_iter <= 4 or device != "cpu"  # On a GPU, it waits for the other's certificate.
     assert ADMM().solve_many([]) == [] and not warm["theta"].is_inference()
     with pytest.raises(ValueError, match="1 warm starts for 2"):
         ADMM().solve_many(problems, [None])
