@@ -433,6 +433,14 @@ def a_path_is_one_batch():
 
 
 @check()
+def a_stiff_term_does_not_part_a_batch():
+    model = quick(psi="laplacian", max_iter=1)
+    for device, sizes in (("cpu", [1, 1]), (simulated.GPU, [2])):
+        problems = [model.set_params(beta=beta).problem(X).to(device) for beta in (0.1, 1e5)]
+        assert batch_sizes(partial(ADMM(max_iter=1).solve_many, problems))[1] == sizes
+
+
+@check()
 def subsamples_are_one_batch():
     model = quick().fit(X).set_params(device="cuda")
     assert batch_sizes(lambda: lt.edge_stability(model, X, n_subsamples=12))[1] == [12]

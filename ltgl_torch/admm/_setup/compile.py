@@ -89,12 +89,11 @@ def compile_batches(outlines: Sequence[Outline]) -> Iterator[tuple[Batch, list[M
     groups: dict[tuple[_Treatment, Hashable], list[tuple[Member, NormalEquations]]] = defaultdict(
         list
     )
-    for member in members:
+    for member, treatment in zip(members, _treatments(members, outlines[0]), strict=True):
         if form.dtype == torch.float32 and not member.fits_float32:
             raise ValueError(
                 "The data's scale is beyond float32. Use float64, or rescale the data."
             )
-        treatment = _treatment(member, outlines[0])
         equations = _equations(member, treatment, outlines[0])
         groups[treatment, equations.key].append((member, equations))
 
@@ -167,6 +166,15 @@ def _refuse_asymmetric(block: Block, units: Tensor, like: Tensor, shape: tuple[i
         zeros = like.new_zeros(len(units), block.operator.length, *shape[1:])
         unit = units.amax(1).view(-1, 1, 1, 1).to(like)
         refuse_asymmetric(f"Term {block.name!r}: ", penalty, block.penalties.prox, zeros, unit)
+
+
+def _treatments(members: Sequence[Member], outline: Outline) -> list[_Treatment]:
+    own = [_treatment(member, outline) for member in members]
+    if outline.form.device.type == "cpu":
+        return own
+    # A GPU is quicker with one batch than with several, so a term is folded for all or for none.
+    is_folded = tuple(map(all, zip(*(x.is_folded for x in own), strict=True)))
+    return [treatment._replace(is_folded=is_folded) for treatment in own]
 
 
 def _treatment(member: Member, outline: Outline) -> _Treatment:
