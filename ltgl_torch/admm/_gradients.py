@@ -31,6 +31,8 @@ from ._start import first_iterate
 
 # The adjoint's error is its residual times the number of steps that its slowest part takes.
 _RESIDUAL_PER_TOL, _LEAST_RESIDUAL = 0.1, 1e3
+# The steps are 1 / ρ, and must stay far inside float32's range.
+_FLOAT32_RHO = 1e20
 
 
 def refuse_transforms() -> None:
@@ -157,7 +159,7 @@ def _adjoint(
     """Return ``x̃``, and the gradients of each term's proximal output and of its offset."""
     dtype, softness = batch.like.dtype, batch.scales.softness.to(gradient)[..., None, None]
     exact = rough = _Linearized(batch, vs, rho, dtype)
-    is_moderate = bool(((rho > 1e-20) & (rho < 1e20)).all())
+    is_moderate = bool(((rho > 1 / _FLOAT32_RHO) & (rho < _FLOAT32_RHO)).all())
     if settings.mixed_precision and is_moderate and first_dtype(batch) != dtype:
         rough = _Linearized(batch, vs, rho, torch.float32)
     # A metric that all terms share has cancelled from the x step, but not from this force on it.

@@ -9,6 +9,7 @@ from ltgl_torch import ADMM, LTGLLayer, Problem, Term, Variable
 from ltgl_torch.data import make_scene
 from ltgl_torch.penalties import GaussianLoss, Huber
 from tests import oracle
+from tests.custom import Frobenius
 
 X = torch.stack(
     [torch.from_numpy(make_scene("network", 5, 3, 60, 1, random_state=k).X) for k in range(2)]
@@ -91,7 +92,7 @@ def gradient_of(solve, covariances, factor=1.0):
     return torch.autograd.grad(solve(covariances).square().sum() * factor, covariances)[0]
 
 
-@pytest.mark.parametrize("psi", ["laplacian", "l2"])
+@pytest.mark.parametrize("psi", ["laplacian", "l2", Frobenius()], ids=str)
 def test_a_batch_has_the_gradients_of_its_series(psi):
     layer, batch = LTGLLayer(0.1, 0.2, 0.5, 1.0, psi, tol=1e-8), torch.stack([*S, 30 * S[0]])
     alone = torch.stack([gradient_of(lambda x: layer(x)[0], own) for own in batch])
