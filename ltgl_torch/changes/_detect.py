@@ -34,6 +34,7 @@ from ._background import Background, background_of, couplings_of
 from ._effects import beyond_network, effects_of
 from ._request import KINDS, checked_kinds, checked_sizes
 from ._segments import Pair, Plan, Segmenter, Step, Verdicts
+from ._shifts import large_shifts
 from ._shuffles import units_of
 
 _COLUMNS = ["time_from", "time_to", "kind", "p_value", "edges", "nodes"]
@@ -41,6 +42,7 @@ _EFFECTS = ["size", "direction", "before", "after", "common"]
 _OF_ALL_STEPS = ["statistic", "threshold", "passed", "in_model"]
 # With fewer rows, beyond those that the means use up, the model behind the tests means little.
 _MIN_ROWS = 12
+_WITH_NETWORK = ("latent", "scale")
 _OF_THE_DATA = "The test for changes examines the data, not the fit under its penalties."
 
 
@@ -155,19 +157,21 @@ def detect_changes(
             known, guide = background_of(model, rows, verbose)
             fit = model if isinstance(model, AutoLTGL) else guide
             if _can_test(known, level, len(kinds)):
-                plans = {x: _plan(fit, x, couplings[x == "latent"], known) for x in kinds}
+                share, needed = level / len(kinds), {*kinds}
+                # A change of the network may account for one of these, so it is tested with them.
+                needed |= {"network"} if needed & {*_WITH_NETWORK} else set()
+                plans = {x: _plan(fit, x, couplings[x == "latent"], known, share) for x in needed}
                 testers = {
-                    kind: Segmenter(
-                        known, make, level / len(kinds), np.random.default_rng([seed, k])
-                    )
+                    kind: Segmenter(known, make, share, np.random.default_rng([seed, k]))
                     for k, (kind, make) in enumerate(KINDS.items())
-                    if kind in kinds
+                    if kind in needed
                 }
                 verdicts = _run(testers, plans, n_jobs, scheduler, verbose)
-                attrs |= _overall(verdicts, fit, level)
-                for kind, tester in testers.items():
-                    steps = verdicts[kind].steps
-                    records += _records(tester, kind, steps, plans[kind], fit, level, seed)
+                attrs |= _overall({kind: verdicts[kind] for kind in kinds}, fit, level)
+                for kind in kinds:
+                    records += _records(
+                        testers[kind], kind, verdicts, plans[kind], fit, level, seed
+                    )
     table = _table(records, model, sizes, all_steps)
     table.attrs = attrs | {"tested": bool(records)} | ({"min_size": sizes} if sizes else {})
     if fitted_weights(model).keys() & PENALTY_OF or model.terms:
@@ -197,11 +201,13 @@ def _can_test(known: Background, level: float, n_kinds: int) -> bool:
     return False
 
 
-def _plan(fit: AutoLTGL, kind: str, coupling: Any, known: Background) -> Plan:
+def _plan(fit: AutoLTGL, kind: str, coupling: Any, known: Background, level: float) -> Plan:
     links, is_network = links_of(coupling, fit.times_, known.order), kind == "network"
     pairs = [*links.pairs.tolist(), *(x for path in links.paths for x in pairwise(path.tolist()))]
     moves = frozenset(x for x in set(map(frozenset, pairs)) if has_moved(fit, kind, *x))
-    return Plan(links, moves, is_network, getattr(fit, "states_", None) if is_network else None)
+    states = getattr(fit, "states_", None) if is_network else None
+    shifts = large_shifts(known, moves, links.is_ordered, level) if kind == "mean" else {}
+    return Plan(links, moves, is_network, states, shifts)
 
 
 def _run(
@@ -237,17 +243,21 @@ def _overall(verdicts: dict[str, Verdicts], fit: AutoLTGL, level: float) -> dict
 def _records(
     tester: Segmenter,
     kind: str,
-    steps: dict[Pair, Step],
+    verdicts: dict[str, Verdicts],
     plan: Plan,
     fit: AutoLTGL,
     level: float,
     seed: int,
 ) -> list[dict[str, Any]]:
     records, has_edge_tests = [], kind == "network" and not plan.links.is_ordered
-    for pair, step in _with_adjusted_edges(steps, has_edge_tests).items():
+    for pair, step in _with_adjusted_edges(verdicts[kind].steps, has_edge_tests).items():
         # Seeded anew, so that neither a worker nor the order of the labels changes the result.
         own = replace(tester, rng=np.random.default_rng(seed))
-        if kind in ("latent", "scale") and step.has_changed:
+        if (
+            kind in _WITH_NETWORK
+            and step.has_changed
+            and _has_new_network(verdicts, pair, fit, own)
+        ):
             step = beyond_network(own, kind, pair, step)
         record = {"time_from": pair[0], "time_to": pair[1], "kind": kind}
         record |= {"direction": "", "common": False}
@@ -259,6 +269,19 @@ def _records(
             record |= effects_of(own, kind, pair, step, fit, level)
         records.append(record)
     return records
+
+
+def _has_new_network(
+    verdicts: dict[str, Verdicts], pair: Pair, fit: AutoLTGL, tester: Segmenter
+) -> bool:
+    """Tell whether the test confirms a change of the network here: only that can explain another.
+
+    The network's features are blind to a variable whose loadings change, as with its sign.
+    """
+    p_overall, steps = verdicts["network"]
+    if pair not in steps or getattr(fit, "dynamics_", None) == "drift":
+        return p_overall <= tester.level
+    return steps[pair].has_changed
 
 
 def _with_adjusted_edges(steps: dict[Pair, Step], is_wanted: bool) -> dict[Pair, Step]:

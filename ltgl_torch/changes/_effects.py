@@ -29,14 +29,15 @@ def effects_of(
     names = fit.variables_.tolist()
     if kind == "network":
         found, shares = _network(fit, pair, step, level)
+    elif kind == "mean":
+        found, shares = _mean(tester, step)
     else:
-        describe = {"latent": _latent, "scale": _scale, "mean": _mean}[kind]
-        found, shares = describe(tester, pair, step.sides)
+        found, shares = {"latent": _latent, "scale": _scale}[kind](tester, pair, step.sides)
     return found | {"nodes": [names[k] for k in largest_places(shares, _LISTED_NODES)]}
 
 
 def beyond_network(tester: Segmenter, kind: str, pair: Pair, step: Step) -> Step:
-    """Keep a change at a step where edges moved only if it shows on the other variables too."""
+    """Keep a change at a step where the network changed only if other variables show it too."""
     known = tester.known
     before, after = known.theta[list(pair)]
     roots = (before.diagonal() * after.diagonal()) ** 0.25
@@ -103,14 +104,15 @@ def _scale(tester: Segmenter, pair: Pair, sides: list[np.ndarray]) -> Effect:
     return found, shares
 
 
-def _mean(tester: Segmenter, pair: Pair, sides: list[np.ndarray]) -> Effect:
+def _mean(tester: Segmenter, step: Step) -> Effect:
     """The size is the largest clear shift, in standard deviations within the two sides."""
-    known, (z, _, _) = tester.known, _z_scores(tester, sides)
+    known, sides, (z, _, _) = tester.known, step.sides, _z_scores(tester, step.sides)
     before, after = (pd.DataFrame(known.uncentred[known.rows_of(side)[0]]) for side in sides)
     spreads = pd.concat([before - before.mean(), after - after.mean()]).std()
     shifts = (after.mean() - before.mean()) / spreads.clip(1e-6 * pd.concat([before, after]).std())
-    clear = min(chdtri(1, tester.level / len(z)), np.square(z).max())
-    shifts = shifts.fillna(0).to_numpy() * (z**2 >= clear)
+    is_clear = z**2 >= chdtri(1, tester.level / len(z))
+    is_clear |= z**2 == np.square(z).max() if step.shifted is None else step.shifted
+    shifts = shifts.fillna(0).to_numpy() * is_clear
     rise = float(shifts[np.abs(shifts).argmax()])
     return {"size": abs(rise), "direction": _direction(rise)}, shifts
 

@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 from scipy.linalg import eigh
-from scipy.special import chdtri, ndtri
+from scipy.special import chdtri, ndtri, polygamma
 
 from .._runtime._devices import via_torch
 from ..covariance._completion import times_matrices
 from ..covariance._serial import long_run_inflation, mean_inflation, variance_inflation
+from ..inputs._times import runs_of
 from ..structure._algebra import without_factors
 from ._background import Background
 
@@ -18,6 +19,8 @@ from ._background import Background
 _FAINT = 0.05
 # In z²: a loading's change counts by what it has above this.
 _LOADING_OFFSET = 2.0
+# Runs of times with so many rows are brought to one scale.
+_RUN_ROWS = 10
 
 
 @dataclass(frozen=True)
@@ -31,12 +34,14 @@ class Features:
     inflation: np.ndarray  # (m,): of the variance of a sum, by the rows' memory
     nodes: np.ndarray  # (m, 2): the variables that a product is about, or -1
     is_centred: bool = True  # whether the rows lost their own time's mean
+    is_sparse: bool = False  # whether a single product may well hold the whole change
+    gains: np.ndarray | float = 1.0  # (m,): multiply the standardised products
 
 
 def network_features(
     known: Background, times: np.ndarray, rng: np.random.Generator
 ) -> Features | None:
-    """Return the products of the residuals, with any factor and each row's size taken out."""
+    """Return the products of the residuals, with any factor and the rows' scale taken out."""
     inverse, shared = known.mean(known.inverses[times], times), known.shared(times)
     size = len(inverse)
     strengths, directions = eigh(known.mean(shared, times), inverse)
@@ -47,12 +52,16 @@ def network_features(
     free = via_torch(without_factors, np.linalg.inv(inverse), loadings)
     residuals = known.filled(times, inverse + shared, rng) @ free
     residuals = _innovations(residuals, known)
-    residuals = _directions(residuals, np.sum(residuals @ inverse * residuals, 1))
+    squared_lengths = np.sum(residuals @ inverse * residuals, 1)
+    residuals *= _row_weights(squared_lengths, size - count, known.rows_of(times)[1])[:, None]
     upper = np.triu_indices(size, 1)
     # Few edges change, so most entries add only noise; the offset leaves about one of those.
     offsets = np.full(len(upper[0]), 1.5 * math.log(len(upper[0])))
-    inflation = _inflation(residuals, known)[upper]
-    return Features(residuals, residuals, upper, offsets, inflation, np.column_stack(upper))
+    inflation, nodes = _inflation(residuals, known)[upper], np.column_stack(upper)
+    gains = _moderation(residuals, upper)
+    return Features(
+        residuals, residuals, upper, offsets, inflation, nodes, is_sparse=True, gains=gains
+    )
 
 
 def latent_features(
@@ -169,6 +178,32 @@ def factors_moved(
         for x, y in (pulled, pulled[::-1])
     ]
     return bool(min(distances) / noise > 2 * chdtri(max(len(among) - rank, 1) * rank, level))
+
+
+def _row_weights(squared_lengths: np.ndarray, size: int, places: np.ndarray) -> np.ndarray:
+    """Return the weights of Student-t rows' efficient score, with one scale for all runs of times.
+
+    Rows of one length would be as robust, but lose 2 / (d + 2) of Gaussian rows' information.
+    """
+    lengths = squared_lengths.clip(0) + 1e-3 * np.median(squared_lengths) + 1e-300
+    # The log of a squared length has the variance ψ'(d / 2) + ψ'(ν / 2), and ψ'(ν / 2) ≈ 2 / ν.
+    tails = max(np.log(lengths).var() - polygamma(1, size / 2), 0) / 2
+    weights = 1 / (1 + tails * size * lengths / np.median(lengths))
+    runs = runs_of(np.bincount(places), _RUN_ROWS)[places]
+    return np.sqrt(weights * np.bincount(runs)[runs] / np.bincount(runs, weights * lengths)[runs])
+
+
+def _moderation(values: np.ndarray, entries: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+    """Return each product's standard deviation over the one that elliptical rows would give it.
+
+    A change widens its own product, and so hides itself. The ratio is kept within two standard
+    errors of 1, since the rows need not be elliptical (limited translation; Efron and Morris, 1972).
+    """
+    (i, j), count = entries, len(values)
+    second, fourth = (x.T @ x / count for x in (values, values**2))
+    expected = second[i, i] * second[j, j] + second[i, j] ** 2
+    logs = np.log(((fourth[i, j] - second[i, j] ** 2) / expected.clip(1e-300)).clip(1e-12)) / 2
+    return np.exp((logs - np.median(logs)).clip(-2 / count**0.5, 2 / count**0.5))
 
 
 def _directions(values: np.ndarray, squared_lengths: np.ndarray) -> np.ndarray:

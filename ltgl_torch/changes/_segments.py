@@ -4,7 +4,8 @@ A run of times is tested, split at the move that the test supports best, and eac
 Recurring states and unordered conditions are compared in pairs instead.
 """
 
-from collections.abc import Callable, Iterable
+import math
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import pairwise
@@ -20,11 +21,14 @@ from ..structure._segmentation import split_while
 from ._background import Background
 from ._features import Features
 from ._scan import compare, n_shuffles, reach, scan, threshold_of
+from ._shifts import Shift
 from ._shuffles import Sums, Units, units_of
 
 MakeFeatures = Callable[[Background, np.ndarray, np.random.Generator], Features | None]
 Pair = tuple[int, int]
 _Run = tuple[np.ndarray, float | None]  # times, and the p-value of any split that gave them
+# The variance of a changing edge's z between conditions, at which a pair's z is typically 4.
+_SPREAD = 8.0
 
 
 @dataclass(frozen=True)
@@ -36,6 +40,7 @@ class Step:
     p_value: float = 1.0
     sides: list[np.ndarray] = field(default_factory=list)  # the steady times before and after
     each: np.ndarray | None = None  # each feature's own p-value, if two sets were compared
+    shifted: np.ndarray | None = None  # the variables, if their means shifted far
 
     @property
     def has_changed(self) -> bool:
@@ -49,6 +54,7 @@ class Plan(NamedTuple):
     moves: frozenset[frozenset[int]]  # among the coupling's pairs and the paths' neighbours
     any_course: bool  # whether to look for drift and recurrence
     states: np.ndarray | None
+    shifts: Mapping[frozenset[int], Shift]  # the changes that need no permutations
 
 
 class Verdicts(NamedTuple):
@@ -84,10 +90,21 @@ class Segmenter:
     def verdicts(self, plan: Plan) -> Verdicts:
         """Return the verdict on the whole series, and on every pair that the coupling compares."""
         pairs, overall = [(a, b) for a, b in plan.links.pairs.tolist()], [1.0]
+        least = 1 / (1 + n_shuffles(self.level))
+        shifts = {
+            pair: Step(*x[:2], max(x.p_value, least), shifted=x.variables)
+            for pair, x in plan.shifts.items()
+        }
+        overall += [step.p_value for step in shifts.values()]
         if plan.links.is_ordered:
             arrivals: dict[int, Step] = {}  # at each time, from the one before it on its path
+            wholes: list[_Run] = []
+            for path in plan.links.paths:
+                found = [shifts.get(frozenset(pair)) for pair in pairwise(path.tolist())]
+                cuts = {place: step for place, step in enumerate(found, 1) if step}
+                arrivals |= {path[place]: step for place, step in cuts.items()}
+                wholes += [(times, None) for times in np.split(path, [*cuts])]
             split = partial(self._split, plan=plan, arrivals=arrivals, overall=overall)
-            wholes: list[_Run] = [(path, None) for path in plan.links.paths]
             runs = [times for whole in wholes for times, _ in split_while(whole, split)]
         else:
             runs = list(plan.links.paths[0][:, None])
@@ -97,7 +114,7 @@ class Segmenter:
         ends = {pair: (min(labels[[*pair]]), max(labels[[*pair]])) for pair in pairs}
 
         if not plan.links.is_ordered:
-            between = self._compare(runs, ends.values())
+            between = self._compare(runs, ends.values(), self.sums(plan.links.paths[0]))
             overall += [step.p_value for step in between.values()]
             steps = {pair: between[ends[pair]] for pair in pairs}
         elif plan.states is not None:
@@ -106,7 +123,8 @@ class Segmenter:
             steps = {x: _at_least(between.get(ends[x], Step()), min(overall)) for x in pairs}
         else:
             steps = self._along_paths(runs, ends, arrivals)
-        for pair, step in steps.items():
+        for pair, (low, high) in ends.items():
+            step = steps[pair] if low == high else shifts.get(frozenset(pair), steps[pair])
             if step.p_value <= self.level and frozenset(pair) in plan.moves:
                 steps[pair] = replace(step, sides=[runs[labels[time]] for time in pair])
         return Verdicts(min(overall), steps)
@@ -156,15 +174,21 @@ class Segmenter:
                 steps[pair] = _at_least(distant.get((low, high), arrivals[runs[high][0]]), passing)
         return steps
 
-    def _compare(self, runs: list[np.ndarray], pairs: Iterable[Pair]) -> dict[Pair, Step]:
+    def _compare(
+        self, runs: list[np.ndarray], pairs: Iterable[Pair], every: Sums | None = None
+    ) -> dict[Pair, Step]:
         """Test pairs of runs, each on its own rows, and step down from the largest statistic.
 
         A p-value adds up the chances of the pairs that are left (Westfall and Young, 1993).
+        ``every`` has a place for each run, and shows which features to favour.
         """
         steps, outcomes, count = {x: Step() for x in sorted(pairs)}, {}, n_shuffles(self.level)
         for low, high in steps:
             times = np.concatenate([runs[low], runs[high]])
             if (sums := self.sums(times)) is not None:
+                if every is not None and every.features.is_sparse:
+                    spread = every.spread_without(low, high)
+                    sums.offsets = sums.offsets - 2 * np.log(_weights(spread, len(runs) - 2))
                 units = self._units(times)
                 outcomes[low, high] = compare(sums, units, len(runs[low]), count, self.rng)
         ranked, p_value = sorted(outcomes, key=lambda x: -outcomes[x].statistic), 0.0
@@ -177,6 +201,17 @@ class Segmenter:
             p_value = max(p_value, min((1 + reach(left, statistic)) / (1 + count), 1.0))
             steps[pair] = Step(statistic, threshold, p_value, each=chdtrc(1, z_squared))
         return steps
+
+
+def _weights(spread: np.ndarray, freedom: int) -> np.ndarray:
+    """Share the level among the features: half equally, and half by their Bayes factors.
+
+    No shuffle between two conditions changes how their union and the others differ, so weights from
+    that keep the test exact (weighted Bonferroni; Genovese, Roeder and Wasserman, 2006).
+    """
+    log_factors = (spread * _SPREAD / (1 + _SPREAD) - freedom * math.log1p(_SPREAD)) / 2
+    odds = 1 + np.exp(log_factors.clip(max=math.log(len(spread))))
+    return (1 + odds / odds.mean()) / 2
 
 
 def _at_least(step: Step, p_value: float) -> Step:

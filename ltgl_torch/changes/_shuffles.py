@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy.special import gammaln
+from scipy.special import chdtrc, gammaln
 
 from .._runtime._devices import to_device, to_host
 from ..inputs._rows import rows_by_time
@@ -20,6 +20,9 @@ _LINKED = 2.0
 _BUNDLES, _PER_BLOCK, _LEAST_BUNDLE = 96, 4, 8
 # A deal serves so many shuffles. Its chance variation averages out over many features.
 _PER_DEAL, _PER_DEAL_IF_MANY, _MANY_FEATURES = 25, 150, 2000
+# The largest term alone leads by this many times the null mean of the sum of all terms, which gives
+# the two about the same critical value.
+_HEAD_START = 3.0
 
 
 class Units(NamedTuple):
@@ -68,7 +71,8 @@ class Sums:
         squares = (self.left.square().T @ self.right.square()).flatten()[self.entries]
         variance = to_host(squares) / len(places) - self.mean**2
         is_flat = variance <= 1e-12 * self.mean**2
-        self.gain = np.where(is_flat, 0.0, variance.clip(1e-300) ** -0.5)
+        self.gain = np.where(is_flat, 0.0, features.gains * variance.clip(1e-300) ** -0.5)
+        self.offsets = features.offsets
         # Rows that were centred together, or that have memory, vary more in sum than shuffled ones.
         kept = np.bincount(places, freedom, length) / self.counts.clip(1)
         self.by_place = (sums - self.counts[:, None] * self.mean) * self.gain
@@ -93,6 +97,13 @@ class Sums:
         )
         return (b / m - a / n) / math.sqrt(1 / n + 1 / m)
 
+    def spread_without(self, first: int, second: int) -> np.ndarray:
+        """Return each feature's sum of squares between the places, with two of them merged."""
+        sums, counts = self.by_place.copy(), self.counts.copy()
+        for x in (sums, counts):
+            x[first], x[second] = x[first] + x[second], 0
+        return (1 / counts.clip(1)) @ sums**2
+
     def best_cut(self, first: int, last: int, is_open: np.ndarray) -> tuple[float, int]:
         """Return the largest statistic of a single open cut in these places, and where it is."""
         sums, counts = self.by_place[first:last].cumsum(0), self.counts[first:last].cumsum()
@@ -101,7 +112,7 @@ class Sums:
             counts[-1] * shares * (1 - shares)
         ).clip(0.5)
         # The small second part decides where no feature is above its offset.
-        sizes = ((squares - self.features.offsets).clip(0) + 1e-9 * squares).sum(1)
+        sizes = ((squares - self.offsets).clip(0) + 1e-9 * squares).sum(1)
         sizes[~is_open[first : last - 1]] = -1
         return float(sizes.max()), first + 1 + int(sizes.argmax())
 
@@ -112,8 +123,12 @@ class Shuffler:
     def __init__(self, sums: Sums, units: Units, blocks: np.ndarray, within: np.ndarray) -> None:
         self.units, self.labels, self.device = units, blocks[units.places], sums.device
         self.within, self.mean, self.gain, self.offsets = map(
-            self._moved, (within, sums.mean, sums.gain, sums.features.offsets)
+            self._moved, (within, sums.mean, sums.gain, sums.offsets)
         )
+        # The mean of max(z² - c, 0) is P(χ²₃ > c) - c P(χ²₁ > c).
+        offsets = sums.features.offsets
+        noise = np.sum(chdtrc(3, offsets) - offsets * chdtrc(1, offsets))
+        self.head_start = _HEAD_START * float(noise) * sums.features.is_sparse
         firsts = np.flatnonzero(np.diff(blocks, prepend=-1))
         self.observed = [
             self._moved(np.add.reduceat(x, firsts)[None]) for x in (sums.by_place, sums.counts)
@@ -185,14 +200,19 @@ class Shuffler:
         return (self._contrasts(counts) @ sums).square_()
 
     def excess(self, sums: torch.Tensor, counts: torch.Tensor) -> torch.Tensor:
-        """Return ``Σ max(z² - offset, 0)``, by arrangement and stretch."""
+        """Return ``Σ max(z² - offset, 0)``, by arrangement and stretch.
+
+        The other terms' noise would hide a lone change, so the largest also competes by itself.
+        """
         contrasts = self._contrasts(counts)
-        total = contrasts.new_zeros(contrasts.shape[:2])
+        total, largest = contrasts.new_zeros(2, *contrasts.shape[:2])
         width = max(_CACHED // total.numel(), 256) if self.device.type == "cpu" else len(self.mean)
         for part, offsets in zip(sums.split(width, -1), self.offsets.split(width), strict=True):
             z = contrasts @ part
             total += torch.addcmul(-offsets, z, z, out=z).relu_().sum(-1)
-        return total
+            if self.head_start:
+                largest = largest.maximum(z.amax(-1))
+        return total.maximum(largest + self.head_start * (largest > 0))
 
     def _contrasts(self, counts: torch.Tensor) -> torch.Tensor:
         total = counts.sum(1, keepdim=True)
