@@ -21,7 +21,7 @@ class Drifting(NamedTuple):
     cost: float  # of saying which course each edge takes
 
 
-def drifting_edges(entries: Entries, basis: np.ndarray) -> Drifting:
+def drifting_edges(entries: Entries, basis: np.ndarray, blur: float) -> Drifting:
     """Let each edge be constant, grow from zero or fade to it along the first profile, or be free.
 
     Its size has the prior of `learn_sizes`, and a free edge's slopes are normal. EM sets their
@@ -38,7 +38,7 @@ def drifting_edges(entries: Entries, basis: np.ndarray) -> Drifting:
     information = (profiles.T**2 @ weights - centres**2 * total).clip(1e-9)
     slopes = profiles.T @ (weights * (series.levels - means)) / information
 
-    sizes = learn_sizes(pooled, np.median(pooled.information) ** -0.5)
+    sizes = learn_sizes(pooled, np.median(pooled.information) ** -0.5, blur)
     steady = sizes.log_odds(
         pooled._replace(information=pooled.information * (prices**-2).mean(0)), 1.0
     )

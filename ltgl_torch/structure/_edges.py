@@ -48,8 +48,12 @@ def propose_edges(
     dynamics: Dynamics,
     sample: Sample,
     prices: np.ndarray,
+    blur: float,
 ) -> Edges:
-    """Weigh the evidence, given a Θ for each label. ``prices`` multiply the standard errors."""
+    """Weigh the evidence, given a Θ for each label.
+
+    ``prices`` multiply the standard errors, and ``blur`` is that of `Factors`.
+    """
     i, j = np.triu_indices(size := theta.shape[-1])
     # As partial correlations, so that one prior suits all entries.
     roots = np.sqrt(np.einsum("tii->ti", theta)[labels].mean(0))
@@ -96,10 +100,10 @@ def propose_edges(
         if dynamics.basis is None:
             current = theta[:, *known.ends[:, live]][labels[path[firsts]]]
             odds = np.maximum.reduceat(dynamics.odds[path], firsts)
-            steady, moving = _stepping_edges(entries, current, odds)
+            steady, moving = _stepping_edges(entries, current, odds, blur)
         else:
             steady, moving, is_free[pairs[live]], extra = drifting_edges(
-                entries, dynamics.basis[path[firsts]]
+                entries, dynamics.basis[path[firsts]], blur
             )
             cost += extra
         for target, whole, part in zip((proposal, probability), steady, moving, strict=True):
@@ -159,7 +163,9 @@ def symmetric(upper: np.ndarray) -> np.ndarray:
     return matrices
 
 
-def _stepping_edges(entries: Entries, current: np.ndarray, odds: np.ndarray) -> tuple[Found, Found]:
+def _stepping_edges(
+    entries: Entries, current: np.ndarray, odds: np.ndarray, blur: float
+) -> tuple[Found, Found]:
     """Return the proposal for all entries as constants, and that for the live ones over time."""
     pooled, live, series = entries[:3]
     (values, information, skews), prices = series, entries.prices[:, live]
@@ -180,7 +186,7 @@ def _stepping_edges(entries: Entries, current: np.ndarray, odds: np.ndarray) -> 
         runs = (*run_means(values, information, begins), np.broadcast_to(skews, values.shape))
         both = zip(runs, rest, strict=True)
         sizes = learn_sizes(
-            Runs(*(np.append(x[begins & (runs[1] > 0)], y) for x, y in both)), error
+            Runs(*(np.append(x[begins & (runs[1] > 0)], y) for x, y in both)), error, blur
         )
         posterior = infer(entries, odds, sizes)
         probability = posterior.is_edge.clip(is_certain * (1 - constants.CERTAIN), 1)

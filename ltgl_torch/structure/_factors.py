@@ -28,26 +28,39 @@ class Factors(NamedTuple):
 
     loadings: np.ndarray  # (T, d, largest rank), padded with zeros
     runs: np.ndarray  # (T,): a label for each run
+    blur: float = 0.0  # the variance that fainter factors add to the partial correlations
 
     @property
     def ranks(self) -> np.ndarray:
         return self.loadings.any(1).sum(1)
 
 
-def noise_edge(count: np.ndarray | float, size: int, strictness: float) -> np.ndarray:
+def noise_edge(
+    count: np.ndarray | float, size: int, strictness: float, has_margin: bool = True
+) -> np.ndarray:
     """Return the eigenvalue that ``count`` white rows of ``size`` variables rarely exceed."""
     rows, columns = np.sqrt(np.maximum(count, 1.0)), math.sqrt(size)
     spread = (rows + columns) * (1 / rows + 1 / columns) ** (1 / 3)
     excess = (1 + columns / rows) ** 2 - 1
-    return 1 + strictness * (
-        excess
-        + np.maximum(constants.TRACY_WIDOM * spread / rows**2, constants.NOISE_MARGIN * excess)
-    )
+    margin = has_margin * constants.NOISE_MARGIN * excess
+    return 1 + strictness * (excess + np.maximum(constants.TRACY_WIDOM * spread / rows**2, margin))
 
 
 def factor_cost(count: float, size: int, strictness: float) -> float:
     """Return the deviance that a factor at the edge of the noise would save."""
     return float(count * factor_gain(noise_edge(count, size, strictness)))
+
+
+def faint_trace(eigenvalues: np.ndarray, count: float, size: int) -> float:
+    """Return the variance that the faint factors among these add to a partial correlation.
+
+    A factor of strength θ has the eigenvalue (1 + θ)(1 + d / (n θ)) (Baik and Silverstein, 2006),
+    and spreads θ² over the d² entries.
+    """
+    values = eigenvalues[eigenvalues > noise_edge(count, size, 1.0, has_margin=False)]
+    most = (1 + constants.FAINT_FACTOR) * factor_cost(count, size, 1.0)
+    halves = (values[count * factor_gain(values) < most] - 1 - size / count) / 2
+    return float(np.square(halves + np.sqrt((halves**2 - size / count).clip(0))).sum() / size**2)
 
 
 def most_factors(size: int) -> int:
@@ -59,6 +72,7 @@ class _Run(NamedTuple):
     times: np.ndarray
     loadings: np.ndarray
     saving: float  # in deviance, less what the factors cost
+    eigenvalues: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -75,7 +89,10 @@ class FactorSearch:
 
     def shared(self, most: int) -> Factors:
         """Return one set of factors for all times, of at most this rank."""
-        return self._as_factors([self._whole._replace(loadings=self._whole.loadings[:, :most])])
+        whole = self._whole._replace(loadings=self._whole.loadings[:, :most])
+        size, rank = whole.loadings.shape
+        blur = faint_trace(whole.eigenvalues[rank:], self.counts.sum(), size)
+        return self._as_factors([whole])._replace(blur=blur * (self.rank is None))
 
     @cached_property
     def _whole(self) -> _Run:
@@ -132,7 +149,7 @@ class FactorSearch:
         at = self._moved(times)
         saved = to_host(savings(self.covariances[at], self.theta[at], self._moved(loadings)))
         cost = loadings.shape[1] * factor_cost(counts.sum(), size, self.strictness)
-        return _Run(times, loadings, float(counts @ saved - cost))
+        return _Run(times, loadings, float(counts @ saved - cost), to_host(found))
 
     def _split(self, run: _Run, price: float) -> list[_Run]:
         cut = self._best_cut(run.times) if len(run.times) > 1 else 0

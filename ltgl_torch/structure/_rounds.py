@@ -127,7 +127,13 @@ class Rounds:
         labels, steps = fit.regimes.labels, in_steps(self.links[0])
         evidence = weigh_evidence(sample, theta, inverses, labels, factors)
         propose = partial(
-            propose_edges, evidence, fit.theta, labels, sample=sample, prices=self.prices
+            propose_edges,
+            evidence,
+            fit.theta,
+            labels,
+            sample=sample,
+            prices=self.prices,
+            blur=factors.blur,
         )
         found = [propose(steps)]
         if self._tries_other_dynamics(fit):

@@ -69,8 +69,12 @@ class Sizes(NamedTuple):
         )
 
 
-def learn_sizes(runs: Runs, error: float) -> Sizes:
-    """Fit the prior to one estimate for each run. ``error`` is a typical pair's, over all times."""
+def learn_sizes(runs: Runs, error: float, least_blur: float) -> Sizes:
+    """Fit the prior to one estimate for each run. ``error`` is a typical pair's, over all times.
+
+    A wider null and many faint edges look alike, so the null is widened by what faint factors are
+    known to add, ``least_blur``. It is widened by all the excess if that alone fits as well.
+    """
     smallest = min(constants.SMALLEST_EDGE * error, 0.5)
     grid = smallest * constants.SIZE_RATIO ** np.arange(
         1 + math.log(1 / smallest, constants.SIZE_RATIO)
@@ -78,15 +82,23 @@ def learn_sizes(runs: Runs, error: float) -> Sizes:
     runs, copies = _thinned(runs)
     centres, noise = np.append(-grid[::-1], grid), 1 / runs.usable
     densities = np.stack([*_densities(runs.levels, noise, centres)], dtype=np.float64)
-    weights, share, blur = np.full(len(centres), 1 / len(centres)), 0.05, 0.0
-    squares, typical = runs.levels**2, float(np.median(noise))
+    weights = even = np.full(len(centres), 1 / len(centres))
+    squares, typical, share, blur = runs.levels**2, float(np.median(noise)), 0.05, 0.0
+
+    def log_null(blur: float) -> np.ndarray:
+        return (squares / (noise + blur) + np.log(noise + blur)) / -2
+
     for _ in range(_EM_ROUNDS):
-        null = (1 - share) * np.exp(squares / (noise + blur) / -2) / np.sqrt(noise + blur)
+        null = (1 - share) * np.exp(log_null(blur))
         total = share * weights @ densities + null
         counts = share * weights * (densities @ (copies / total))
-        blur = min(_blur(squares, noise, copies * null / total), typical)
+        excess, doubt = _excess(squares, noise, copies * null / total)
+        blur = min(max(excess - doubt, least_blur), typical)
         weights = (counts + counts[::-1]) / 2 + constants.UNSEEN_SIZES / len(centres)
         weights, share = weights / weights.sum(), (counts.sum() + 0.5) / (copies.sum() + 1)
+    excess, doubt = _excess(squares, noise, copies)
+    if doubt < excess < typical and copies @ log_null(excess) >= copies @ np.log(total):
+        return Sizes(centres, even, 0.5 / (copies.sum() + 1), excess)
     return Sizes(centres, weights, share, blur)
 
 
@@ -100,16 +112,15 @@ def _thinned(runs: Runs) -> tuple[Runs, np.ndarray]:
     return runs.take(np.append(order[:count], rest)), copies
 
 
-def _blur(squares: np.ndarray, noise: np.ndarray, is_null: np.ndarray) -> float:
-    """Return by how much the pairs that are no edges vary beyond their noise, if they clearly do.
+def _excess(squares: np.ndarray, noise: np.ndarray, is_null: np.ndarray) -> tuple[float, float]:
+    """Return by how much the pairs that are no edges vary beyond their noise, and what chance may add.
 
     Factors too faint to find leave a trace in every pair. This is an empirical null (Efron, 2004).
     """
     weights = is_null / noise**2
     if (total := weights.sum()) < 1e-9:
-        return 0.0
-    excess = weights @ (squares - noise) / total - constants.BLUR_Z * math.sqrt(2 / total)
-    return max(float(excess), 0.0)
+        return 0.0, 0.0
+    return float(weights @ (squares - noise) / total), constants.BLUR_Z * math.sqrt(2 / total)
 
 
 def _densities(levels: np.ndarray, noise: np.ndarray, centres: np.ndarray) -> Iterator[np.ndarray]:
