@@ -4,7 +4,8 @@
 ruptures (PELT with its Gaussian cost). Neither tells the three kinds apart, so they are judged on
 the steps alone. "still" counts false alarms, and "conditions" scores the edges that are said to
 differ between unordered conditions. "errors" measures how often a 95% interval from standard_error
-holds the true partial correlation. "cost" is the test's time over AutoLTGL's.
+holds the true partial correlation. "cost" is the test's time over AutoLTGL's. "power"
+plants one plain change, and sets the test beside Fisher's z test.
 """
 
 import math
@@ -20,6 +21,7 @@ from joblib import Parallel, delayed
 from scipy.stats import chi2
 
 from experiments._config import Config, make_parser, means_by_first, read_config, write_table
+from experiments._power import one_planted
 from ltgl_torch import AutoLTGL, LatentTimeGraphicalLasso, detect_changes
 from ltgl_torch.data import Scene, make_scene, structure_scores
 
@@ -162,9 +164,10 @@ def jobs_of(part: str, config: Config) -> list[Any]:
         ]
     if part == "many_rows":
         return [delayed(one_large)(config[part], seed, level) for seed in seeds(series[part])]
-    if part == "conditions":
-        cases = product(config["conditions"].items(), seeds(series[part]))
-        return [delayed(one_comparison)(*case, seed, level) for case, seed in cases]
+    if part in ("conditions", "power"):
+        run = one_planted if part == "power" else one_comparison
+        cases = product(config[part].items(), seeds(series[part]))
+        return [delayed(run)(*case, seed, level) for case, seed in cases]
     if part == "errors":
         return [
             delayed(one_coverage)(*x) for x in product(config["error_scenes"], seeds(series[part]))
@@ -180,12 +183,12 @@ def main(argv: Sequence[str] | None = None) -> None:
     """Run the parts, and write a table for each."""
     parser, parts = (
         make_parser("changes", __doc__),
-        ["scenes", "still", "conditions", "errors", "many_rows"],
+        ["scenes", "power", "still", "conditions", "errors", "many_rows"],
     )
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("--jobs", type=int, default=1, help="processes")
     args = parser.parse_args(argv)
-    config = read_config(parser, args, free={"still", "conditions"})
+    config = read_config(parser, args, free={"still", "conditions", "power"})
     for part in args.parts:
         table = means_by_first(Parallel(args.jobs)(jobs_of(part, config)))
         print(write_table(table, args.out / part, ".3f"), flush=True)

@@ -23,10 +23,10 @@ _LARGE = 2.5
 _SHARE = 0.1
 # A time with at least so many rows gives its slowest so many cosines.
 _MIN_ROWS, _COSINES = 10, 8
-# The deviance that bounds the long-run variance: two standard errors.
-_BOUND = 4.0
+# The deviance that bounds the long-run variance from above, with 99% confidence.
+_BOUND = 5.4
 # A time that varies this many times as much as the median one holds a shift itself.
-_UNSTEADY = 4.0
+_UNSTEADY = 8.0
 
 
 class Shift(NamedTuple):
@@ -53,16 +53,18 @@ def large_shifts(
     means, medians, counts = (
         by_time.agg(name).loc[kept].to_numpy() for name in ("mean", "median", "count")
     )
-    spreads = np.median([x.std(0) for x in blocks], 0)
+    spreads = _typical(np.array([x.std(0) * np.ptp(x, 0).astype(bool) for x in blocks]))
     a, b = np.searchsorted(kept, tested).T
     sizes = np.fmin(abs(means[b] - means[a]), abs(medians[b] - medians[a]))
-    if not (is_large := sizes > _LARGE * spreads).any():
+    increments = np.concatenate([np.diff(x, axis=0) for x in blocks])
+    # A slow variable that is rounded stands still within the times, and then moves by one unit.
+    resolutions = np.where(increments != 0, abs(increments), np.inf).min(0)
+    if not (is_large := sizes > _LARGE * np.maximum(spreads, resolutions)).any():
         return {}
 
     errors = _long_run_variances(blocks) / counts.clip(1)
     chances = chdtrc(1, (means[b] - means[a]) ** 2 / (errors[a] + errors[b]).clip(1e-300))
     jumps = np.array([after[0] - before[-1] for before, after in pairwise(blocks)])
-    increments = np.concatenate([np.diff(x, axis=0) for x in blocks])
     if is_ordered and _is_continuous(jumps, increments.std(0), spreads):
         rises = np.sign(means[b] - means[a]) * jumps[a] * (np.diff(tested) == 1)
         chances = np.fmin(chances, _tail_chances(rises, abs(increments)))
@@ -99,11 +101,11 @@ def _long_run_variances(blocks: list[np.ndarray]) -> np.ndarray:
     slack = _BOUND - deviances + deviances.min(0)
     bounds = best * np.exp(np.sqrt(2 * slack.clip(0) / count)) * (slack >= 0)
     # A few rows may seem quiet by chance.
-    return bounds.max(0) * np.maximum(scales, np.median(scales, 0)) ** 2
+    return bounds.max(0) * np.maximum(scales, _typical(scales)) ** 2
 
 
 def _typical(values: np.ndarray) -> np.ndarray:
-    """Return the median of each column's positive values."""
+    """Return the median of each column's positive values, or NaN if it has none."""
     return pd.DataFrame(values).where(values > 0).median().to_numpy()
 
 

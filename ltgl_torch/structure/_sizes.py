@@ -73,7 +73,8 @@ def learn_sizes(runs: Runs, error: float, least_blur: float) -> Sizes:
     """Fit the prior to one estimate for each run. ``error`` is a typical pair's, over all times.
 
     A wider null and many faint edges look alike, so the null is widened by what faint factors are
-    known to add, ``least_blur``. It is widened by all the excess if that alone fits as well.
+    known to add, ``least_blur``. It is widened by all the excess if that alone fits as well, or,
+    beside faint factors, unless the evidence for edges is very strong.
     """
     smallest = min(constants.SMALLEST_EDGE * error, 0.5)
     grid = smallest * constants.SIZE_RATIO ** np.arange(
@@ -97,7 +98,8 @@ def learn_sizes(runs: Runs, error: float, least_blur: float) -> Sizes:
         weights = (counts + counts[::-1]) / 2 + constants.UNSEEN_SIZES / len(centres)
         weights, share = weights / weights.sum(), (counts.sum() + 0.5) / (copies.sum() + 1)
     excess, doubt = _excess(squares, noise, copies)
-    if doubt < excess < typical and copies @ log_null(excess) >= copies @ np.log(total):
+    gain = 2 * copies @ (np.log(total) - log_null(max(excess, 0)))
+    if doubt < excess < typical and gain <= constants.HURDLE * (least_blur > 0):
         return Sizes(centres, even, 0.5 / (copies.sum() + 1), excess)
     return Sizes(centres, weights, share, blur)
 
