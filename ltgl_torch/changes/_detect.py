@@ -250,7 +250,8 @@ def _records(
     seed: int,
 ) -> list[dict[str, Any]]:
     records, has_edge_tests = [], kind == "network" and not plan.links.is_ordered
-    for pair, step in _with_adjusted_edges(verdicts[kind].steps, has_edge_tests).items():
+    n_edges = math.comb(len(fit.variables_), 2) * has_edge_tests
+    for pair, step in _with_adjusted_edges(verdicts[kind].steps, n_edges).items():
         # Seeded anew, so that neither a worker nor the order of the labels changes the result.
         own = replace(tester, rng=np.random.default_rng(seed))
         if (
@@ -284,9 +285,9 @@ def _has_new_network(
     return steps[pair].has_changed
 
 
-def _with_adjusted_edges(steps: dict[Pair, Step], is_wanted: bool) -> dict[Pair, Step]:
+def _with_adjusted_edges(steps: dict[Pair, Step], n_edges: int) -> dict[Pair, Step]:
     """Control the false discovery rate over all pairs of variables and of conditions."""
-    tested = {pair: x.each for pair, x in steps.items() if is_wanted and x.each is not None}
+    tested = {pair: x.each[:n_edges] for pair, x in steps.items() if n_edges and x.each is not None}
     if tested:
         from scipy.stats import false_discovery_control
 

@@ -19,6 +19,8 @@ from ._background import Background
 _FAINT = 0.05
 # In z²: a loading's change counts by what it has above this.
 _LOADING_OFFSET = 2.0
+# A component is dominant if it varies this many times as much as a variable does given the others.
+_DOMINANT, _MAX_COMPONENTS = 6.0, 3
 # Runs of times with so many rows are brought to one scale.
 _RUN_ROWS = 10
 
@@ -51,17 +53,33 @@ def network_features(
     loadings = inverse @ directions[:, size - count :]
     free = via_torch(without_factors, np.linalg.inv(inverse), loadings)
     residuals = known.filled(times, inverse + shared, rng) @ free
-    residuals = _innovations(residuals, known)
-    squared_lengths = np.sum(residuals @ inverse * residuals, 1)
-    residuals *= _row_weights(squared_lengths, size - count, known.rows_of(times)[1])[:, None]
-    upper = np.triu_indices(size, 1)
-    # Few edges change, so most entries add only noise; the offset leaves about one of those.
-    offsets = np.full(len(upper[0]), 1.5 * math.log(len(upper[0])))
-    inflation, nodes = _inflation(residuals, known)[upper], np.column_stack(upper)
-    gains = _moderation(residuals, upper)
-    return Features(
-        residuals, residuals, upper, offsets, inflation, nodes, is_sparse=True, gains=gains
+    both = _innovations(np.hstack([residuals, residuals @ _components(known, inverse)]), known)
+    squared_lengths = np.sum(both[:, :size] @ inverse * both[:, :size], 1)
+    both *= _row_weights(squared_lengths, size - count, known.rows_of(times)[1])[:, None]
+    # The pairs of variables come first, and then each variable with each component.
+    a, b = np.hstack(
+        [np.triu_indices(size, 1), np.mgrid[:size, size : both.shape[1]].reshape(2, -1)]
     )
+    # Few edges change, so most entries add only noise; the offset leaves about one of those.
+    offsets, nodes = (
+        np.full(len(a), 1.5 * math.log(len(a))),
+        np.column_stack([a, np.where(b < size, b, -1)]),
+    )
+    inflation, gains = _inflation(both, known)[a, b], _moderation(both, (a, b))
+    return Features(both, both, (a, b), offsets, inflation, nodes, is_sparse=True, gains=gains)
+
+
+def _components(known: Background, inverse: np.ndarray) -> np.ndarray:
+    """Return the map from residuals to the dominant principal components of ``Θ⁻¹``.
+
+    A dense network can act as a factor, and then no single residual holds much of that direction.
+    """
+    whole, own = (
+        eigh(x, np.diag(1 / np.linalg.inv(x).diagonal())) for x in (known.inverses.mean(0), inverse)
+    )
+    # Counted over all times, so that every run has the same features.
+    count = min(np.count_nonzero(whole[0] > _DOMINANT), _MAX_COMPONENTS)
+    return inverse @ own[1][:, len(inverse) - count :]
 
 
 def latent_features(
