@@ -69,7 +69,8 @@ def detect_changes(
     ``Σ max(z² - c, 0)``, where ``z`` compares a feature's mean inside and outside it. A change in
     the fitted model is significant if an interval that starts or ends there exceeds the largest
     statistic of all intervals in the permutations. The series is then split there, and each side
-    is tested again. With ``coupling="unordered"``, every two conditions are compared.
+    is tested again. With ``coupling="unordered"``, every two conditions are compared. Large
+    shifts of the means are judged first, by the variation within the times.
 
     Parameters
     ----------
@@ -254,11 +255,8 @@ def _records(
     for pair, step in _with_adjusted_edges(verdicts[kind].steps, n_edges).items():
         # Seeded anew, so that neither a worker nor the order of the labels changes the result.
         own = replace(tester, rng=np.random.default_rng(seed))
-        if (
-            kind in _WITH_NETWORK
-            and step.has_changed
-            and _has_new_network(verdicts, pair, fit, own)
-        ):
+        may_follow = kind in _WITH_NETWORK and step.has_changed
+        if may_follow and _has_new_network(verdicts["network"], pair, fit, tester.level):
             step = beyond_network(own, kind, pair, step)
         record = {"time_from": pair[0], "time_to": pair[1], "kind": kind}
         record |= {"direction": "", "common": False}
@@ -272,17 +270,14 @@ def _records(
     return records
 
 
-def _has_new_network(
-    verdicts: dict[str, Verdicts], pair: Pair, fit: AutoLTGL, tester: Segmenter
-) -> bool:
+def _has_new_network(network: Verdicts, pair: Pair, fit: AutoLTGL, level: float) -> bool:
     """Tell whether the test confirms a change of the network here: only that can explain another.
 
     The network's features are blind to a variable whose loadings change, as with its sign.
     """
-    p_overall, steps = verdicts["network"]
-    if pair not in steps or getattr(fit, "dynamics_", None) == "drift":
-        return p_overall <= tester.level
-    return steps[pair].has_changed
+    if pair not in network.steps or getattr(fit, "dynamics_", None) == "drift":
+        return network.p_overall <= level
+    return network.steps[pair].has_changed
 
 
 def _with_adjusted_edges(steps: dict[Pair, Step], n_edges: int) -> dict[Pair, Step]:

@@ -215,7 +215,7 @@ def _moderation(values: np.ndarray, entries: tuple[np.ndarray, np.ndarray]) -> n
     """Return each product's standard deviation over the one that elliptical rows would give it.
 
     A change widens its own product, and so hides itself. The ratio is kept within two standard
-    errors of 1, since the rows need not be elliptical (limited translation; Efron and Morris, 1972).
+    errors of 1, since the rows need not be elliptical (limited translation).
     """
     (i, j), count = entries, len(values)
     second, fourth = (x.T @ x / count for x in (values, values**2))

@@ -86,8 +86,8 @@ def _long_run_variances(blocks: list[np.ndarray]) -> np.ndarray:
     an AR(1), and ``V`` is bounded by Whittle's likelihood (after Müller and Watson, 2008).
     """
     scales = np.array([np.abs(np.diff(x, axis=0)).mean(0) for x in blocks])
-    units = [(x - x.mean(0)) / own.clip(1e-300) for x, own in zip(blocks, scales, strict=True)]
-    variances = np.array([x.var(0) * (own > 0) for x, own in zip(units, scales, strict=True)])
+    units = [(x - x[0]) / own.clip(1e-300) for x, own in zip(blocks, scales, strict=True)]
+    variances = np.array([x.var(0) for x in units])
     is_used = (scales > 0) & (variances <= _UNSTEADY * _typical(variances))
     squares = np.array([dct(x, axis=0, norm="ortho")[1 : _COSINES + 1] for x in units])
     squares = np.square(squares * is_used[:, None])

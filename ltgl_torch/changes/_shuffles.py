@@ -125,7 +125,7 @@ class Shuffler:
         self.within, self.mean, self.gain, self.offsets = map(
             self._moved, (within, sums.mean, sums.gain, sums.offsets)
         )
-        # The mean of max(z² - c, 0) is P(χ²₃ > c) - c P(χ²₁ > c).
+        # The null mean of max(z² - c, 0) is P(χ²₃ > c) - c P(χ²₁ > c).
         offsets = sums.features.offsets
         noise = np.sum(chdtrc(3, offsets) - offsets * chdtrc(1, offsets))
         self.head_start = _HEAD_START * float(noise) * sums.features.is_sparse

@@ -115,7 +115,7 @@ def _thinned(runs: Runs) -> tuple[Runs, np.ndarray]:
 
 
 def _excess(squares: np.ndarray, noise: np.ndarray, is_null: np.ndarray) -> tuple[float, float]:
-    """Return by how much the pairs that are no edges vary beyond their noise, and what chance may add.
+    """Return the variance of the absent edges beyond their noise, and what chance may add to it.
 
     Factors too faint to find leave a trace in every pair. This is an empirical null (Efron, 2004).
     """

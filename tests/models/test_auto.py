@@ -18,6 +18,7 @@ from ltgl_torch.constraints import Difference, Pairs
 from ltgl_torch.data import make_scene, structure_scores
 from ltgl_torch.structure import _posterior as posterior
 from ltgl_torch.structure import _segmentation as segmentation
+from ltgl_torch.structure._factors import faint_trace
 from ltgl_torch.structure._sizes import Runs, Sizes
 from tests import oracle
 from tests.custom import FromBaseline
@@ -324,3 +325,24 @@ def test_a_strong_link_among_few_rows_is_found():
         X[..., 1] = -2 * X[..., 0] + X[..., 1]
         found.append(AutoLTGL().fit(X).precision_[:, 0, 1].min() > 0)
     assert sum(found) >= 9
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(("seed", "is_centred"), [(0, True), (3, False)])
+def test_sparse_counts_along_gradients_have_no_edges(seed, is_centred):
+    """They depend on the gradients nonlinearly, which leaves factors too faint to keep."""
+    rng = np.random.default_rng(seed)
+    level = rng.normal(-1, 1, 116) + rng.normal(size=(89, 3)) @ rng.normal(0, 0.8, (3, 116))
+    X = np.log1p(rng.poisson(np.exp(level + 0.5 * rng.normal(size=level.shape))))
+    model = AutoLTGL().fit(X - is_centred * X.mean(1, keepdims=True))
+    assert len(model.edges()) == 0 == model.rank_evidence_.set_index("rank").n_edges[model.rank_[0]]
+
+
+def test_the_trace_of_a_faint_factor_follows_from_its_eigenvalue():
+    rng, count, size = np.random.default_rng(500), 200, 200
+    loadings = rng.choice([-1, 1], size) * (2.5 / size) ** 0.5
+    X = rng.normal(size=(20, count, size)) + rng.normal(size=(20, count, 1)) * loadings
+    spectra, strong = np.linalg.eigvalsh(X.swapaxes(1, 2) @ X / count), 50.0
+    found = [faint_trace(np.append(values, strong), count, size) for values in spectra]
+    assert np.mean(found) == pytest.approx(np.var(np.outer(loadings, loadings)), rel=0.2)
+    assert faint_trace(spectra[0, :-1], count, size) == 0
