@@ -55,7 +55,7 @@ def network_features(
     residuals = known.filled(times, inverse + shared, rng) @ free
     both = _innovations(np.hstack([residuals, residuals @ _components(known, inverse)]), known)
     squared_lengths = np.sum(both[:, :size] @ inverse * both[:, :size], 1)
-    both *= _row_weights(squared_lengths, size - count, known.rows_of(times)[1])[:, None]
+    both *= _row_weights(squared_lengths, int(size - count), known.rows_of(times)[1])[:, None]
     # The pairs of variables come first, and then each variable with each component.
     a, b = np.hstack(
         [np.triu_indices(size, 1), np.mgrid[:size, size : both.shape[1]].reshape(2, -1)]
@@ -78,7 +78,7 @@ def _components(known: Background, inverse: np.ndarray) -> np.ndarray:
         eigh(x, np.diag(1 / np.linalg.inv(x).diagonal())) for x in (known.inverses.mean(0), inverse)
     )
     # Counted over all times, so that every run has the same features.
-    count = min(np.count_nonzero(whole[0] > _DOMINANT), _MAX_COMPONENTS)
+    count = min(int(np.sum(whole[0] > _DOMINANT)), _MAX_COMPONENTS)
     return inverse @ own[1][:, len(inverse) - count :]
 
 
