@@ -34,6 +34,7 @@ from ._background import Background, background_of, couplings_of
 from ._effects import beyond_network, effects_of
 from ._request import KINDS, checked_kinds, checked_sizes
 from ._segments import Pair, Plan, Segmenter, Step, Verdicts
+from ._shifts import large_shifts
 from ._shuffles import units_of
 
 _COLUMNS = ["time_from", "time_to", "kind", "p_value", "edges", "nodes"]
@@ -41,6 +42,7 @@ _EFFECTS = ["size", "direction", "before", "after", "common"]
 _OF_ALL_STEPS = ["statistic", "threshold", "passed", "in_model"]
 # With fewer rows, beyond those that the means use up, the model behind the tests means little.
 _MIN_ROWS = 12
+_WITH_NETWORK = ("latent", "scale")
 _OF_THE_DATA = "The test for changes examines the data, not the fit under its penalties."
 
 
@@ -67,7 +69,8 @@ def detect_changes(
     ``Σ max(z² - c, 0)``, where ``z`` compares a feature's mean inside and outside it. A change in
     the fitted model is significant if an interval that starts or ends there exceeds the largest
     statistic of all intervals in the permutations. The series is then split there, and each side
-    is tested again. With ``coupling="unordered"``, every two conditions are compared.
+    is tested again. With ``coupling="unordered"``, every two conditions are compared. Large
+    shifts of the means are judged first, by the variation within the times.
 
     Parameters
     ----------
@@ -155,19 +158,21 @@ def detect_changes(
             known, guide = background_of(model, rows, verbose)
             fit = model if isinstance(model, AutoLTGL) else guide
             if _can_test(known, level, len(kinds)):
-                plans = {x: _plan(fit, x, couplings[x == "latent"], known) for x in kinds}
+                share, needed = level / len(kinds), {*kinds}
+                # A change of the network may account for one of these, so it is tested with them.
+                needed |= {"network"} if needed & {*_WITH_NETWORK} else set()
+                plans = {x: _plan(fit, x, couplings[x == "latent"], known, share) for x in needed}
                 testers = {
-                    kind: Segmenter(
-                        known, make, level / len(kinds), np.random.default_rng([seed, k])
-                    )
+                    kind: Segmenter(known, make, share, np.random.default_rng([seed, k]))
                     for k, (kind, make) in enumerate(KINDS.items())
-                    if kind in kinds
+                    if kind in needed
                 }
                 verdicts = _run(testers, plans, n_jobs, scheduler, verbose)
-                attrs |= _overall(verdicts, fit, level)
-                for kind, tester in testers.items():
-                    steps = verdicts[kind].steps
-                    records += _records(tester, kind, steps, plans[kind], fit, level, seed)
+                attrs |= _overall({kind: verdicts[kind] for kind in kinds}, fit, level)
+                for kind in kinds:
+                    records += _records(
+                        testers[kind], kind, verdicts, plans[kind], fit, level, seed
+                    )
     table = _table(records, model, sizes, all_steps)
     table.attrs = attrs | {"tested": bool(records)} | ({"min_size": sizes} if sizes else {})
     if fitted_weights(model).keys() & PENALTY_OF or model.terms:
@@ -197,11 +202,13 @@ def _can_test(known: Background, level: float, n_kinds: int) -> bool:
     return False
 
 
-def _plan(fit: AutoLTGL, kind: str, coupling: Any, known: Background) -> Plan:
+def _plan(fit: AutoLTGL, kind: str, coupling: Any, known: Background, level: float) -> Plan:
     links, is_network = links_of(coupling, fit.times_, known.order), kind == "network"
     pairs = [*links.pairs.tolist(), *(x for path in links.paths for x in pairwise(path.tolist()))]
     moves = frozenset(x for x in set(map(frozenset, pairs)) if has_moved(fit, kind, *x))
-    return Plan(links, moves, is_network, getattr(fit, "states_", None) if is_network else None)
+    states = getattr(fit, "states_", None) if is_network else None
+    shifts = large_shifts(known, moves, links.is_ordered, level) if kind == "mean" else {}
+    return Plan(links, moves, is_network, states, shifts)
 
 
 def _run(
@@ -237,17 +244,19 @@ def _overall(verdicts: dict[str, Verdicts], fit: AutoLTGL, level: float) -> dict
 def _records(
     tester: Segmenter,
     kind: str,
-    steps: dict[Pair, Step],
+    verdicts: dict[str, Verdicts],
     plan: Plan,
     fit: AutoLTGL,
     level: float,
     seed: int,
 ) -> list[dict[str, Any]]:
     records, has_edge_tests = [], kind == "network" and not plan.links.is_ordered
-    for pair, step in _with_adjusted_edges(steps, has_edge_tests).items():
+    n_edges = math.comb(len(fit.variables_), 2) * has_edge_tests
+    for pair, step in _with_adjusted_edges(verdicts[kind].steps, n_edges).items():
         # Seeded anew, so that neither a worker nor the order of the labels changes the result.
         own = replace(tester, rng=np.random.default_rng(seed))
-        if kind in ("latent", "scale") and step.has_changed:
+        may_follow = kind in _WITH_NETWORK and step.has_changed
+        if may_follow and _has_new_network(verdicts["network"], pair, fit, tester.level):
             step = beyond_network(own, kind, pair, step)
         record = {"time_from": pair[0], "time_to": pair[1], "kind": kind}
         record |= {"direction": "", "common": False}
@@ -261,9 +270,19 @@ def _records(
     return records
 
 
-def _with_adjusted_edges(steps: dict[Pair, Step], is_wanted: bool) -> dict[Pair, Step]:
+def _has_new_network(network: Verdicts, pair: Pair, fit: AutoLTGL, level: float) -> bool:
+    """Tell whether the test confirms a change of the network here: only that can explain another.
+
+    The network's features are blind to a variable whose loadings change, as with its sign.
+    """
+    if pair not in network.steps or getattr(fit, "dynamics_", None) == "drift":
+        return network.p_overall <= level
+    return network.steps[pair].has_changed
+
+
+def _with_adjusted_edges(steps: dict[Pair, Step], n_edges: int) -> dict[Pair, Step]:
     """Control the false discovery rate over all pairs of variables and of conditions."""
-    tested = {pair: x.each for pair, x in steps.items() if is_wanted and x.each is not None}
+    tested = {pair: x.each[:n_edges] for pair, x in steps.items() if n_edges and x.each is not None}
     if tested:
         from scipy.stats import false_discovery_control
 
