@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from tqdm.auto import tqdm
 
 from .._runtime._checks import as_seed
+from .._runtime._streams import progress
 from .._runtime._threads import threads_for
 from .._runtime._warnings import warn
 from .._runtime._workers import open_workers
@@ -220,10 +220,8 @@ def _run(
 ) -> dict[str, Verdicts]:
     jobs = [partial(_job, kind, tester, plans[kind]) for kind, tester in testers.items()]
     with open_workers(n_jobs, None, scheduler) as workers:
-        bar = tqdm(
-            workers.run(jobs), "Testing changes", len(jobs), unit=" kinds", disable=not verbose
-        )
-        return dict(iter(bar))
+        shown = {"desc": "Testing changes", "unit": " kinds", "disable": not verbose}
+        return dict(iter(progress(iterable=workers.run(jobs), total=len(jobs), **shown)))
 
 
 def _job(kind: str, tester: Segmenter, plan: Plan, _device: Any) -> tuple[str, Verdicts]:

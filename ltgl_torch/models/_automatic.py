@@ -6,11 +6,11 @@ from numbers import Real
 from typing import Any, NoReturn
 
 import numpy as np
-from tqdm.auto import tqdm
 
 from .._runtime._checks import check_choice, check_count
 from .._runtime._devices import resolve_device, resolve_dtype
 from .._runtime._memory import explaining_memory
+from .._runtime._streams import progress
 from ..admm import Result, Status
 from ..constraints import Constraint
 from ..covariance._moments import Moments
@@ -227,7 +227,7 @@ class AutoLTGL(NetworkEstimator):
             return result
 
         with (
-            tqdm(desc="AutoLTGL", total=3, unit=" stages", disable=not self.verbose) as bar,
+            progress(desc="AutoLTGL", total=3, unit=" stages", disable=not self.verbose) as bar,
             explaining_memory(*moments.location.shape),
         ):
             try:
