@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from statistics import median_low
 
 import torch
 
@@ -28,7 +29,8 @@ def judged(run: Run, settings: Settings) -> Run:
     if was_open != [problem.is_open for problem in run.problems]:
         run = with_resting(run)
     histories = [x.history for x in run.problems if x.result is None] or [run.problems[0].history]
-    check_at = min(schedule.next_check(x, settings.tol, run.is_fixed) for x in histories)
+    # Some problem of a large batch is always about to end, and would keep every run short.
+    check_at = median_low(schedule.next_check(x, settings.tol, run.is_fixed) for x in histories)
     run = run._replace(checked_at=run.n_iter, check_at=check_at)
     dtype = run.batch.form.dtype
     if run.working.like.dtype != dtype and any(
