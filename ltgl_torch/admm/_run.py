@@ -82,8 +82,7 @@ class Run(NamedTuple):
             places = Places.on(batch.like.device, numbers)
             batch = batch.take(places)
             point, check, faults, rho = map_tensors((point, check, faults, rho), places.of)
-            pairs = zip(self.batch.split, state.hints, strict=True)
-            hints = [block.penalties.take_hints(own, *places) for block, own in pairs]
+            hints = self.batch.take_hints(state.hints, places)
             state = state._replace(hints=hints, errors=[None] * len(hints), faults=faults)
         point, check = map_tensors((point, check), lambda x: x.to(dtype) if x.ndim == 4 else x)
         working = batch.for_steps(dtype)

@@ -51,8 +51,7 @@ class Last:
             return self
         places = Places.on(self.x.device, numbers)
         x, v, z, rho = map_tensors((self.x, self.v, self.z, self.rho), places.of)
-        pairs = zip(self.batch.split, self.hints, strict=True)
-        hints = [block.penalties.take_hints(own, *places) for block, own in pairs]
+        hints = self.batch.take_hints(self.hints, places)
         problems = [self.problems[number] for number in numbers]
         taken = replace(self, batch=self.batch.take(places), hints=hints, problems=problems)
         return replace(taken, x=x, v=v, z=z, rho=rho, outputs={}, known={})

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ...constraints._sparse import Sparse
 from ...penalties import Penalty
-from ...penalties._joint import Joint
+from ...penalties._joint import Hints, Joint
 from .operator import Operator
 from .outline import Form
 from .x_step import Systems
@@ -135,3 +135,8 @@ class Batch:
             scales=Scales(*map(places.of, self.scales)),
             guess=None if self.guess is None else places.of(self.guess),
         )
+
+    def take_hints(self, hints: Sequence[Hints], places: Places) -> list[Hints]:
+        """Return the split terms' hints that go with `take`."""
+        pairs = zip(self.split, hints, strict=True)
+        return [block.penalties.take_hints(own, *places) for block, own in pairs]
